@@ -1,0 +1,65 @@
+"""Online, differentiable beamforming for PyTorch.
+
+Shapes: waveform ``(..., channel, time)``, spectrogram ``(..., channel, freq, time)``, mask
+``(..., freq, time)``, spatial covariance matrix (SCM) ``(..., freq, channel, channel)``.
+Leading axes broadcast.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_bf import functional, metrics, reference
+    from torch_bf.audio.enhancer import Enhancer
+    from torch_bf.lightning.corpus import enhance_files
+    from torch_bf.modules import (
+        GEVMVDR,
+        PMWF,
+        SDWMWF,
+        URMWF,
+        HybridMWF,
+        ModPMWF,
+        OnlineICE,
+        RecursiveSCM,
+        SpeechPresenceTracker,
+    )
+    from torch_bf.modules.network import MaskEstimator
+
+__version__ = "0.1.0"
+__all__ = [
+    "GEVMVDR",
+    "PMWF",
+    "SDWMWF",
+    "URMWF",
+    "Enhancer",
+    "HybridMWF",
+    "MaskEstimator",
+    "ModPMWF",
+    "OnlineICE",
+    "RecursiveSCM",
+    "SpeechPresenceTracker",
+    "enhance_files",
+    "functional",
+    "metrics",
+    "reference",
+]
+_HOMES = {
+    "Enhancer": "audio.enhancer",
+    "MaskEstimator": "modules.network",
+    "enhance_files": "lightning.corpus",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command can answer ``--help`` without loading torch."""
+    if name in ("functional", "metrics", "reference"):
+        return importlib.import_module(f"torch_bf.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'torch_bf' has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"torch_bf.{_HOMES.get(name, 'modules')}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

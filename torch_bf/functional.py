@@ -1,0 +1,245 @@
+"""Stateless functions, one per equation.
+
+An SCM or a filter matrix is ``(..., channel, channel)`` and a vector ``(..., channel)``; leading
+axes broadcast, so an SCM may be per frequency or per frame. A filter W is applied as ``y = Wᴴ x``.
+``gamma`` and the other settings are numbers, or tensors over the leading axes. These are the bare
+equations: unlike the modules they have no guard, and a singular SCM gives NaN.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+__all__ = [
+    "apply_weights",
+    "estimate_noise_scm",
+    "gev_mvdr_weights",
+    "gev_vector",
+    "lcmv_weights",
+    "load_diagonal",
+    "mod_pmwf_weights",
+    "mvdr_weights",
+    "pmwf_weights",
+    "power_iteration",
+    "principal_eigenvector",
+    "sdw_mwf_weights",
+    "spatial_covariance",
+    "speech_presence",
+    "update_scm",
+    "ur_mwf_weights",
+    "wiener_gain",
+]
+
+
+def _per_matrix(setting: Tensor | float) -> Tensor | float:
+    return setting[..., None, None] if isinstance(setting, Tensor) else setting
+
+
+def _trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
+def _solve(scm: Tensor, right: Tensor) -> Tensor:
+    if scm.ndim < 2 or right.ndim < 2 or not scm.shape[-1] == scm.shape[-2] == right.shape[-2]:
+        raise ValueError(
+            "expected an SCM (..., channel, channel) and an operand with as many channels, "
+            f"found shapes {tuple(scm.shape)} and {tuple(right.shape)}"
+        )
+    # Equal ranks stop torch from reading a stack of matrices as a stack of vectors.
+    scm = scm.reshape((1,) * (right.ndim - scm.ndim) + scm.shape)
+    right = right.reshape((1,) * (scm.ndim - right.ndim) + right.shape)
+    return torch.linalg.solve_ex(scm, right)[0]
+
+
+def _check_spectrogram(x: Tensor) -> None:
+    if not x.is_complex() or x.ndim < 3:
+        raise ValueError(
+            "x must be a complex spectrogram (..., channel, freq, time), "
+            f"found {x.dtype} of shape {tuple(x.shape)}"
+        )
+
+
+def spatial_covariance(x: Tensor, mask: Tensor | None = None) -> Tensor:
+    """``Φ = Σ m xxᴴ / Σ m`` over time, and zero where the mask sums to zero.
+
+    ``x`` is ``(..., channel, freq, time)``, ``mask`` ``(..., freq, time)`` and the result
+    ``(..., freq, channel, channel)``.
+    """
+    _check_spectrogram(x)
+    x = x.transpose(-3, -2)
+    if mask is None:
+        return x @ x.mH / max(1, x.shape[-1])
+    total = mask.sum(-1, keepdim=True)
+    weights = (mask / torch.where(total > 0, total, 1)).to(x.real.dtype)
+    return (x * weights[..., None, :]) @ x.mH
+
+
+def update_scm(scm: Tensor, x: Tensor, beta: Tensor | float, mask: Tensor | float = 1.0) -> Tensor:
+    """One frame of ``Φ ← aΦ + (1 − a) xxᴴ`` with ``a = 1 − (1 − β) m``; ``x`` is a vector."""
+    rate = _per_matrix((1 - beta) * mask)
+    return (1 - rate) * scm + rate * x[..., :, None] * x[..., None, :].conj()
+
+
+def load_diagonal(scm: Tensor, loading: Tensor | float) -> Tensor:
+    """``Φ + loading · tr(Φ) / M · I``."""
+    channels = scm.shape[-1]
+    identity = torch.eye(channels, dtype=scm.dtype, device=scm.device)
+    return scm + (loading * _trace(scm) / channels)[..., None, None] * identity
+
+
+def pmwf_weights(speech_scm: Tensor, noise_scm: Tensor, gamma: Tensor | float = 0.0) -> Tensor:
+    """``W = Φv⁻¹Φd / (γ + tr(Φv⁻¹Φd))``; the exact Mod-PMWF if Φd is a mixture's."""
+    ratio = _solve(noise_scm, speech_scm)
+    return ratio / (gamma + _trace(ratio))[..., None, None]
+
+
+def mvdr_weights(speech_scm: Tensor, noise_scm: Tensor) -> Tensor:
+    """``W = Φv⁻¹Φd / tr(Φv⁻¹Φd)``."""
+    return pmwf_weights(speech_scm, noise_scm)
+
+
+def mod_pmwf_weights(captured_scm: Tensor, noise_scm: Tensor, gamma: Tensor | float = 0.0) -> Tensor:
+    """``W = Φv⁻¹Φx / (γ + tr(Φv⁻¹Φx))``, the paper's approximation."""
+    return pmwf_weights(captured_scm, noise_scm, gamma)
+
+
+def wiener_gain(speech_scm: Tensor, noise_scm: Tensor, gamma: Tensor | float) -> Tensor:
+    """``η = λ / (γ + λ)`` with ``λ = tr(Φv⁻¹Φd)``, over the leading axes."""
+    snr = _trace(_solve(noise_scm, speech_scm))
+    return snr / (gamma + snr)
+
+
+def sdw_mwf_weights(speech_scm: Tensor, noise_scm: Tensor, gamma: Tensor | float = 1.0) -> Tensor:
+    """``W = (Φd + γΦv)⁻¹ Φd``."""
+    return _solve(speech_scm + _per_matrix(gamma) * noise_scm, speech_scm)
+
+
+def ur_mwf_weights(captured_scm: Tensor, noise_scm: Tensor) -> Tensor:
+    """``W = Φx⁻¹ (Φx − Φv)``."""
+    return _solve(captured_scm, captured_scm - noise_scm)
+
+
+class _PrincipalEigenvector(torch.autograd.Function):
+    """``eigh``'s own gradient divides by every gap between eigenvalues, the irrelevant ones too."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(matrix)
+        ctx.save_for_backward(values, vectors)
+        return vectors[..., -1].clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            raise RuntimeError("the exact eigenvector has no second derivative; use iterations")
+        values, vectors = ctx.saved_tensors
+        gaps = values[..., -1:] - values
+        distinct = gaps > 100 * torch.finfo(values.dtype).eps * values[..., -1:].abs()
+        inverse_gaps = torch.where(distinct, 1 / gaps, 0)[..., None]
+        half = vectors @ (inverse_gaps * (vectors.mH @ gradient[..., None])) @ vectors[..., -1:].mH
+        return (half + half.mH) / 2
+
+
+def principal_eigenvector(matrix: Tensor) -> Tensor:
+    """The unit eigenvector of a Hermitian matrix's largest eigenvalue, up to its phase.
+
+    The gradient leaves out directions whose eigenvalue equals the largest, so it stays finite.
+    """
+    return _PrincipalEigenvector.apply(matrix)
+
+
+def gev_vector(captured_scm: Tensor, noise_scm: Tensor) -> Tensor:
+    """``u = MaxEig(Φv⁻¹Φx)``, the MaxSNR direction, scaled so that ``uᴴΦv u = 1``."""
+    lower = torch.linalg.cholesky_ex(noise_scm)[0]
+    white = _solve(lower, _solve(lower, captured_scm).mH)
+    return _solve(lower.mH, principal_eigenvector(white)[..., None])[..., 0]
+
+
+def power_iteration(vector: Tensor, captured_scm: Tensor, noise_scm: Tensor) -> Tensor:
+    """``u ← Φv⁻¹Φx u / |u|``."""
+    unit = vector / torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
+    return _solve(noise_scm, captured_scm @ unit[..., None])[..., 0]
+
+
+def gev_mvdr_weights(vector: Tensor, noise_scm: Tensor) -> Tensor:
+    """``W = u uᴴΦv / tr(u uᴴΦv)`` for u from :func:`gev_vector` or :func:`power_iteration`."""
+    product = vector[..., :, None] * vector[..., None, :].conj() @ noise_scm
+    return product / _trace(product)[..., None, None]
+
+
+def lcmv_weights(steering: Tensor, noise_scm: Tensor, response: Tensor | None = None) -> Tensor:
+    """``W = Φv⁻¹H (HᴴΦv⁻¹H)⁻¹ G``: the least noise subject to ``HᴴW = G``.
+
+    ``steering`` H is ``(..., channel, source)`` and ``response`` G ``(..., source, output)``. The
+    default, ``G = Hᴴ``, keeps every source as each microphone hears it: ``WᴴH = H``.
+    """
+    directions = _solve(noise_scm, steering)
+    return directions @ _solve(steering.mH @ directions, steering.mH if response is None else response)
+
+
+def speech_presence(x: Tensor, captured_scm: Tensor, noise_scm: Tensor, absence: float = 0.5) -> Tensor:
+    """``p = 1 / (1 + q/(1−q) · (1+ξ) · exp(−ψ/(1+ξ)))`` for the vector x and prior absence q.
+
+    ``ξ = tr(Φv⁻¹Φx) − M`` and ``ψ = xᴴΦv⁻¹(Φx − Φv)Φv⁻¹x``, each taken as 0 where negative.
+    """
+    z = _solve(noise_scm, x[..., None])
+    xi = (_trace(_solve(noise_scm, captured_scm)) - x.shape[-1]).clamp(min=0)
+    psi = _trace(z.mH @ (captured_scm - noise_scm) @ z).clamp(min=0)
+    return 1 / (1 + absence / (1 - absence) * (1 + xi) * torch.exp(-psi / (1 + xi)))
+
+
+def apply_weights(weights: Tensor, x: Tensor) -> Tensor:
+    """``y = Wᴴ x`` for W ``(..., freq, time, channel, output)`` and a spectrogram x.
+
+    W's time axis may have size one. The result is ``(..., output, freq, time)``.
+    """
+    _check_spectrogram(x)
+    if weights.ndim < 4 or weights.shape[-2] != x.shape[-3]:
+        raise ValueError(
+            f"weights must be (..., freq, time, {x.shape[-3]}, output) for x of shape "
+            f"{tuple(x.shape)}, found {tuple(weights.shape)}"
+        )
+    return (weights.conj() * x.movedim(-3, -1)[..., None]).sum(-2).movedim(-1, -3)
+
+
+def _quietest(level: Tensor, heard: Tensor, share: float) -> Tensor:
+    """A mask for the lowest share of each bin. Its edge is a ramp, so rounding flips no frame."""
+    ranked = torch.where(heard, level, torch.inf).sort(dim=-1).values
+    rank = (heard.sum(-1, keepdim=True) * share).long().clamp(max=level.shape[-1] - 1)
+    ramp = (1.05 - level / ranked.gather(-1, rank)) * 10
+    return torch.where(heard, ramp.clamp(0, 1), 0)
+
+
+def _box_sum(values: Tensor, bins: int, frames: int) -> Tensor:
+    padded = torch.nn.functional.pad(values, (frames // 2, (frames - 1) // 2, bins // 2, bins // 2))
+    return padded.unfold(-2, bins, 1).sum(-1).unfold(-1, frames, 1).sum(-1)
+
+
+def estimate_noise_scm(x: Tensor) -> Tensor:
+    """The noise SCM of a whole recording, ``(..., freq, channel, channel)``, from its quiet parts.
+
+    Start from the quietest fifth of each bin. Then, three times, whiten by the estimate, smooth
+    ``xᴴΦv⁻¹x`` over 10 frames × 9 bins, and average its lowest quarter. Points that are digital
+    silence or not finite are left out. The choice of points carries no gradient; their mean does.
+    """
+    _check_spectrogram(x)
+    if x.shape[-1] == 0:
+        return spatial_covariance(x)
+    limits = torch.finfo(x.dtype)
+    x = x.transpose(-3, -2).contiguous()
+    power = torch.view_as_real(x.detach().resolve_conj()).square().sum(-3).sum(-1)
+    heard = (power > limits.tiny**0.8) & (power < limits.tiny**-0.8)
+    x = torch.where(heard[..., None, :], x, 0).transpose(-3, -2)
+    with torch.no_grad():
+        mask = _quietest(power, heard, 0.2)
+        neighbours = _box_sum(heard.to(power.dtype), 9, 10).clamp(min=1)
+        identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
+        for _ in range(3):
+            scm = load_diagonal(spatial_covariance(x, mask), 1e-4)
+            scm = torch.where(heard.any(-1)[..., None, None], scm, identity)
+            lower = torch.linalg.cholesky_ex(scm)[0]
+            white = torch.linalg.solve_triangular(lower, identity, upper=False) @ x.transpose(-3, -2)
+            level = torch.view_as_real(white).square().sum(-3).sum(-1)
+            mask = _quietest(_box_sum(level, 9, 10) / neighbours, heard, 0.25)
+    return spatial_covariance(x, mask)

@@ -1,0 +1,18 @@
+"""The ``nn.Module``s: settings, checks and a call into the ops."""
+
+from torch_bf.modules.estimators import RecursiveSCM, SpeechPresenceTracker
+from torch_bf.modules.ice import OnlineICE
+from torch_bf.modules.mixture import GEVMVDR, URMWF, HybridMWF, ModPMWF
+from torch_bf.modules.supervised import PMWF, SDWMWF
+
+__all__ = [
+    "GEVMVDR",
+    "PMWF",
+    "SDWMWF",
+    "URMWF",
+    "HybridMWF",
+    "ModPMWF",
+    "OnlineICE",
+    "RecursiveSCM",
+    "SpeechPresenceTracker",
+]

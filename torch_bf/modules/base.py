@@ -1,0 +1,175 @@
+"""What every beamformer shares: the call, its checks, streaming and the filter matrices."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bf.modules import checks
+from torch_bf.modules.settings import Configurable, Value, per_point
+from torch_bf.modules.stage import (
+    Stage,
+    flatten_batch,
+    flatten_signal,
+    leading_axes,
+    resume,
+    suspend,
+)
+from torch_bf.ops.recursion import ALL_CHANNELS, Options
+
+LOADING = 1e-6
+
+
+class BoundBeamformer:
+    """A checked call with its noise SCM factorised, to run on chunk after chunk.
+
+    The last stage filters. One before it is the tracker, whose update rate is the filter's mask.
+    """
+
+    def __init__(self, stages: list[Stage]) -> None:
+        self.stages, self.leading = stages, stages[0].leading
+
+    def __call__(
+        self, signals: list[Tensor], states: list[Tensor], lengths: Tensor | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Signals and the output are ``(batch, channel, freq, time)``."""
+        if len(self.stages) == 1:
+            y, state = self.stages[0](signals, states[0], lengths)
+            return y, [state]
+        tracked, tracker_state = self.stages[0](signals[:1], states[0], lengths)
+        y, state = self.stages[1](signals, states[1], lengths, noise_mask=tracked[:, 1:])
+        return y, [tracker_state, state]
+
+
+class Beamformer(Configurable):
+    """Base of the beamformers. ``x`` is a complex spectrogram ``(..., channel, freq, time)``.
+
+    Arguments of the constructor:
+        reference_channel: The one channel to return, as ``(..., freq, time)``; None returns all.
+        loading: Adds ``loading · trace / M`` to the diagonal of the SCM that is inverted.
+        guard: Turn down a point whose output has more than twice the input's power.
+        learnable: Names of the settings that are parameters.
+        backend: ``"auto"``, or ``"numba"``, ``"triton"`` or ``"torch"``, which run or raise.
+
+    Arguments of the call:
+        apply_to: A spectrogram to filter in place of ``x``, with the filters estimated from ``x``.
+        lengths: Frames per item of a padded batch. The output is zero in the padding.
+        any setting: A scalar, or a tensor that broadcasts to ``(..., freq, time)``.
+
+    The input passes through where an SCM is singular. A point that is not finite counts as silence.
+    """
+
+    _scm_arguments: tuple[str, ...] = ()
+    _mask_arguments: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        values: dict[str, Value],
+        *,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__({**values, "loading": loading}, learnable, backend)
+        if reference_channel is not None:
+            reference_channel = checks.check_count("reference_channel", reference_channel, 0)
+        self.reference_channel, self.guard = reference_channel, bool(guard)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "reference_channel": self.reference_channel, "guard": self.guard}
+
+    def extra_repr(self) -> str:
+        return f"reference_channel={self.reference_channel}, backend={self.backend!r}"
+
+    def forward(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
+        return self.stream(x, None, noise_scm=noise_scm, **arguments)[0]
+
+    def stream(self, x: Tensor, state: Tensor | None = None, **arguments: Any) -> tuple[Tensor, Tensor]:
+        """A chunk's output and the state for the next. Any chunking equals one call.
+
+        The state is one real tensor; ``state.detach()`` truncates backpropagation.
+        """
+        y, state = self._run(x, state, **arguments)
+        return y if self.reference_channel is None else y.squeeze(-3), state
+
+    def weights(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
+        """W with ``y = Wᴴ x``: ``(..., freq, time, channel, channel)``, or the reference's column."""
+        responses = self._run(x, None, noise_scm=noise_scm, unit_vectors=True, **arguments)[0]
+        weights = responses.movedim((0, -3), (-2, -1)).conj().resolve_conj()
+        return weights if self.reference_channel is None else weights.squeeze(-1)
+
+    def _stages(
+        self,
+        x: Tensor,
+        leading: tuple[int, ...],
+        options: Options,
+        settings: dict[str, Tensor],
+        scms: dict[str, Tensor],
+    ) -> list[Stage]:
+        raise NotImplementedError
+
+    def _bind(
+        self,
+        x: Tensor,
+        apply_to: Tensor | None = None,
+        lengths: Tensor | None = None,
+        unit_vectors: bool = False,
+        separate: bool = False,
+        **arguments: Any,
+    ) -> BoundBeamformer:
+        scms = {n: arguments.pop(n) for n in self._scm_arguments if arguments.get(n) is not None}
+        masks = {n: arguments.pop(n) for n in self._mask_arguments if arguments.get(n) is not None}
+        for name, scm in scms.items():
+            checks.check_scm(name, scm, x)
+        settings = self._resolve(x, arguments)
+        settings.update({name: per_point(name, mask, x) for name, mask in masks.items()})
+        leading = leading_axes(x, settings, {**scms, "apply_to": apply_to}, lengths)
+        channels, reference = int(x.shape[-3]), self.reference_channel
+        if reference is not None and reference >= channels:
+            raise ValueError(
+                f"reference_channel is {reference}, but the input has {channels} channels, "
+                "counted from 0"
+            )
+        options = Options(
+            channels,
+            ALL_CHANNELS if reference is None else reference,
+            self.guard,
+            apply_to=apply_to is not None or unit_vectors,
+            separate=separate,
+        )
+        leading = (channels, *leading) if unit_vectors else leading
+        return BoundBeamformer(self._stages(x, leading, options, settings, scms))
+
+    def _run(
+        self,
+        x: Tensor,
+        state: Tensor | None,
+        apply_to: Tensor | None = None,
+        lengths: Any = None,
+        unit_vectors: bool = False,
+        **arguments: Any,
+    ) -> tuple[Tensor, Tensor]:
+        checks.check_spectrogram("x", x)
+        if apply_to is not None:
+            checks.check_spectrogram("apply_to", apply_to)
+            checks.check_device("apply_to", apply_to, x)
+            if apply_to.shape[-3:] != x.shape[-3:]:
+                raise ValueError(
+                    f"apply_to must have the (channel, freq, time) of x, {tuple(x.shape[-3:])}, "
+                    f"found shape {tuple(apply_to.shape)}"
+                )
+        if lengths is not None:
+            lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
+        bound = self._bind(x, apply_to, lengths, unit_vectors, **arguments)
+        leading = bound.leading
+        if unit_vectors:
+            identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
+            apply_to = identity.reshape(-1, *[1] * (len(leading) - 1), x.shape[-3], 1, 1)
+            apply_to = apply_to.expand(*leading, *x.shape[-3:])
+        signals = [flatten_signal(s.to(x.dtype), leading) for s in (x, apply_to) if s is not None]
+        lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
+        y, states = bound(signals, resume(bound.stages, state, x), lengths)
+        return y.reshape(*leading, *y.shape[1:]), suspend(states, leading)

@@ -1,0 +1,88 @@
+"""Checks on what callers pass. Values are read only where that cannot stall a device."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+MOST_CHANNELS = 128
+
+
+def describe(value: Any) -> str:
+    if isinstance(value, Tensor):
+        return f"{value.dtype} of shape {tuple(value.shape)}"
+    return type(value).__name__
+
+
+def is_readable(tensor: Tensor) -> bool:
+    plain = type(tensor) in (Tensor, torch.nn.Parameter)
+    return not torch.compiler.is_compiling() and plain and tensor.device.type == "cpu"
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, found {value!r}")
+    return int(value)
+
+
+def check_channels(name: str, tensor: Tensor, axis: int, layout: str) -> None:
+    if not 1 <= tensor.shape[axis] <= MOST_CHANNELS:
+        raise ValueError(
+            f"{name} must be {layout} with 1 to {MOST_CHANNELS} channels, found shape "
+            f"{tuple(tensor.shape)} with {tensor.shape[axis]}. Are its axes swapped?"
+        )
+
+
+def check_spectrogram(name: str, x: Any) -> None:
+    layout = "(..., channel, freq, time)"
+    if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(
+            f"{name} must be a complex64 or complex128 spectrogram {layout}, found {describe(x)}. "
+            "For waveforms, use torch_bf.Enhancer."
+        )
+    if x.ndim < 3:
+        raise ValueError(f"{name} must be {layout}, found shape {tuple(x.shape)}")
+    check_channels(name, x, -3, layout)
+
+
+def check_device(name: str, tensor: Tensor, x: Tensor) -> None:
+    if tensor.device != x.device:
+        raise ValueError(f"{name} is on {tensor.device}, but the input is on {x.device}")
+
+
+def check_scm(name: str, scm: Any, x: Tensor) -> None:
+    channels, bins = x.shape[-3], x.shape[-2]
+    if (
+        not isinstance(scm, Tensor)
+        or scm.ndim < 3
+        or scm.shape[-3] not in (1, bins)
+        or tuple(scm.shape[-2:]) != (channels, channels)
+    ):
+        raise ValueError(
+            f"{name} must be (..., freq, channel, channel) = (..., {bins}, {channels}, {channels}) "
+            f"for x of shape {tuple(x.shape)}, read as (..., channel, freq, time); found "
+            f"{describe(scm)}. Per-frame SCMs go to torch_bf.functional."
+        )
+    check_device(name, scm, x)
+
+
+def check_lengths(lengths: Any, most: int, unit: str, device: torch.device) -> Tensor:
+    lengths = torch.as_tensor(lengths)
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise TypeError(f"lengths must be integers, in {unit}; found {describe(lengths)}")
+    if is_readable(lengths) and ((lengths < 0) | (lengths > most)).any():
+        raise ValueError(f"lengths must lie between 0 and {most} {unit}, found {lengths.tolist()}")
+    return lengths.to(device, torch.int64, non_blocking=device.type == "cuda")
+
+
+def broadcast_leading(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    rank = max([len(shape) for shape in shapes.values()])
+    result = [1] * rank
+    for shape in shapes.values():
+        for axis, size in enumerate(shape, rank - len(shape)):
+            if size != 1 and result[axis] not in (1, size):
+                found = ", ".join(f"{name} {leading}" for name, leading in shapes.items() if leading)
+                raise ValueError(f"the leading axes must broadcast, found {found}")
+            if size != 1:
+                result[axis] = size
+    return tuple(result)

@@ -1,0 +1,61 @@
+"""Online independent component extraction, which needs no knowledge of the noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bf.modules import checks
+from torch_bf.modules.base import Beamformer
+from torch_bf.modules.settings import Value
+from torch_bf.modules.stage import Stage
+from torch_bf.ops.recursion import Options
+
+
+class OnlineICE(Beamformer):
+    """ISCE for one source and IMCE for more: extract the sources and mix them again.
+
+    Per frame and source, ``Vₙ ← βVₙ + (1 − β) xxᴴ / rₙ`` and ``wₙ ← Vₙ⁻¹hₙ``. With C the SCM of x,
+    ``H = CW(WᴴCW)⁻¹`` and ``y = H Wᴴx``. The variance ``rₙ`` is ``|wₙᴴx|² / wₙᴴCwₙ``.
+
+    Args:
+        beta: Forgetting factor of C and of every Vₙ.
+        sources: How many sources to extract, at most the number of channels.
+        floor: The least value of ``rₙ``.
+        **common: ``reference_channel``, ``loading``, ``guard``, ``learnable`` and ``backend``.
+    """
+
+    def __init__(
+        self, beta: Value = 0.96, sources: int = 1, *, floor: Value = 0.1, **common: Any
+    ) -> None:
+        super().__init__({"beta": beta, "floor": floor}, **common)
+        self.sources = checks.check_count("sources", sources, 1)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "sources": self.sources}
+
+    def separate(self, x: Tensor, **arguments: Any) -> Tensor:
+        """The sources before remixing, ``(..., source, channel, freq, time)``, without the guard.
+
+        Their order is arbitrary in each frequency. A reference channel drops the channel axis.
+        """
+        rows = self._run(x, None, separate=True, **arguments)[0]
+        if self.reference_channel is not None:
+            return rows
+        return rows.unflatten(-3, (x.shape[-3], self.sources)).transpose(-4, -3)
+
+    def _stages(
+        self,
+        x: Tensor,
+        leading: tuple[int, ...],
+        options: Options,
+        settings: dict[str, Tensor],
+        scms: dict[str, Tensor],
+    ) -> list[Stage]:
+        if self.sources > options.channels:
+            raise ValueError(
+                f"{self.sources} sources need at least as many channels, found {options.channels}"
+            )
+        start = {"filters": torch.eye(options.channels, self.sources, dtype=x.dtype, device=x.device)}
+        options = options._replace(sources=self.sources)
+        return [Stage("ice", options, self.backend, x, leading, settings, start=start)]

@@ -1,0 +1,109 @@
+"""Beamformers that enhance a mixture of talkers from the captured signal and the noise alone.
+
+:class:`~torch_bf.modules.base.Beamformer` and
+:class:`~torch_bf.modules.noise_based.NoiseBasedBeamformer` describe the arguments they share.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from torch_bf.modules import checks
+from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for
+from torch_bf.modules.settings import Value
+from torch_bf.modules.stage import Stage
+from torch_bf.ops.recursion import EXACT, Options
+
+
+class ModPMWF(NoiseBasedBeamformer):
+    """The Mod-PMWF: ``W = Φv⁻¹Φx / (γ + tr(Φv⁻¹Φx))`` with ``Φx ← βΦx + (1 − β) xxᴴ``.
+
+    Args:
+        beta: Forgetting factor of Φx. Smaller follows the active talker faster.
+        gamma: 0 is a weighted mean of MVDR beamformers; more removes more noise and distorts more.
+        **common: ``reference_channel``, ``loading``, ``guard``, ``alpha``, ``tracker``,
+            ``learnable`` and ``backend``.
+
+    >>> import torch
+    >>> x = torch.randn(4, 161, 50, dtype=torch.complex64)  # (channel, freq, time)
+    >>> ModPMWF(reference_channel=0)(x).shape
+    torch.Size([161, 50])
+    """
+
+    _recursion = "pmwf"
+
+    def __init__(self, beta: Value = 0.85, gamma: Value = 0.0, **common: Any) -> None:
+        super().__init__({"beta": beta, "gamma": gamma}, **common)
+
+
+class GEVMVDR(NoiseBasedBeamformer):
+    """GEV-MVDR, which is MaxSNR: ``W = u uᴴΦv / tr(u uᴴΦv)`` with ``u = MaxEig(Φv⁻¹Φx)``.
+
+    Args:
+        beta: Forgetting factor of Φx.
+        iterations: Steps of the power method per frame, from the last frame's vector. None takes
+            the exact eigenvector, on the portable backend.
+        **common: As for :class:`ModPMWF`.
+    """
+
+    _recursion = "gev_mvdr"
+
+    def __init__(self, beta: Value = 0.85, iterations: int | None = 1, **common: Any) -> None:
+        super().__init__({"beta": beta}, **common)
+        self.iterations = None if iterations is None else checks.check_count("iterations", iterations, 1)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "iterations": self.iterations}
+
+    def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
+        vector = x.new_ones(x.shape[-3], 1)
+        if "factor" in constants:
+            vector = constants["factor"].mH.sum(-1, keepdim=True)
+        return {**super()._start(constants, x), "vector": vector / algebra_for(x).power(vector).sqrt()}
+
+    def _stages(self, x: Tensor, leading: tuple[int, ...], options: Options, *rest: Any) -> list[Stage]:  # type: ignore[override]
+        return super()._stages(x, leading, options._replace(iterations=self.iterations or EXACT), *rest)
+
+
+class URMWF(NoiseBasedBeamformer):
+    """The unknown-reference multichannel Wiener filter: ``W = Φx⁻¹ (Φx − Φv)``.
+
+    Args:
+        beta: Forgetting factor of Φx, which is the SCM that is loaded.
+        **common: As for :class:`ModPMWF`.
+    """
+
+    _recursion = "ur_mwf"
+
+    def __init__(self, beta: Value = 0.99, **common: Any) -> None:
+        super().__init__({"beta": beta}, **common)
+
+
+class HybridMWF(NoiseBasedBeamformer):
+    """``W = (1 − a) W_Mod-PMWF + a W_UR-MWF`` with ``a = λ / (λ + κM)``. Ours, not the paper's.
+
+    Mod-PMWF removes more noise but distorts overlapping talkers however clean they are, so it
+    gives way to UR-MWF as the local SNR, ``λ = tr(Φv⁻¹Φx)``, rises.
+
+    Args:
+        beta, gamma: The Mod-PMWF's settings.
+        ur_beta: The UR-MWF's forgetting factor.
+        kappa: The ratio of input to noise power at which the two weigh the same.
+        **common: As for :class:`ModPMWF`.
+    """
+
+    _recursion = "hybrid_mwf"
+
+    def __init__(
+        self,
+        beta: Value = 0.85,
+        gamma: Value = 2.0,
+        ur_beta: Value = 0.97,
+        kappa: Value = 100.0,
+        **common: Any,
+    ) -> None:
+        values = {"beta": beta, "gamma": gamma, "ur_beta": ur_beta, "kappa": kappa}
+        super().__init__(values, **common)
+
+    def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
+        return {**super()._start(constants, x), "captured": constants["noise"]} if constants else {}

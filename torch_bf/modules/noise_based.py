@@ -1,0 +1,110 @@
+"""Base of the beamformers that need a noise SCM: given, masked or tracked."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bf.modules.base import Beamformer
+from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
+from torch_bf.modules.settings import Value
+from torch_bf.modules.stage import Stage
+from torch_bf.ops.recursion import Options
+from torch_bf.ops.recursions import RECURSIONS
+from torch_bf.ops.recursions.common import factorise
+from torch_bf.ops.tensor_algebra import TensorAlgebra, identity_like
+
+
+def algebra_for(x: Tensor) -> TensorAlgebra:
+    return TensorAlgebra(x.real.dtype, x.device)
+
+
+def clean_scm(scm: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The Hermitian part in double precision, zeroed where not finite, and where it is finite."""
+    scm = scm.to(x.dtype if x.device.type == "mps" else torch.complex128)
+    finite = torch.view_as_real(scm.detach().resolve_conj()).abs().sum((-3, -2, -1)) < algebra_for(x).huge
+    scm = torch.where(finite[..., None, None], scm, 0)
+    return (scm + scm.mH) / 2, finite[..., None, None]
+
+
+def steady(name: str, setting: Tensor) -> Tensor:
+    """A setting that enters a fixed matrix, as ``(..., freq, 1, 1)``."""
+    if setting.shape[-1] != 1:
+        raise ValueError(
+            f"{name} cannot change over time when it applies to a fixed SCM, "
+            f"found shape {tuple(setting.shape)}"
+        )
+    return setting[..., None]
+
+
+def fixed_factor(noise: Tensor, loading: Tensor, x: Tensor) -> dict[str, Tensor]:
+    """The Cholesky factor of the loaded Φv. It is the identity where Φv is singular."""
+    factor = factorise(algebra_for(x), noise, steady("loading", loading), x.shape[-3])
+    lower = factor.lower * torch.where(factor.ready, factor.scale, 1).rsqrt()
+    return {"factor": lower, "factor_ready": factor.ready}
+
+
+class NoiseBasedBeamformer(Beamformer):
+    """The call takes one noise source, or none to track the noise blindly.
+
+    Arguments of the constructor:
+        alpha: Forgetting factor of the noise SCM, for ``noise_mask`` and the default tracker.
+        tracker: The :class:`SpeechPresenceTracker` to use when blind, with its own ``alpha``.
+
+    Arguments of the call:
+        noise_scm: ``(..., freq, channel, channel)``, fixed over time.
+        noise_mask: ``(..., freq, time)``, one minus the probability of speech.
+    """
+
+    _recursion: str
+    _scm_arguments: tuple[str, ...] = ("noise_scm",)
+    _mask_arguments: tuple[str, ...] = ("noise_mask",)
+
+    def __init__(
+        self,
+        values: dict[str, Value],
+        *,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        **common: Any,
+    ) -> None:
+        super().__init__({**values, "alpha": alpha}, **common)
+        if tracker is not None and not isinstance(tracker, SpeechPresenceTracker):
+            raise TypeError(f"tracker must be a SpeechPresenceTracker, found {type(tracker).__name__}")
+        self._shares_alpha = tracker is None
+        self.tracker = SpeechPresenceTracker() if tracker is None else tracker
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "tracker": None if self._shares_alpha else self.tracker.config()}
+
+    def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
+        """The state's first values that are not zero."""
+        if "factor" in constants:  # Φx starts at Φv, and is kept whitened.
+            return {"speech": identity_like(constants["factor"])}
+        return {"speech": constants["noise"]} if constants else {}
+
+    def _stages(
+        self,
+        x: Tensor,
+        leading: tuple[int, ...],
+        options: Options,
+        settings: dict[str, Tensor],
+        scms: dict[str, Tensor],
+    ) -> list[Stage]:
+        if "noise_scm" in scms and "noise_mask" in settings:
+            raise ValueError("give noise_scm or noise_mask, found both")
+        options = options._replace(masked_noise="noise_scm" not in scms)
+        constants, stages = {}, []
+        if "noise_scm" in scms:
+            constants["noise"], constants["noise_ready"] = clean_scm(scms["noise_scm"], x)
+            if "factor" in RECURSIONS[self._recursion].layout(options).constants:
+                constants.update(fixed_factor(constants["noise"], settings["loading"], x))
+        elif "noise_mask" not in settings:
+            alpha = settings["alpha"] if self._shares_alpha else None
+            stages.append(self.tracker._stage(x, leading, self.backend, alpha))
+            settings = {**settings, "alpha": x.real.new_zeros(1, 1)}
+        start = self._start(constants, x)
+        if "speech_scm" in scms:
+            constants["speech"] = clean_scm(scms["speech_scm"], x)[0]
+        stage = Stage(self._recursion, options, self.backend, x, leading, settings, constants, start)
+        return [*stages, stage]

@@ -1,0 +1,109 @@
+"""A recursion bound to its settings and constants, ready for any number of chunks."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bf.modules import checks
+from torch_bf.ops import dispatch
+from torch_bf.ops.packing import pack, total_size
+from torch_bf.ops.recursion import Options
+from torch_bf.ops.recursions import RECURSIONS
+
+
+def flatten_batch(tensor: Tensor, leading: tuple[int, ...], axes: int) -> Tensor:
+    """Broadcast to ``leading`` and merge it into one axis, in front of the last ``axes`` ones."""
+    inner = tensor.shape[tensor.ndim - axes :]
+    return tensor.expand((*leading, *inner)).reshape((math.prod(leading), *inner))
+
+
+def _flatten_unless_shared(tensor: Tensor, leading: tuple[int, ...], axes: int) -> Tensor:
+    return flatten_batch(tensor, leading if math.prod(tensor.shape[:-axes]) != 1 else (1,) * tensor.ndim, axes)
+
+
+def flatten_signal(x: Tensor, leading: tuple[int, ...]) -> Tensor:
+    """Where this has to copy, frequency ends up contiguous, as the kernels prefer."""
+    if x.ndim == 4 and x.shape[:1] == leading:
+        return x
+    return flatten_batch(x.mT, leading, 3).mT
+
+
+def leading_axes(
+    x: Tensor, planes: dict[str, Tensor], others: dict[str, Any], lengths: Tensor | None
+) -> tuple[int, ...]:
+    """The batch shape of a call. ``planes`` end in two axes of their own, ``others`` in three."""
+    shapes = {"x": tuple(x.shape[:-3])}
+    shapes.update({name: tuple(plane.shape[:-2]) for name, plane in planes.items()})
+    shapes.update({n: tuple(other.shape[:-3]) for n, other in others.items() if other is not None})
+    if lengths is not None:
+        shapes["lengths"] = tuple(lengths.shape)
+    return checks.broadcast_leading(shapes)
+
+
+class Stage:
+    """``constants`` and ``start`` hold named values as :mod:`torch_bf.ops.packing` takes them."""
+
+    def __init__(
+        self,
+        name: str,
+        options: Options,
+        backend: str,
+        x: Tensor,
+        leading: tuple[int, ...],
+        settings: dict[str, Tensor],
+        constants: dict[str, Tensor] | None = None,
+        start: dict[str, Tensor] | None = None,
+    ) -> None:
+        self.name, self.options, self.leading = name, options, leading
+        self.backend = dispatch.choose_backend(backend, name, options, x.device)
+        self.layout = RECURSIONS[name].layout(options)
+        self.state_size = total_size(self.layout.state)
+        self.zero = x.real.new_zeros(x.shape[-2])
+        self.settings = {n: self._operand(v) for n, v in settings.items() if n in self.layout.settings}
+        self.constants = _flatten_unless_shared(self._pack(self.layout.constants, constants), leading, 2)
+        self.start = start
+
+    def _operand(self, plane: Tensor) -> Tensor:
+        if plane.shape[-2:] == (1, 1):  # A dense row loads faster than a broadcast one.
+            plane = plane + self.zero[:, None]
+        return _flatten_unless_shared(plane, self.leading, 2)[:, None]
+
+    def _pack(self, slots: Any, values: dict[str, Tensor] | None) -> Tensor:
+        values = {name: value for name, value in (values or {}).items() if name in slots}
+        shapes = {name: tuple(value.shape[:-2]) for name, value in values.items()}
+        shape = checks.broadcast_leading({**shapes, "freq": tuple(self.zero.shape)})
+        return pack(slots, values, self.zero.expand(shape))
+
+    def first_state(self) -> Tensor:
+        return flatten_batch(self._pack(self.layout.state, self.start), self.leading, 2)
+
+    def __call__(
+        self, signals: list[Tensor], state: Tensor, lengths: Tensor | None, **late: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Everything has one batch axis here. ``late`` settings come from an earlier stage."""
+        settings = [late[n] if n in late else self.settings[n] for n in self.layout.settings]
+        inputs = [*signals, *settings]
+        return dispatch.run(self.name, self.options, self.backend, inputs, self.constants, state, lengths)
+
+
+def resume(stages: list[Stage], state: Any, x: Tensor) -> list[Tensor]:
+    """Split a caller's state, ``(..., size, freq)``, among the stages; None starts them."""
+    if state is None:
+        return [stage.first_state() for stage in stages]
+    sizes = [stage.state_size for stage in stages]
+    shape = (*stages[0].leading, sum(sizes), x.shape[-2])
+    if not isinstance(state, Tensor) or state.shape != shape or state.dtype != x.real.dtype:
+        raise ValueError(
+            f"state must be None or what the last call returned, {x.real.dtype} of shape {shape}; "
+            f"found {checks.describe(state)}. A stream keeps its batch, channels, frequencies, "
+            "dtype and kind of noise source."
+        )
+    checks.check_device("state", state, x)
+    return list(flatten_batch(state, stages[0].leading, 2).split(sizes, dim=1))
+
+
+def suspend(states: list[Tensor], leading: tuple[int, ...]) -> Tensor:
+    state = torch.cat(states, dim=1)
+    return state.reshape(*leading, *state.shape[1:])

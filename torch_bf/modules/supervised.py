@@ -1,0 +1,97 @@
+"""Beamformers that are told the desired signal's SCM, directly or through a mask."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for, clean_scm, steady
+from torch_bf.modules.settings import Value
+from torch_bf.modules.stage import Stage
+from torch_bf.ops.recursion import FIXED, MASKED, Algebra, Options
+from torch_bf.ops.recursions.common import factorise, reciprocal
+
+
+class SupervisedBeamformer(NoiseBasedBeamformer):
+    """The call takes ``speech_scm``, fixed over time, or ``speech_mask``, and a noise source.
+
+    With ``speech_mask`` alone, the noise mask is its complement. With ``speech_scm`` alone, the
+    noise is tracked.
+    """
+
+    _scm_arguments = ("noise_scm", "speech_scm")
+    _mask_arguments = ("noise_mask", "speech_mask")
+
+    def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
+        return {}
+
+    def _fixed_filter(
+        self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """``Wᴴ`` for two fixed SCMs, and where it exists."""
+        raise NotImplementedError
+
+    def _stages(
+        self,
+        x: Tensor,
+        leading: tuple[int, ...],
+        options: Options,
+        settings: dict[str, Tensor],
+        scms: dict[str, Tensor],
+    ) -> list[Stage]:
+        if ("speech_scm" in scms) == ("speech_mask" in settings):
+            found = "both" if "speech_scm" in scms else "neither"
+            raise ValueError(f"{type(self).__name__} needs speech_scm or speech_mask, found {found}")
+        if "speech_scm" in scms and "noise_scm" in scms and "noise_mask" not in settings:
+            speech, noise = (clean_scm(scms[name], x)[0] for name in ("speech_scm", "noise_scm"))
+            gamma, loading = (steady(name, settings[name]) for name in ("gamma", "loading"))
+            matrix, ready = self._fixed_filter(algebra_for(x), speech, noise, gamma, loading)
+            constants = {"filter": matrix, "ready": ready}
+            return [Stage("fixed_filter", options, self.backend, x, leading, {}, constants)]
+        if "speech_mask" in settings and "noise_scm" not in scms:
+            settings = {"noise_mask": 1 - settings["speech_mask"], **settings}
+        options = options._replace(speech=FIXED if "speech_scm" in scms else MASKED)
+        return super()._stages(x, leading, options, settings, scms)
+
+
+class PMWF(SupervisedBeamformer):
+    """The parametric multichannel Wiener filter: ``W = Φv⁻¹Φd / (γ + tr(Φv⁻¹Φd))``.
+
+    It is MVDR at ``gamma=0``, the MWF at 1, and the exact Mod-PMWF when Φd is a mixture's.
+
+    Args:
+        gamma: Trades distortion for less noise.
+        beta: Forgetting factor of Φd under ``speech_mask``.
+        **common: As for :class:`~torch_bf.ModPMWF`.
+    """
+
+    _recursion = "pmwf"
+
+    def __init__(self, gamma: Value = 0.0, *, beta: Value = 0.85, **common: Any) -> None:
+        super().__init__({"beta": beta, "gamma": gamma}, **common)
+
+    def _fixed_filter(
+        self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        factor = factorise(f, noise, loading, noise.shape[-1])
+        ratio = speech * factor.scale @ f.inverse(factor.lower)
+        total = gamma + f.trace(ratio)
+        ready = factor.ready & (total > f.negligible)
+        return ratio * reciprocal(f, total, ready), ready
+
+
+class SDWMWF(SupervisedBeamformer):
+    """The speech-distortion-weighted MWF: ``W = (Φd + γΦv)⁻¹ Φd``. The sum is what is loaded.
+
+    Args: as for :class:`PMWF`, which it equals when Φd has rank one.
+    """
+
+    _recursion = "sdw_mwf"
+
+    def __init__(self, gamma: Value = 1.0, *, beta: Value = 0.85, **common: Any) -> None:
+        super().__init__({"beta": beta, "gamma": gamma}, **common)
+
+    def _fixed_filter(
+        self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        factor = factorise(f, speech + gamma * noise, loading, noise.shape[-1])
+        return speech * factor.scale @ f.inverse(factor.lower), factor.ready

@@ -1,0 +1,128 @@
+"""Run a recursion's CPU kernels on tensors."""
+
+import ctypes
+import functools
+import mmap
+import os
+import sys
+import threading
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bf.ops.cpu import loops
+from torch_bf.ops.cpu.compiler import step_addresses, target_for
+from torch_bf.ops.fused.program import Kernel
+
+TILE_FRAMES = 16
+# With time contiguous, each bin is a stream of its own and longer runs prefetch better.
+STRIDED_TILE_FRAMES = 512
+THREADED_SAMPLES = 50_000
+HUGE_PAGE_BYTES = 2**21
+
+# Numba's thread pools survive neither a fork nor, in one of them, two callers at once.
+_pool = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
+
+
+@functools.cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
+def request_huge_pages(tensor: Tensor) -> None:
+    """Faulting in a fresh output 4 KiB at a time takes longer than filling it."""
+    if sys.platform == "linux" and tensor.nbytes >= 4 * HUGE_PAGE_BYTES:
+        skip = -tensor.data_ptr() % mmap.PAGESIZE
+        start, size = ctypes.c_void_p(tensor.data_ptr() + skip), tensor.nbytes - skip
+        _libc().madvise(start, ctypes.c_size_t(size - size % mmap.PAGESIZE), mmap.MADV_HUGEPAGE)
+
+
+def _table(streams: list[Tensor]) -> loops.Array:
+    """Addresses and byte strides. An axis of size one broadcasts."""
+    cells = []
+    for tensor in streams:
+        size, (items, _, bins, frames) = tensor.element_size(), tensor.shape
+        item, row, bin_, time = tensor.stride()
+        cells += [tensor.data_ptr(), item * size * (items > 1), row * size]
+        cells += [bin_ * size * (bins > 1), time * size * (frames > 1)]
+    return np.array(cells, dtype=np.int64)
+
+
+def _run_threaded(arguments: tuple[object, ...], work: loops.Array, threads: int) -> None:
+    """Give each thread a run of tasks with an equal share of the frames."""
+    torch_threads = torch.get_num_threads()
+    numba_threads = numba.get_num_threads()
+    threads = min(threads, numba.config.NUMBA_NUM_THREADS)
+    ends = np.cumsum(work)
+    bounds = np.searchsorted(ends, np.linspace(0, ends[-1], threads + 1), side="right")
+    numba.set_num_threads(threads)
+    try:
+        loops.run_in_threads(*arguments, bounds)
+    finally:
+        numba.set_num_threads(numba_threads)
+        if torch.get_num_threads() != torch_threads:  # Starting Numba's pool resets OpenMP's size.
+            torch.set_num_threads(torch_threads)
+
+
+def _run(
+    kernel: Kernel,
+    streams: list[Tensor],
+    buffers: tuple[Tensor, Tensor, Tensor, Tensor],
+    lengths: Tensor | None,
+    tile_frames: int,
+) -> None:
+    batch, _, bins, frames = streams[0].shape
+    lanes = target_for(kernel.dtype).lanes
+    strips = -(-bins // lanes)
+    counts = np.full(batch, frames) if lengths is None else lengths.numpy().clip(0, frames)
+    steps = np.array(step_addresses(kernel), dtype=np.int64)
+    arrays = [buffer.detach().contiguous().numpy() for buffer in buffers]
+    arguments = (steps, _table(streams), *arrays, counts, lanes, tile_frames)
+    threads = min(torch.get_num_threads(), batch * strips)
+    if threads > 1 and streams[0].numel() >= THREADED_SAMPLES and _pool.acquire(blocking=False):
+        try:
+            _run_threaded(arguments, np.repeat(counts, strips), threads)
+        finally:
+            _pool.release()
+    else:
+        loops.run_tasks(*arguments, 0, batch * strips)
+
+
+def forward(
+    kernel: Kernel,
+    inputs: list[Tensor],
+    constants: Tensor,
+    state: Tensor,
+    lengths: Tensor | None,
+    output: Tensor,
+) -> Tensor:
+    """Fill ``output`` and return the last state."""
+    request_huge_pages(output)
+    state = state.clone(memory_format=torch.contiguous_format)
+    tile_frames = TILE_FRAMES if inputs[0].stride(2) == 1 else STRIDED_TILE_FRAMES
+    _run(kernel, [*inputs, output], (constants, state, state, state), lengths, tile_frames)
+    return state
+
+
+def backward(
+    kernel: Kernel,
+    inputs: list[Tensor],
+    constants: Tensor,
+    state: Tensor,
+    lengths: Tensor | None,
+    d_output: Tensor,
+    d_state: Tensor,
+    d_inputs: list[Tensor],
+) -> tuple[Tensor, Tensor]:
+    """Fill ``d_inputs`` and return the gradients of the constants and of the first state."""
+    for gradient in d_inputs:
+        request_huge_pages(gradient)
+    d_constants = state.new_zeros(state.shape[0], *constants.shape[1:])
+    d_state = d_state.clone(memory_format=torch.contiguous_format)
+    buffers = (constants, state, d_constants, d_state)
+    _run(kernel, [*inputs, d_output, *d_inputs], buffers, lengths, loops.CHECKPOINT_FRAMES)
+    return d_constants, d_state

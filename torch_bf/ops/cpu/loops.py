@@ -1,0 +1,154 @@
+"""The Numba loops that take a compiled step over the batch, the strips of bins and time.
+
+A task is one strip of one item. A thread takes its strips of an item through a tile of frames
+together, so that it reads and writes whole rows of memory while each state stays in cache.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+CHECKPOINT_FRAMES = 16
+ALIGNMENT = 64
+
+Array = NDArray[Any]
+
+
+def _compiled(**flags: bool) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, nogil=True, **flags)(function)
+        except RuntimeError:  # No folder is writable.
+            return numba.njit(nogil=True, **flags)(function)
+
+    return decorate
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Call a step. Its pointers and integers are passed alike, as 64-bit words."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        words = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+        kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
+
+    return numba.types.void(address, arguments), generate
+
+
+@_compiled()
+def _tiles(count: int, rows: int, lanes: int, like: Array) -> Array:
+    memory = np.zeros(count * rows * lanes + ALIGNMENT, like.dtype)
+    skip = -np.int64(memory.ctypes.data) % ALIGNMENT // memory.itemsize
+    return memory[skip : skip + count * rows * lanes].reshape(count, rows, lanes)
+
+
+@_compiled()
+def _exchange(tiles: Array, row: int, packed: Array, first_bin: int, store: bool) -> None:
+    """Copy ``packed``, ``(size, freq)``, into the strips' tiles from ``row`` on, or back."""
+    lanes = tiles.shape[2]
+    for strip in range(tiles.shape[0]):
+        start = first_bin + strip * lanes
+        for i in range(packed.shape[0]):
+            for lane in range(min(lanes, packed.shape[1] - start)):
+                if store:
+                    packed[i, start + lane] = tiles[strip, row + i, lane]
+                else:
+                    tiles[strip, row + i, lane] = packed[i, start + lane]
+
+
+@_compiled()
+def _address(tiles: Array, index: int, row: int) -> int:
+    return np.int64(tiles.ctypes.data) + index * tiles.strides[0] + row * tiles.strides[1]
+
+
+@_compiled()
+def run_tasks(
+    steps: Array,
+    table: Array,
+    constants: Array,
+    state: Array,
+    d_constants: Array,
+    d_state: Array,
+    lengths: Array,
+    lanes: int,
+    tile_frames: int,
+    first: int,
+    last: int,
+) -> None:
+    """With one step, update ``state``. With two, turn ``d_state`` into the first state's."""
+    fixed, size, bins = constants.shape[1], state.shape[1], state.shape[2]
+    strips, backward = -(-bins // lanes), len(steps) == 2
+    streams, state_row = np.int64(table.ctypes.data), 2 * fixed + size
+    while first < last:
+        item, first_bin = first // strips, first % strips * lanes
+        count, frames = min(last - first, strips - first % strips), lengths[item]
+        first += count
+        work = _tiles(count, state_row + size, lanes, state)
+        _exchange(work, 0, constants[item % len(constants)], first_bin, False)
+        _exchange(work, state_row, state[item], first_bin, False)
+        tiles = -(-frames // tile_frames)
+        saved = _tiles(tiles * count if backward else 0, size, lanes, state)
+        for task in range(tiles * count):
+            strip, frame = task % count, task // count * tile_frames
+            if backward:
+                _copy(work, strip, state_row, saved, task)
+            start = first_bin + strip * lanes
+            place = (streams, item, start, min(lanes, bins - start), frame)
+            memory = (_address(work, strip, 0), _address(work, strip, state_row), 0)
+            _call(steps[0], (*place, min(tile_frames, frames - frame), *memory))
+        if not backward:
+            _exchange(work, state_row, state[item], first_bin, True)
+            continue
+
+        _exchange(work, 2 * fixed, d_state[item], first_bin, False)
+        history = _tiles(tile_frames + 1, size, lanes, state)
+        for tile in range(tiles - 1, -1, -1):
+            for strip in range(count):
+                _copy(saved, tile * count + strip, 0, history, 0)
+                start, frame = first_bin + strip * lanes, tile * tile_frames
+                place = (streams, item, start, min(lanes, bins - start), frame)
+                memory = (_address(work, strip, 0), _address(history, 0, 0), history.strides[0])
+                for step in steps:
+                    _call(step, (*place, min(tile_frames, frames - frame), *memory))
+        _keep_alive(history)
+        _exchange(work, fixed, d_constants[item], first_bin, True)
+        _exchange(work, 2 * fixed, d_state[item], first_bin, True)
+
+
+@_compiled()
+def _copy(source: Array, index: int, row: int, target: Array, to: int) -> None:
+    numbers, places = source[index, row:].reshape(-1), target[to].reshape(-1)
+    for i in range(len(places)):
+        places[i] = numbers[i]
+
+
+@_compiled()
+def _keep_alive(array: Array) -> int:
+    """Numba frees an array after its last use, and a raw address does not count as one."""
+    return array.size
+
+
+@_compiled(parallel=True)
+def run_in_threads(
+    steps: Array,
+    table: Array,
+    constants: Array,
+    state: Array,
+    d_constants: Array,
+    d_state: Array,
+    lengths: Array,
+    lanes: int,
+    tile_frames: int,
+    bounds: Array,
+) -> None:
+    for i in numba.prange(len(bounds) - 1):
+        first, last = bounds[i], bounds[i + 1]
+        run_tasks(
+            steps, table, constants, state, d_constants, d_state, lengths, lanes, tile_frames, first, last
+        )
