@@ -99,7 +99,9 @@ def mvdr_weights(speech_scm: Tensor, noise_scm: Tensor) -> Tensor:
     return pmwf_weights(speech_scm, noise_scm)
 
 
-def mod_pmwf_weights(captured_scm: Tensor, noise_scm: Tensor, gamma: Tensor | float = 0.0) -> Tensor:
+def mod_pmwf_weights(
+    captured_scm: Tensor, noise_scm: Tensor, gamma: Tensor | float = 0.0
+) -> Tensor:
     """``W = Φv⁻¹Φx / (γ + tr(Φv⁻¹Φx))``, the paper's approximation."""
     return pmwf_weights(captured_scm, noise_scm, gamma)
 
@@ -175,10 +177,14 @@ def lcmv_weights(steering: Tensor, noise_scm: Tensor, response: Tensor | None = 
     default, ``G = Hᴴ``, keeps every source as each microphone hears it: ``WᴴH = H``.
     """
     directions = _solve(noise_scm, steering)
-    return directions @ _solve(steering.mH @ directions, steering.mH if response is None else response)
+    return directions @ _solve(
+        steering.mH @ directions, steering.mH if response is None else response
+    )
 
 
-def speech_presence(x: Tensor, captured_scm: Tensor, noise_scm: Tensor, absence: float = 0.5) -> Tensor:
+def speech_presence(
+    x: Tensor, captured_scm: Tensor, noise_scm: Tensor, absence: float = 0.5
+) -> Tensor:
     """``p = 1 / (1 + q/(1−q) · (1+ξ) · exp(−ψ/(1+ξ)))`` for the vector x and prior absence q.
 
     ``ξ = tr(Φv⁻¹Φx) − M`` and ``ψ = xᴴΦv⁻¹(Φx − Φv)Φv⁻¹x``, each taken as 0 where negative.
@@ -239,7 +245,9 @@ def estimate_noise_scm(x: Tensor) -> Tensor:
             scm = load_diagonal(spatial_covariance(x, mask), 1e-4)
             scm = torch.where(heard.any(-1)[..., None, None], scm, identity)
             lower = torch.linalg.cholesky_ex(scm)[0]
-            white = torch.linalg.solve_triangular(lower, identity, upper=False) @ x.transpose(-3, -2)
+            white = torch.linalg.solve_triangular(lower, identity, upper=False) @ x.transpose(
+                -3, -2
+            )
             level = torch.view_as_real(white).square().sum(-3).sum(-1)
             mask = _quietest(_box_sum(level, 9, 10) / neighbours, heard, 0.25)
     return spatial_covariance(x, mask)

@@ -278,7 +278,9 @@ def online_ice(
     channels = x.shape[-2]
     scms, regular = _load(_recurse(x, 1 - _scalar(beta), None), loading)
     ready = regular & _has_full_rank(_trace(_h(x) @ x) > _TINY, channels)
-    demixing = np.zeros((*x.shape[:-3], channels, sources), np.complex128) + np.eye(channels, sources)
+    demixing = np.zeros((*x.shape[:-3], channels, sources), np.complex128) + np.eye(
+        channels, sources
+    )
     weighted: list[Setting] = [0.0] * sources
     weights = []
 
@@ -303,8 +305,8 @@ def track_presence(
     x: Array,
     *,
     alpha: float = ALPHA,
-    smoothing: float = 0.9,
-    absence: float = 0.5,
+    smoothing: float = 0.85,
+    absence: float = 0.2,
     margin: float = 1.0,
     loading: float = 1e-4,
     warmup: int = 40,

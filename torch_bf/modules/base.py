@@ -30,6 +30,12 @@ class BoundBeamformer:
     def __init__(self, stages: list[Stage]) -> None:
         self.stages, self.leading = stages, stages[0].leading
 
+    def start_without_gradients(self) -> list[Tensor]:
+        """The first states. Later calls skip torch's dispatcher, which outweighs a short hop."""
+        for stage in self.stages:
+            stage.dispatched = False
+        return [stage.first_state() for stage in self.stages]
+
     def __call__(
         self, signals: list[Tensor], states: list[Tensor], lengths: Tensor | None = None
     ) -> tuple[Tensor, list[Tensor]]:
@@ -79,7 +85,11 @@ class Beamformer(Configurable):
         self.reference_channel, self.guard = reference_channel, bool(guard)
 
     def config(self) -> dict[str, Any]:
-        return {**super().config(), "reference_channel": self.reference_channel, "guard": self.guard}
+        return {
+            **super().config(),
+            "reference_channel": self.reference_channel,
+            "guard": self.guard,
+        }
 
     def extra_repr(self) -> str:
         return f"reference_channel={self.reference_channel}, backend={self.backend!r}"
@@ -87,7 +97,9 @@ class Beamformer(Configurable):
     def forward(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
         return self.stream(x, None, noise_scm=noise_scm, **arguments)[0]
 
-    def stream(self, x: Tensor, state: Tensor | None = None, **arguments: Any) -> tuple[Tensor, Tensor]:
+    def stream(
+        self, x: Tensor, state: Tensor | None = None, **arguments: Any
+    ) -> tuple[Tensor, Tensor]:
         """A chunk's output and the state for the next. Any chunking equals one call.
 
         The state is one real tensor; ``state.detach()`` truncates backpropagation.

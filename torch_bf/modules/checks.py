@@ -81,7 +81,9 @@ def broadcast_leading(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     for shape in shapes.values():
         for axis, size in enumerate(shape, rank - len(shape)):
             if size != 1 and result[axis] not in (1, size):
-                found = ", ".join(f"{name} {leading}" for name, leading in shapes.items() if leading)
+                found = ", ".join(
+                    f"{name} {leading}" for name, leading in shapes.items() if leading
+                )
                 raise ValueError(f"the leading axes must broadcast, found {found}")
             if size != 1:
                 result[axis] = size

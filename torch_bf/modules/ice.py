@@ -56,6 +56,8 @@ class OnlineICE(Beamformer):
             raise ValueError(
                 f"{self.sources} sources need at least as many channels, found {options.channels}"
             )
-        start = {"filters": torch.eye(options.channels, self.sources, dtype=x.dtype, device=x.device)}
+        start = {
+            "filters": torch.eye(options.channels, self.sources, dtype=x.dtype, device=x.device)
+        }
         options = options._replace(sources=self.sources)
         return [Stage("ice", options, self.backend, x, leading, settings, start=start)]

@@ -50,7 +50,9 @@ class GEVMVDR(NoiseBasedBeamformer):
 
     def __init__(self, beta: Value = 0.85, iterations: int | None = 1, **common: Any) -> None:
         super().__init__({"beta": beta}, **common)
-        self.iterations = None if iterations is None else checks.check_count("iterations", iterations, 1)
+        self.iterations = (
+            None if iterations is None else checks.check_count("iterations", iterations, 1)
+        )
 
     def config(self) -> dict[str, Any]:
         return {**super().config(), "iterations": self.iterations}
@@ -59,10 +61,17 @@ class GEVMVDR(NoiseBasedBeamformer):
         vector = x.new_ones(x.shape[-3], 1)
         if "factor" in constants:
             vector = constants["factor"].mH.sum(-1, keepdim=True)
-        return {**super()._start(constants, x), "vector": vector / algebra_for(x).power(vector).sqrt()}
+        return {
+            **super()._start(constants, x),
+            "vector": vector / algebra_for(x).power(vector).sqrt(),
+        }
 
-    def _stages(self, x: Tensor, leading: tuple[int, ...], options: Options, *rest: Any) -> list[Stage]:  # type: ignore[override]
-        return super()._stages(x, leading, options._replace(iterations=self.iterations or EXACT), *rest)
+    def _stages(
+        self, x: Tensor, leading: tuple[int, ...], options: Options, *rest: Any
+    ) -> list[Stage]:  # type: ignore[override]
+        return super()._stages(
+            x, leading, options._replace(iterations=self.iterations or EXACT), *rest
+        )
 
 
 class URMWF(NoiseBasedBeamformer):

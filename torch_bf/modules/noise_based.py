@@ -22,7 +22,10 @@ def algebra_for(x: Tensor) -> TensorAlgebra:
 def clean_scm(scm: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The Hermitian part in double precision, zeroed where not finite, and where it is finite."""
     scm = scm.to(x.dtype if x.device.type == "mps" else torch.complex128)
-    finite = torch.view_as_real(scm.detach().resolve_conj()).abs().sum((-3, -2, -1)) < algebra_for(x).huge
+    finite = (
+        torch.view_as_real(scm.detach().resolve_conj()).abs().sum((-3, -2, -1))
+        < algebra_for(x).huge
+    )
     scm = torch.where(finite[..., None, None], scm, 0)
     return (scm + scm.mH) / 2, finite[..., None, None]
 
@@ -70,12 +73,17 @@ class NoiseBasedBeamformer(Beamformer):
     ) -> None:
         super().__init__({**values, "alpha": alpha}, **common)
         if tracker is not None and not isinstance(tracker, SpeechPresenceTracker):
-            raise TypeError(f"tracker must be a SpeechPresenceTracker, found {type(tracker).__name__}")
+            raise TypeError(
+                f"tracker must be a SpeechPresenceTracker, found {type(tracker).__name__}"
+            )
         self._shares_alpha = tracker is None
         self.tracker = SpeechPresenceTracker() if tracker is None else tracker
 
     def config(self) -> dict[str, Any]:
-        return {**super().config(), "tracker": None if self._shares_alpha else self.tracker.config()}
+        return {
+            **super().config(),
+            "tracker": None if self._shares_alpha else self.tracker.config(),
+        }
 
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
         """The state's first values that are not zero."""
@@ -106,5 +114,7 @@ class NoiseBasedBeamformer(Beamformer):
         start = self._start(constants, x)
         if "speech_scm" in scms:
             constants["speech"] = clean_scm(scms["speech_scm"], x)[0]
-        stage = Stage(self._recursion, options, self.backend, x, leading, settings, constants, start)
+        stage = Stage(
+            self._recursion, options, self.backend, x, leading, settings, constants, start
+        )
         return [*stages, stage]

@@ -39,7 +39,9 @@ class Setting(nn.Module):
         try:
             initial = torch.as_tensor(value, dtype=torch.float64).detach().clone()
         except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a number or one per frequency, found {value!r}") from error
+            raise TypeError(
+                f"{name} must be a number or one per frequency, found {value!r}"
+            ) from error
         if initial.ndim == 2 and initial.shape[1] == 1:
             initial = initial[:, 0]
         if initial.ndim > 1 or initial.numel() == 0:
@@ -63,6 +65,12 @@ class Setting(nn.Module):
         # Reflect at zero, with slope 1 there: unlike abs or a clamp, this never stops learning.
         distance = torch.where(position >= 0, position, -position)
         return KNEES[self.name] * torch.expm1(distance.clamp(max=_LARGEST_EXPONENT))
+
+    def spread(self, bins: int) -> None:
+        """Give each frequency its own copy of the value."""
+        self.initial = self.initial.expand(bins).clone()
+        if self.offset is not None:
+            self.offset = nn.Parameter(self.offset.detach().expand(bins).clone())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow moves but not casts: bfloat16 would round 0.9998 to 1."""

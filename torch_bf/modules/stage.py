@@ -20,7 +20,9 @@ def flatten_batch(tensor: Tensor, leading: tuple[int, ...], axes: int) -> Tensor
 
 
 def _flatten_unless_shared(tensor: Tensor, leading: tuple[int, ...], axes: int) -> Tensor:
-    return flatten_batch(tensor, leading if math.prod(tensor.shape[:-axes]) != 1 else (1,) * tensor.ndim, axes)
+    return flatten_batch(
+        tensor, leading if math.prod(tensor.shape[:-axes]) != 1 else (1,) * tensor.ndim, axes
+    )
 
 
 def flatten_signal(x: Tensor, leading: tuple[int, ...]) -> Tensor:
@@ -61,9 +63,13 @@ class Stage:
         self.layout = RECURSIONS[name].layout(options)
         self.state_size = total_size(self.layout.state)
         self.zero = x.real.new_zeros(x.shape[-2])
-        self.settings = {n: self._operand(v) for n, v in settings.items() if n in self.layout.settings}
-        self.constants = _flatten_unless_shared(self._pack(self.layout.constants, constants), leading, 2)
-        self.start = start
+        self.settings = {
+            n: self._operand(v) for n, v in settings.items() if n in self.layout.settings
+        }
+        self.constants = _flatten_unless_shared(
+            self._pack(self.layout.constants, constants), leading, 2
+        )
+        self.start, self.dispatched = start, True
 
     def _operand(self, plane: Tensor) -> Tensor:
         if plane.shape[-2:] == (1, 1):  # A dense row loads faster than a broadcast one.
@@ -85,7 +91,16 @@ class Stage:
         """Everything has one batch axis here. ``late`` settings come from an earlier stage."""
         settings = [late[n] if n in late else self.settings[n] for n in self.layout.settings]
         inputs = [*signals, *settings]
-        return dispatch.run(self.name, self.options, self.backend, inputs, self.constants, state, lengths)
+        return dispatch.run(
+            self.name,
+            self.options,
+            self.backend,
+            inputs,
+            self.constants,
+            state,
+            lengths,
+            self.dispatched,
+        )
 
 
 def resume(stages: list[Stage], state: Any, x: Tensor) -> list[Tensor]:

@@ -40,7 +40,9 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
     ) -> list[Stage]:
         if ("speech_scm" in scms) == ("speech_mask" in settings):
             found = "both" if "speech_scm" in scms else "neither"
-            raise ValueError(f"{type(self).__name__} needs speech_scm or speech_mask, found {found}")
+            raise ValueError(
+                f"{type(self).__name__} needs speech_scm or speech_mask, found {found}"
+            )
         if "speech_scm" in scms and "noise_scm" in scms and "noise_mask" not in settings:
             speech, noise = (clean_scm(scms[name], x)[0] for name in ("speech_scm", "noise_scm"))
             gamma, loading = (steady(name, settings[name]) for name in ("gamma", "loading"))

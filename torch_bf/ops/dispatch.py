@@ -12,7 +12,12 @@ from torch_bf.ops.recursions import RECURSIONS
 
 BACKENDS = ("auto", "numba", "triton", "torch")
 # Kernels are unrolled, so compile time bounds their size. Keys: (backend, factorises each frame).
-MOST_CHANNELS = {("numba", False): 64, ("numba", True): 32, ("triton", False): 16, ("triton", True): 8}
+MOST_CHANNELS = {
+    ("numba", False): 64,
+    ("numba", True): 32,
+    ("triton", False): 16,
+    ("triton", True): 8,
+}
 # The same bound on channels² × repeats, for power iterations and ICE's sources.
 MOST_REPEATED_ENTRIES = {"numba": 16384, "triton": 512}
 _HAS_TRITON = importlib.util.find_spec("triton") is not None
@@ -30,11 +35,15 @@ def obstacle(backend: str, name: str, options: Options, device: torch.device) ->
         return "the exact eigenvector (iterations=None) has no fused kernel"
     most = MOST_CHANNELS[backend, RECURSIONS[name].layout(options).factorises]
     if options.channels > most:
-        return f"its {name} kernel serves up to {most} channels, and the input has {options.channels}"
+        return (
+            f"its {name} kernel serves up to {most} channels, and the input has {options.channels}"
+        )
     repeats = max(options.iterations, options.sources)
     most = MOST_REPEATED_ENTRIES[backend] // options.channels**2
     if repeats > most:
-        return f"at {options.channels} channels it serves {most} iterations or sources, not {repeats}"
+        return (
+            f"at {options.channels} channels it serves {most} iterations or sources, not {repeats}"
+        )
     return None
 
 
@@ -56,6 +65,7 @@ def run(
     constants: Tensor,
     state: Tensor,
     lengths: Tensor | None,
+    dispatched: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """The output, ``(batch, rows, freq, time)``, and the last state. ``backend`` is a chosen one."""
     recursion, x = RECURSIONS[name], inputs[0]
@@ -63,5 +73,7 @@ def run(
         return library.allocate_output(recursion, options, x, lengths), state
     if backend == "torch":
         return portable.run(recursion, options, inputs, constants, state, lengths)
+    if not dispatched:
+        return library.forward(recursion, inputs, constants, state, lengths, options, backend)
     operation = getattr(torch.ops.torch_bf, name)
     return operation(inputs, constants, state, lengths, [int(v) for v in options], backend)

@@ -50,7 +50,9 @@ def _allocate_gradients(
 ) -> list[Tensor]:
     """Full in batch and frequency; autograd's caller sums over the axes that were broadcast."""
     return [
-        _stream(inputs[0], t.shape[1], t.shape[3], lengths is not None or not t.is_complex(), t.dtype)
+        _stream(
+            inputs[0], t.shape[1], t.shape[3], lengths is not None or not t.is_complex(), t.dtype
+        )
         for t, want in zip(inputs, wanted, strict=False)
         if want
     ]
@@ -113,7 +115,11 @@ def _fake_backward(
     backend: str,
 ) -> list[Tensor]:
     d_constants = state.new_empty(state.shape[0], *constants.shape[1:])
-    return [*_allocate_gradients(inputs, wanted, lengths), d_constants, state.new_empty(state.shape)]
+    return [
+        *_allocate_gradients(inputs, wanted, lengths),
+        d_constants,
+        state.new_empty(state.shape),
+    ]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -148,10 +154,15 @@ def _register(recursion: Recursion) -> None:
     _library.define(f"{back}({_OPERANDS}, {gradients}, {_CHOICES}) -> Tensor[]")
     _library.impl(name, functools.partial(forward, recursion), "CompositeExplicitAutograd")
     _library.impl(back, functools.partial(_backward, recursion), "CompositeExplicitAutograd")
-    fake, differentiate = (functools.partial(_fake_forward, recursion), functools.partial(_differentiate, name))
+    fake, differentiate = (
+        functools.partial(_fake_forward, recursion),
+        functools.partial(_differentiate, name),
+    )
     torch.library.register_fake(f"torch_bf::{name}", fake, lib=_library)
     torch.library.register_fake(f"torch_bf::{back}", _fake_backward, lib=_library)
-    torch.library.register_autograd(f"torch_bf::{name}", differentiate, setup_context=_save, lib=_library)
+    torch.library.register_autograd(
+        f"torch_bf::{name}", differentiate, setup_context=_save, lib=_library
+    )
     torch.library.register_autograd(f"torch_bf::{back}", _refuse_second_derivative, lib=_library)
 
 

@@ -105,9 +105,11 @@ def _last_frame(history: Tensor, before: Tensor, remaining: Tensor | None) -> Te
 def _output_rows(result: Any, options: Options) -> Tensor:
     if isinstance(result, list):
         return torch.cat(result, dim=-1).flatten(-2)
-    return result.flatten(-2) if options.reference == ALL_CHANNELS else result[
-        ..., options.reference, :
-    ]
+    return (
+        result.flatten(-2)
+        if options.reference == ALL_CHANNELS
+        else result[..., options.reference, :]
+    )
 
 
 def run(

@@ -108,7 +108,9 @@ class FunctionWriter:
             # A decaying SCM would otherwise make silence many times slower than speech.
             self.lines += ["%callers_mode = alloca i32", "%mode = alloca i32"]
             self.call("void", "x86.sse.stmxcsr", ("ptr", "%callers_mode"))
-            mode = self.emit(f"or i32 {self.emit('load i32, ptr %callers_mode')}, {FLUSH_DENORMALS}")
+            mode = self.emit(
+                f"or i32 {self.emit('load i32, ptr %callers_mode')}, {FLUSH_DENORMALS}"
+            )
             self.lines.append(f"store i32 {mode}, ptr %mode")
             self.call("void", "x86.sse.ldmxcsr", ("ptr", "%mode"))
         bins = self.emit("trunc i64 %bins to i32")
@@ -187,7 +189,9 @@ class FunctionWriter:
             return self.emit(f"{operation} {self.mask} {operands[0]}, {operands[1]}")
         if operation == "where":
             condition, chosen, otherwise = operands
-            return self.emit(f"select {self.mask} {condition}, {vector} {chosen}, {vector} {otherwise}")
+            return self.emit(
+                f"select {self.mask} {condition}, {vector} {chosen}, {vector} {otherwise}"
+            )
         if operation == "negate":
             return self.emit(f"fneg {vector} {operands[0]}")
         if operation == "reciprocal":
@@ -227,8 +231,12 @@ class FunctionWriter:
         count = words * self.target.lanes
         wide, gathered = f"<{count} x i64>", f"<{count} x i{bits}>"
         stride = self.splat(self.strides[stream][1], "i64", count)
-        steps = self.emit(f"mul {wide} {stride}, {_literal('i64', [i // words for i in range(count)])}")
-        steps = self.emit(f"add {wide} {steps}, {_literal('i64', [i % words * 8 for i in range(count)])}")
+        steps = self.emit(
+            f"mul {wide} {stride}, {_literal('i64', [i // words for i in range(count)])}"
+        )
+        steps = self.emit(
+            f"add {wide} {steps}, {_literal('i64', [i % words * 8 for i in range(count)])}"
+        )
         pointers = self.emit(f"getelementptr i8, ptr {address}, {wide} {steps}")
         values = self.call(
             gathered,

@@ -20,7 +20,7 @@ from torch_bf.ops.packing import total_size
 logger = logging.getLogger("torch_bf")
 
 # Beyond this many operations, register allocation takes longer than it can pay back.
-OPTIMISED_OPERATIONS = 12000
+OPTIMISED_OPERATIONS = 50_000
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _engines: list[llvm.ExecutionEngine] = []  # They own the code, so they live as long as the process.
 
@@ -81,7 +81,9 @@ def _generate(kernel: Kernel) -> bytes:
     target, constants = target_for(kernel.dtype), total_size(trace.layout.constants)
     functions, declarations, operations = [], set(), 0
     for name, program in programs.items():
-        writer = FunctionWriter(program, target, constants, name == "adjoint", trace.output_stream + 1)
+        writer = FunctionWriter(
+            program, target, constants, name == "adjoint", trace.output_stream + 1
+        )
         functions.append(writer.write(name))
         declarations |= writer.declarations
         operations += writer.count
@@ -93,7 +95,9 @@ def _generate(kernel: Kernel) -> bytes:
 
 def _object_code(kernel: Kernel) -> bytes:
     key = f"{_generator_digest()}{kernel.options}{kernel.dtype}{kernel.wanted}"
-    path = cache_folder() / f"{kernel.recursion.name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+    path = (
+        cache_folder() / f"{kernel.recursion.name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+    )
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:

@@ -150,5 +150,15 @@ def run_in_threads(
     for i in numba.prange(len(bounds) - 1):
         first, last = bounds[i], bounds[i + 1]
         run_tasks(
-            steps, table, constants, state, d_constants, d_state, lengths, lanes, tile_frames, first, last
+            steps,
+            table,
+            constants,
+            state,
+            d_constants,
+            d_state,
+            lengths,
+            lanes,
+            tile_frames,
+            first,
+            last,
         )

@@ -6,6 +6,10 @@ and one chunk of time. Every index is widened to 64 bits before it meets a strid
 
 Buffers are contiguous ``(item, chunk, ..., row, bin)``; ``saved`` holds the state at the start of
 each tile of a chunk, and ``history`` the state before each frame of one tile.
+
+For a GPU the source is compiled as Gluon, the dialect of Triton in which layouts are stated.
+Triton's own pass that infers them grows with the cube of a kernel's length: it took 42 of the
+47 seconds for a 4-microphone backward kernel. The interpreter runs the same lines without layouts.
 """
 
 import functools
@@ -17,7 +21,9 @@ from typing import Any
 
 import torch
 import triton
-import triton.language as tl
+import triton.language
+from triton.experimental import gluon
+from triton.experimental.gluon import language as gluon_language
 
 from torch_bf.ops.fused.graph import LEAVES
 from torch_bf.ops.fused.program import Kernel, Program, Trace
@@ -50,8 +56,9 @@ _EXPRESSIONS = {
 
 
 class KernelWriter:
-    def __init__(self, kernel: Kernel, kind: str) -> None:
+    def __init__(self, kernel: Kernel, kind: str, interpreted: bool) -> None:
         self.trace, self.kind = Trace(kernel), kind
+        self.layout = "" if interpreted else ", ONE_BIN_PER_THREAD"
         self.dtype = "tl.float32" if kernel.dtype == torch.float32 else "tl.float64"
         self.size = total_size(self.trace.layout.state)
         self.fixed = total_size(self.trace.layout.constants)
@@ -82,14 +89,14 @@ class KernelWriter:
         self.add(
             f"blocks = (bins + {BLOCK - 1}) // {BLOCK}",
             "task = tl.program_id(0).to(tl.int64) // blocks",
-            f"lane = tl.program_id(0).to(tl.int64) % blocks * {BLOCK} + tl.arange(0, {BLOCK})",
+            f"lane = tl.program_id(0).to(tl.int64) % blocks * {BLOCK} + tl.arange(0, {BLOCK}{self.layout})",
             "inside = lane < bins",
             "item = task // chunks",
             "begin = task % chunks * chunk_frames",
             "end = tl.minimum(begin + chunk_frames, tl.minimum(tl.load(lengths + item), frames))",
             f"tiles = (chunk_frames + {TILE_FRAMES - 1}) // {TILE_FRAMES}",
-            f"zero = tl.full([{BLOCK}], 0, {self.dtype})",
-            f"one = tl.full([{BLOCK}], 1, {self.dtype})",
+            f"zero = tl.full([{BLOCK}], 0, {self.dtype}{self.layout})",
+            f"one = tl.full([{BLOCK}], 1, {self.dtype}{self.layout})",
             "constants += item * constants_stride + lane",
             *(f"s{s} += item * s{s}_item + lane * s{s}_bin" for s in self.streams),
         )
@@ -139,7 +146,7 @@ class KernelWriter:
 
     def leaf(self, kind: str, content: Any) -> str:
         if kind == "number":
-            return f"tl.full([{BLOCK}], {content!r}, {self.dtype})"
+            return f"tl.full([{BLOCK}], {content!r}, {self.dtype}{self.layout})"
         if len(content) == 3:
             return f"tl.load({self.stream_address(*content)}, inside, 0.0)"
         return f"{content[0]}{content[1]}"
@@ -202,13 +209,17 @@ class KernelWriter:
 
 @functools.cache
 def triton_kernel(kernel: Kernel, kind: str, interpreted: bool) -> Any:
-    """``interpreted`` only keys the cache: Triton reads its own switch when it wraps a function."""
-    writer = KernelWriter(kernel, kind)
-    source = writer.source()
+    source = KernelWriter(kernel, kind, interpreted).source()
     filename = f"<torch_bf {kind} {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
-    namespace: dict[str, Any] = {"tl": tl, "__name__": __name__}
+    layout = gluon_language.BlockedLayout([1], [BLOCK], [1], [0])
+    namespace: dict[str, Any] = {
+        "__name__": __name__,
+        "tl": triton.language if interpreted else gluon_language,
+        "ONE_BIN_PER_THREAD": gluon_language.constexpr(layout),
+    }
     exec(compile(source, filename, "exec"), namespace)
-    arguments = namespace[kind].__code__.co_varnames[: namespace[kind].__code__.co_argcount]
+    code = namespace[kind].__code__
     # One binary serves every size and alignment, and it is the one that the report measures.
-    return triton.jit(namespace[kind], do_not_specialize=list(arguments))
+    wrap = triton.jit if interpreted else gluon.jit
+    return wrap(namespace[kind], do_not_specialize=list(code.co_varnames[: code.co_argcount]))

@@ -36,7 +36,12 @@ def _carry(decay: Tensor, added: Tensor, first: Tensor) -> Tensor:
 
 class Launcher:
     def __init__(
-        self, kernel: Kernel, inputs: list[Tensor], constants: Tensor, state: Tensor, lengths: Tensor | None
+        self,
+        kernel: Kernel,
+        inputs: list[Tensor],
+        constants: Tensor,
+        state: Tensor,
+        lengths: Tensor | None,
     ) -> None:
         self.kernel, self.inputs, self.state = kernel, inputs, state
         self.constants = constants.contiguous()

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
+from triton.experimental.gluon._runtime import GluonASTSource
 
-from torch_bf.ops.cuda.codegen import KernelWriter, triton_kernel
+from torch_bf.ops.cuda.codegen import triton_kernel
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import Options
 from torch_bf.ops.recursions import RECURSIONS
@@ -34,10 +34,12 @@ def compile_ahead(name: str, options: Options, kind: str, architecture: int) -> 
     """Build one float32 kernel, a backward one with every gradient, as a launch would."""
     recursion = RECURSIONS[name]
     inputs = 1 + options.apply_to + len(recursion.layout(options).settings)
-    kernel = Kernel(recursion, options, torch.float32, (True,) * (inputs + 1) * (kind == "backward"))
-    function, integers = triton_kernel(kernel, kind, False), KernelWriter(kernel, kind).integers()
-    signature = {n: "i64" if n in integers else "*fp32" for n in function.arg_names}
-    source = ASTSource(function, {**signature, "lengths": "*i64"})
+    kernel = Kernel(
+        recursion, options, torch.float32, (True,) * (inputs + 1) * (kind == "backward")
+    )
+    function = triton_kernel(kernel, kind, False)
+    signature = {p.name: p.annotation_type or "*fp32" for p in function.params}
+    source = GluonASTSource(function, {**signature, "lengths": "*i64"})
     target = GPUTarget("cuda", architecture, 32)
     binary = triton.compile(source, target=target, options={"num_warps": 1})
     with tempfile.TemporaryDirectory() as folder:

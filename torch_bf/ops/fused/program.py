@@ -153,7 +153,9 @@ class Trace(GraphAlgebra, Frame):
     def _read_buffer(self, buffer: str, slots: dict[str, Slot]) -> dict[str, Any]:
         values, start = {}, 0
         for name, slot in slots.items():
-            values[name] = _unpack(slot, [self._read((buffer, start + i)) for i in range(slot.size)])
+            values[name] = _unpack(
+                slot, [self._read((buffer, start + i)) for i in range(slot.size)]
+            )
             start += slot.size
         return values
 

@@ -1,0 +1,1 @@
+"""Waveforms: the STFT, the enhancer, live streams and files."""

@@ -1,0 +1,68 @@
+"""A causal STFT that reconstructs every sample, the first and last included.
+
+The signal is preceded by ``window − hop`` zeros and followed by enough to finish its last frame, so
+each sample lies under a full set of windows and a stream can give exactly the same frames.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_bf.modules.checks import check_count
+
+HOP_SECONDS = 0.005
+HOPS_PER_WINDOW = 4
+
+
+def sanitised(waveform: Tensor) -> Tensor:
+    """In at least float32, with samples that are not finite set to zero."""
+    return waveform.to(torch.promote_types(waveform.dtype, torch.float32)).nan_to_num(0, 0, 0)
+
+
+class STFT:
+    def __init__(self, sample_rate: int, window: int | None = None, hop: int | None = None) -> None:
+        if hop is None:
+            hop = max(
+                1, round(HOP_SECONDS * sample_rate) if window is None else window // HOPS_PER_WINDOW
+            )
+        self.hop = check_count("hop", hop, 1)
+        window = HOPS_PER_WINDOW * hop if window is None else window
+        self.window = check_count("window (twice the hop)", window, 2 * hop)
+        self.overlap = self.window - self.hop
+        self.bins = self.window // 2 + 1
+
+    def frame_count(self, samples: int) -> int:
+        return -(-(samples + self.overlap) // self.hop)
+
+    def tail_padding(self, samples: int) -> int:
+        return self.frame_count(samples) * self.hop - samples
+
+    def windows(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The periodic Hann window, and the synthesis window that inverts it."""
+        analysis = torch.hann_window(self.window, dtype=like.dtype, device=like.device)
+        energy = pad(analysis.square(), (0, -self.window % self.hop)).view(-1, self.hop)
+        return analysis, analysis / energy.sum(0).repeat(len(energy))[: self.window]
+
+    def analyse(self, samples: Tensor, window: Tensor) -> Tensor:
+        """The frames that lie wholly inside ``samples``, as ``(..., freq, time)``."""
+        return torch.fft.rfft(samples.unfold(-1, self.window, self.hop) * window).mT
+
+    def synthesise(self, spectrogram: Tensor, window: Tensor) -> Tensor:
+        """Overlap-add; the last ``overlap`` samples still lack the frames that follow."""
+        frames = torch.fft.irfft(spectrogram.mT, self.window)
+        count = frames.shape[-2]
+        if count == 1:
+            return frames[..., 0, :] * window
+        parts = list(zip(frames.split(self.hop, -1), window.split(self.hop), strict=True))
+        total = frames.new_zeros(*frames.shape[:-2], count + len(parts) - 1, self.hop)
+        for shift, (part, weights) in enumerate(parts):
+            total[..., shift : shift + count, : len(weights)].addcmul_(part, weights)
+        return total.flatten(-2)[..., : count * self.hop + self.overlap]
+
+    def __call__(self, waveform: Tensor) -> Tensor:
+        padded = pad(waveform, (self.overlap, self.tail_padding(waveform.shape[-1])))
+        return self.analyse(padded, self.windows(waveform)[0])
+
+    def inverse(self, spectrogram: Tensor, samples: int) -> Tensor:
+        waveform = self.synthesise(spectrogram, self.windows(spectrogram.real)[1])
+        return waveform[..., self.overlap : self.overlap + samples]

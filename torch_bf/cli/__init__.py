@@ -1,0 +1,62 @@
+"""The ``torch-bf`` command. Nothing heavy is imported until a command needs it."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from torch_bf import __version__
+
+# Each command is the module of its name. The second entry is the extra that it needs.
+COMMANDS = {
+    "demo": ("make a noisy scene, enhance it and show the result", None),
+    "enhance": ("enhance files, folders or manifests", None),
+    "stream": ("enhance raw PCM from standard input to standard output", None),
+    "simulate": ("write a seeded set of scenes", "evaluate"),
+    "evaluate": ("compare methods on a set of scenes, in a CSV file and a report", "evaluate"),
+    "mushra": ("build a listening test from an evaluation, or analyse its ratings", "evaluate"),
+    "fit": ("train an enhancer with Lightning", "lightning"),
+    "benchmark": ("measure speed and memory against baselines", "lightning"),
+}
+INTERRUPTED = 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    listing = "\n".join(f"  {name:<10} {text}" for name, (text, _) in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="torch-bf",
+        description=f"Online beamforming for microphone arrays.\n\ncommands:\n{listing}",
+        epilog="torch-bf COMMAND --help describes a command.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    command = _parser().parse_args(arguments[:1] or ["--help"]).command
+    logger, handler = logging.getLogger("torch_bf"), logging.StreamHandler()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        return importlib.import_module(f"torch_bf.cli.{command}").run(arguments[1:]) or 0
+    except KeyboardInterrupt:
+        print("torch-bf: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except (OSError, ValueError, ModuleNotFoundError) as error:
+        if os.environ.get("TORCH_BF_TRACEBACK"):
+            raise
+        message = str(error)
+        if isinstance(error, ModuleNotFoundError):
+            extra = COMMANDS[command][1] or "lightning"
+            message += (
+                f". Install the extra: pip install 'torch-bf[{extra}]', or '.[{extra}]' in a clone."
+            )
+        print(f"torch-bf {command}: error: {message}", file=sys.stderr)
+        return 1
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,10 @@
+"""``torch-bf fit``."""
+
+from torch_bf.cli.configs import clean_configs
+
+
+def run(arguments: list[str]) -> None:
+    from torch_bf.lightning.fit import fit
+
+    with clean_configs(arguments) as cleaned:
+        print(f"Saved {fit(cleaned)}")

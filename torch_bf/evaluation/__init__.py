@@ -1,0 +1,1 @@
+"""Simulated scenes, the paper's experiment and its reports."""

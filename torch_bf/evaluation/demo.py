@@ -1,0 +1,38 @@
+"""The demo: a scene made from the package's own clips, enhanced with no knowledge of it."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torch_bf import metrics
+from torch_bf.audio.enhancer import Enhancer
+from torch_bf.audio.files import write_audio
+from torch_bf.evaluation import figures, rooms, scenes
+
+CONFIG = scenes.SceneConfig(
+    seconds=7.0, lead=(1.0,), turns=1.0, noises=("coloured",), noise_seconds=0.1
+)
+RMNR = 3.0
+
+
+def run_demo(folder: Path, preset: str) -> str:
+    rate = CONFIG.sample_rate
+    room = rooms.modelled_room(np.random.default_rng(0), "circle:6:0.1", 0.3, 2, rate)
+    signals = {
+        n: torch.from_numpy(s) for n, s in scenes.make_scene(CONFIG, 0, room).mix(RMNR).items()
+    }
+    parts = torch.stack([signals["desired"], signals["interference"]])
+    filtered = Enhancer.from_preset(preset, rate)(signals["mixture"], apply_to=parts)
+    before, after = signals["mixture"].numpy(), filtered.sum(0).numpy()
+    for name, audio in (("array", before), ("before", before[:1]), ("after", after[:1])):
+        write_audio(folder / f"{name}.wav", [audio], rate, audio.shape, "PCM_16")
+    panels = {"Before: one microphone": before[0], f"After: the {preset} preset": after[0]}
+    figures.spectrograms(panels, rate).savefig(folder / "spectrograms.png")
+    scores = [float(metrics.seg_dir(pair[0], pair[1], parts[0])) for pair in (parts, filtered)]
+    return (
+        f"Two talkers, {len(before)} microphones, noise {RMNR:g} dB under the speech.\n"
+        f"SegDIR {scores[0]:.1f} dB before and {scores[1]:.1f} dB after: a gain of "
+        f"{scores[1] - scores[0]:.1f} dB, at a SegDDR of {metrics.seg_ddr(parts[0], filtered[0]):.1f} dB.\n"
+        f"Wrote before.wav, after.wav, array.wav and spectrograms.png in {folder}"
+    )

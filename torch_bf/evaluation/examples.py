@@ -1,0 +1,67 @@
+"""The audio that an evaluation keeps, for the report's players and for a listening test."""
+
+import base64
+import io
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+
+from torch_bf.audio.files import Recording, write_audio
+from torch_bf.evaluation.acoustics import Array
+
+FORMAT_VERSION = 1
+REFERENCE = "reference"
+
+
+class Example(NamedTuple):
+    name: str
+    rmnr: float
+    sample_rate: int
+    desired: Array
+    outputs: dict[str, Array]
+
+    def encoded(self) -> dict[str, str]:
+        """The reference and the outputs as base64 WAV, under one gain that avoids clipping."""
+        signals = {REFERENCE: self.desired, **self.outputs}
+        gain = 0.9 / (max(np.abs(signal).max() for signal in signals.values()) or 1)
+        encoded = {}
+        for name, signal in signals.items():
+            buffer = io.BytesIO()
+            soundfile.write(buffer, gain * signal, self.sample_rate, "PCM_16", format="WAV")
+            encoded[name] = base64.b64encode(buffer.getvalue()).decode()
+        return encoded
+
+
+def write_examples(folder: Path, examples: list[Example]) -> None:
+    """A file per example, with the desired signal and then each method as its channels."""
+    entries = []
+    for number, example in enumerate(examples):
+        audio = np.stack([example.desired, *example.outputs.values()])
+        write_audio(
+            folder / "examples" / f"{number}.wav", [audio], example.sample_rate, audio.shape
+        )
+        entries.append(
+            {"name": example.name, "rmnr": example.rmnr, "methods": list(example.outputs)}
+        )
+    index = {"format_version": FORMAT_VERSION, "examples": entries}
+    (folder / "examples" / "index.json").write_text(json.dumps(index, indent=1))
+
+
+def read_examples(folder: Path) -> list[Example]:
+    path = folder / "examples" / "index.json"
+    index, examples = json.loads(path.read_text()), []
+    if index.get("format_version") != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format_version {index.get('format_version')}, not {FORMAT_VERSION}"
+        )
+    for number, entry in enumerate(index["examples"]):
+        recording = Recording(path.with_name(f"{number}.wav"))
+        desired, *outputs = recording.read()
+        by_method = dict(zip(entry["methods"], outputs, strict=True))
+        examples.append(
+            Example(entry["name"], entry["rmnr"], recording.sample_rate, desired, by_method)
+        )
+    return examples

@@ -1,0 +1,71 @@
+"""A folder of speech, by speaker."""
+
+import functools
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torch_bf.audio.files import Recording, audio_files
+from torch_bf.evaluation.acoustics import Array, with_unit_power
+
+CLIPS = Path(__file__).parent / "clips"
+
+
+def resample(samples: Array, rate: int, target: int) -> Array:
+    if rate == target:
+        return samples
+    import torchaudio
+
+    return torchaudio.functional.resample(torch.from_numpy(samples), rate, target).numpy()
+
+
+def speaker_of(path: Path, root: Path) -> str:
+    """The first folder under the root or, for a file in the root, its name up to ``-`` or ``_``."""
+    parts = path.relative_to(root).parts
+    return parts[0] if len(parts) > 1 else path.stem.replace("_", "-").split("-")[0]
+
+
+def shuffled_speakers(names: set[str]) -> list[str]:
+    """In an order that depends on nothing but the names."""
+    return sorted(names, key=lambda name: hashlib.sha256(name.encode(errors="replace")).digest())
+
+
+@functools.lru_cache(maxsize=8)
+def speakers(folder: Path | None, start: float, stop: float) -> dict[str, list[Path]]:
+    """The files of the speakers in the share ``[start, stop)``. Disjoint shares are disjoint."""
+    root = CLIPS if folder is None else folder
+    files: dict[str, list[Path]] = {}
+    for path in audio_files(root):
+        files.setdefault(speaker_of(path, root), []).append(path)
+    names = shuffled_speakers(set(files))
+    chosen = [name for i, name in enumerate(names) if start <= (i + 0.5) / len(names) < stop]
+    if not chosen:
+        raise ValueError(f"{root} has {len(names)} speakers, none in the share [{start}, {stop})")
+    return {name: files[name] for name in chosen}
+
+
+@functools.lru_cache(maxsize=128)
+def _load(path: Path, sample_rate: int) -> Array:
+    recording = Recording(path, [0])
+    samples = recording.read()
+    if not samples.any() or not np.isfinite(samples).all():
+        raise ValueError(f"{path} is silent or holds samples that are not finite")
+    return with_unit_power(resample(samples, recording.sample_rate, sample_rate)[0])
+
+
+def utterance(
+    rng: np.random.Generator, files: list[Path], count: int, sample_rate: int, speed: float = 1.0
+) -> Array:
+    """``count`` samples from a random point in a speaker's files, at another pitch if asked."""
+    needed, parts = int(count * speed) + 2, [_load(files[rng.integers(len(files))], sample_rate)]
+    while sum(map(len, parts)) < needed:
+        parts.append(_load(files[rng.integers(len(files))], sample_rate))
+    samples = np.concatenate(parts)
+    samples = samples[rng.integers(len(samples) - needed + 1) :][:needed]
+    return (
+        samples[:count]
+        if speed == 1
+        else np.interp(np.arange(count) * speed, np.arange(needed), samples)
+    )

@@ -1,0 +1,132 @@
+"""Means, intervals and the paper's claims, from an evaluation's rows."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from torch_bf.evaluation.acoustics import Array
+
+Row = dict[str, Any]
+MEASURES = {
+    "seg_dir_gain": "SegDIR gain",
+    "seg_ddr": "SegDDR",
+    "si_sdr": "SI-SDR",
+    "stoi": "STOI",
+    "pesq": "PESQ",
+}
+NEAR_DB = 1.5
+BLIND = "mod-pmwf:noise=online"
+# (claim, measure, method, relation, rivals)
+CLAIMS = (
+    (
+        "Mod-PMWF has the best SegDIR gain",
+        "seg_dir_gain",
+        "mod-pmwf",
+        "above",
+        ("gev-mvdr", "ur-mwf", "isce", "imce"),
+    ),
+    ("Its SegDDR is above ISCE's", "seg_ddr", "mod-pmwf", "above", ("isce",)),
+    (f"Its SegDDR is near (±{NEAR_DB} dB)", "seg_ddr", "mod-pmwf", "near", ("gev-mvdr", "imce")),
+    (
+        "UR-MWF has the best SegDDR",
+        "seg_ddr",
+        "ur-mwf",
+        "above",
+        ("mod-pmwf", "gev-mvdr", "isce", "imce"),
+    ),
+    (f"UR-MWF gains little (±{NEAR_DB} dB)", "seg_dir_gain", "ur-mwf", "near", ("unprocessed",)),
+    ("Blind Mod-PMWF beats ISCE in SegDIR", "seg_dir_gain", BLIND, "above", ("isce",)),
+    ("Blind Mod-PMWF beats ISCE in SegDDR", "seg_ddr", BLIND, "above", ("isce",)),
+)
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def markdown(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        cells = (
+            "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines
+        )
+        return "\n".join([f"### {self.title}", "", *cells, ""])
+
+
+def interval(values: Sequence[float] | Array) -> tuple[float, float]:
+    """The mean and the half-width of its 95% t-interval, which one value does not have."""
+    if len(values) < 2:
+        return float(np.mean(values)), math.nan
+    return float(np.mean(values)), float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
+
+
+def grouped(rows: Iterable[Row], key: str) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[key], []).append(row)
+    return groups
+
+
+def values(rows: Iterable[Row], measure: str) -> Array:
+    return np.array([row[measure] for row in rows])
+
+
+def _mean_cell(rows: list[Row], measure: str) -> str:
+    found = values(rows, measure)
+    scored = found[np.isfinite(found)]
+    if not len(scored) or (measure == "seg_ddr" and rows[0]["method"] == "unprocessed"):
+        return "–"
+    missing = f" ({len(scored)} of {len(found)})" if len(scored) < len(found) else ""
+    return f"{scored.mean():.{3 if measure == 'stoi' else 2}f}{missing}"
+
+
+def _means(title: str, rows: list[Row], key: str, label: str) -> Table:
+    lines = [
+        [f"{value:g}", method, *(_mean_cell(own, measure) for measure in MEASURES)]
+        for value, group in sorted(grouped(rows, key).items())
+        for method, own in grouped(group, "method").items()
+    ]
+    return Table(title, [label, "Method", *MEASURES.values()], lines)
+
+
+def _verdict(level: list[Row], measure: str, method: str, relation: str, rival: str) -> str:
+    by_method = grouped(level, "method")
+    mean, half = interval(values(by_method[method], measure) - values(by_method[rival], measure))
+    held = mean - half > 0 if relation == "above" else abs(mean) + half < NEAR_DB
+    failed = mean + half < 0 if relation == "above" else abs(mean) - half > NEAR_DB
+    return (
+        f"{mean:+.2f} ± {half:.2f}, {'held' if held else 'did not hold' if failed else 'undecided'}"
+    )
+
+
+def claims(title: str, rows: list[Row]) -> Table:
+    """Paired differences in dB, with 95% t-intervals over the scenes."""
+    levels, present = dict(sorted(grouped(rows, "rmnr").items())), set(grouped(rows, "method"))
+    lines = [
+        [
+            claim,
+            rival,
+            *(_verdict(level, measure, method, relation, rival) for level in levels.values()),
+        ]
+        for claim, measure, method, relation, rivals in CLAIMS
+        for rival in rivals
+        if {method, rival} <= present
+    ]
+    return Table(title, ["Claim", "Against", *(f"RMNR {level:g} dB" for level in levels)], lines)
+
+
+def summarise(rows: list[Row]) -> list[Table]:
+    """Means for every study, and the claims for the first."""
+    result = []
+    for position, (name, own) in enumerate(grouped(rows, "study").items()):
+        result.append(
+            _means(f"{name}: means of {len(grouped(own, 'id'))} cases", own, "rmnr", "RMNR")
+        )
+        if len(grouped(own, "talkers")) > 1:
+            result.append(_means(f"{name}: by number of talkers", own, "talkers", "Talkers"))
+        if position == 0 and (table := claims(f"{name}: the paper's claims", own)).rows:
+            result.append(table)
+    return result

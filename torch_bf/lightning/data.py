@@ -1,0 +1,216 @@
+"""Training data: simulated scenes, or the user's own pairs. The splits share no speaker."""
+
+import functools
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from torch_bf.audio import manifest
+from torch_bf.audio.files import Recording, audio_files
+from torch_bf.audio.stft import sanitised
+from torch_bf.evaluation import speech
+from torch_bf.evaluation.scenes import SceneConfig, make_scene
+
+logger = logging.getLogger("torch_bf")
+KEPT_SCENES = 512
+
+
+class Pair(NamedTuple):
+    files: dict[str, Path]  # mixture, target and perhaps noise
+    speakers: frozenset[str]
+
+
+class SceneSet(Dataset[Any]):
+    """Every scene at every RMNR."""
+
+    def __init__(self, config: SceneConfig) -> None:
+        self.config = config
+
+    def __len__(self) -> int:
+        return self.config.count * len(self.config.rmnr)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        level, number = divmod(index, self.config.count)
+        signals = _kept_scene(self.config, number).mix(self.config.rmnr[level])
+        names = {"mixture": "mixture", "target": "desired", "noise": "noise"}
+        item = {key: torch.from_numpy(signals[name]) for key, name in names.items()}
+        return {**item, "turn": number + level}
+
+
+_kept_scene = functools.lru_cache(maxsize=KEPT_SCENES)(make_scene)
+
+
+class PairSet(Dataset[Any]):
+    def __init__(self, pairs: list[Pair]) -> None:
+        self.pairs = pairs
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def __getitem__(self, index: int) -> dict[str, Any] | None:
+        try:
+            signals = {
+                name: Recording(path).read() for name, path in self.pairs[index].files.items()
+            }
+        except (OSError, ValueError) as error:  # Raising on one process would hang the others.
+            logger.warning("Skipping a pair: %s", error)
+            return None
+        return {**{n: sanitised(torch.from_numpy(s)) for n, s in signals.items()}, "turn": index}
+
+
+def _collate(items: list[Any]) -> list[dict[str, Any]]:
+    return [item for item in items if item is not None]
+
+
+def find_pairs(source: Path) -> list[Pair]:
+    """From a manifest, or from a folder with ``mixture``, ``target`` and perhaps ``noise`` in it."""
+    pairs = []
+    if source.is_dir():
+        roles = ["mixture", "target", *(["noise"] if (source / "noise").is_dir() else [])]
+        for path in audio_files(source / "mixture"):
+            files = {role: source / role / path.relative_to(source / "mixture") for role in roles}
+            pairs.append(Pair(files, frozenset([speech.speaker_of(path, source / "mixture")])))
+        return pairs
+    for line, cells in manifest.read_table(source, ["mixture"]):
+        cells.setdefault("target", cells.get("desired", ""))
+        if not cells["target"] or "mixture" not in cells:
+            raise ValueError(f"{source}, line {line}: needs a mixture and a target, found {cells}")
+        files = {n: source.parent / cells[n] for n in ("mixture", "target", "noise") if n in cells}
+        named = cells.get("speakers", "").split() or [cells.get("speaker")]
+        by_name = speech.speaker_of(files["mixture"], files["mixture"].parent)
+        pairs.append(Pair(files, frozenset(name or by_name for name in named)))
+    return pairs
+
+
+def check_pair(
+    pair: Pair, sample_rate: int, reference: int | None, mono_target: bool, needs_noise: bool
+) -> None:
+    recordings = {name: Recording(path) for name, path in pair.files.items()}
+    mixture = recordings["mixture"]
+    if needs_noise and "noise" not in recordings:
+        raise ValueError(f"{mixture} has no noise file, which model.noise 'recording' needs")
+    if reference is not None and reference >= mixture.channels:
+        raise ValueError(
+            f"{mixture} has {mixture.channels} channels, and reference_channel is {reference}"
+        )
+    for name, recording in recordings.items():
+        if recording.sample_rate != sample_rate:
+            raise ValueError(
+                f"{recording} is at {recording.sample_rate} Hz and the enhancer at {sample_rate} Hz"
+            )
+        one_channel = name == "target" and mono_target and recording.channels == 1
+        if recording.channels != mixture.channels and not one_channel:
+            raise ValueError(
+                f"{recording} has {recording.channels} channels and {mixture} has {mixture.channels}"
+            )
+        if recording.frames < sample_rate // 10:
+            raise ValueError(f"{recording} has {recording.frames} samples; training needs 0.1 s")
+    if recordings["target"].frames != mixture.frames:
+        raise ValueError(
+            f"{recordings['target']} has {recordings['target'].frames} samples and {mixture} has {mixture.frames}"
+        )
+
+
+def _held_out(speakers: int, share: float) -> int:
+    if speakers < 2:
+        raise ValueError(f"training and validation need at least 2 speakers, found {speakers}")
+    return min(speakers - 1, max(1, round(speakers * share)))
+
+
+def split_pairs(pairs: list[Pair], share: float) -> tuple[list[Pair], list[Pair]]:
+    names = speech.shuffled_speakers({name for pair in pairs for name in pair.speakers})
+    held = set(names[-_held_out(len(names), share) :])
+    training = [pair for pair in pairs if not pair.speakers & held]
+    validation = [pair for pair in pairs if pair.speakers <= held]
+    if not training or not validation:
+        raise ValueError(
+            f"holding out {len(held)} of {len(names)} speakers leaves {len(training)} pairs for "
+            f"training and {len(validation)} for validation; change data.validation"
+        )
+    if mixed := len(pairs) - len(training) - len(validation):
+        logger.warning("%d pairs mix training and validation speakers and are left out.", mixed)
+    return training, validation
+
+
+def split_scenes(config: SceneConfig, share: float) -> tuple[SceneConfig, SceneConfig]:
+    everyone = list(speech.speakers(config.speech, 0.0, 1.0))
+    start, stop = (0.0, 1.0) if config.speech is None else config.speakers
+    names = list(speech.speakers(config.speech, start, stop))
+    border = everyone.index(names[-_held_out(len(names), share)]) / len(everyone)
+    count, rooms = (max(1, round(number * share)) for number in (config.count, config.rooms))
+    validation = replace(
+        config, speakers=(border, stop), seed=config.seed + 1, count=count, rooms=rooms
+    )
+    return replace(config, speakers=(start, border)), validation
+
+
+class EnhancementData(LightningDataModule):
+    """Batches are lists of items, which may differ in length and channels.
+
+    Args:
+        scenes: What to simulate, unless there are pairs.
+        pairs: A manifest with columns mixture, target and perhaps noise and speaker, or a folder
+            that holds folders of those first three names.
+        validation: The share of the speakers that is held out.
+        batch_size: Items per step and process.
+        workers: Loader processes.
+        seed: Decides the order of each epoch.
+    """
+
+    def __init__(
+        self,
+        scenes: SceneConfig = SceneConfig(),  # noqa: B008
+        pairs: Path | None = None,
+        validation: float = 0.15,
+        batch_size: int = 4,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not 0 < validation < 1:
+            raise ValueError(f"validation must lie between 0 and 1, found {validation}")
+        self.scenes, self.pairs, self.validation = scenes, pairs, validation
+        self.batch_size, self.workers, self.seed = batch_size, workers, seed
+        self.sets: list[Dataset[Any]] = []
+
+    def setup(self, stage: str) -> None:
+        assert self.trainer is not None
+        task: Any = self.trainer.lightning_module
+        rate, reference = task.enhancer.sample_rate, task.enhancer.beamformer.reference_channel
+        if self.pairs is None:
+            if self.scenes.sample_rate != rate:
+                raise ValueError(
+                    f"the scenes are at {self.scenes.sample_rate} Hz and the enhancer at {rate} Hz"
+                )
+            self.sets = [SceneSet(config) for config in split_scenes(self.scenes, self.validation)]
+            return
+        pairs = find_pairs(self.pairs)
+        mono_target = reference is not None and "segmental" not in task.losses
+        for pair in pairs:
+            check_pair(pair, rate, reference, mono_target, "recording" in task.noise)
+        self.sets = [PairSet(part) for part in split_pairs(pairs, self.validation)]
+
+    def _loader(self, dataset: Dataset[Any], shuffle: bool) -> DataLoader[Any]:
+        assert self.trainer is not None
+        # Its order depends on the epoch alone, so resuming or adding processes does not change it.
+        processes, rank = self.trainer.world_size, self.trainer.global_rank
+        sampler = DistributedSampler[Any](dataset, processes, rank, shuffle, self.seed)
+        return DataLoader(
+            dataset,
+            self.batch_size,
+            sampler=sampler,
+            num_workers=self.workers,
+            persistent_workers=self.workers > 0,
+            collate_fn=_collate,
+        )
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.sets[0], shuffle=True)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.sets[1], shuffle=False)

@@ -1,0 +1,60 @@
+"""Losses in dB, one per item, on ``(batch, channel, time)``. A silent target scores 0."""
+
+import torch
+from torch import Tensor
+
+from torch_bf import metrics
+from torch_bf.audio.stft import STFT
+
+NAMES = ("si_sdr", "snr", "spectral", "segmental")
+# A perfect estimate scores −80 dB and not −∞.
+_FLOOR = 1e-8
+_COMPRESSION = 0.3
+
+
+def _energy(signal: Tensor) -> Tensor:
+    return signal.square().sum(-1)
+
+
+def _normalised(estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each channel in units of the target's energy, and whether the target has any."""
+    energy = _energy(target).detach()
+    heard = energy > torch.finfo(energy.dtype).tiny ** 0.8
+    scale = torch.where(heard, energy.rsqrt(), 0)[..., None]
+    return estimate * scale, target * scale, heard
+
+
+def _mean_db(error: Tensor, signal: Tensor | float, heard: Tensor) -> Tensor:
+    ratio = 10 * ((error + _FLOOR) / (signal + _FLOOR)).log10()
+    return torch.where(heard, ratio, 0).sum(-1) / heard.sum(-1).clamp(min=1)
+
+
+def snr(estimate: Tensor, target: Tensor) -> Tensor:
+    estimate, target, heard = _normalised(estimate, target)
+    return _mean_db(_energy(estimate - target), 1.0, heard)
+
+
+def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
+    estimate, target, heard = _normalised(estimate, target)
+    projection = (estimate * target).sum(-1, keepdim=True) * target
+    return _mean_db(_energy(estimate - projection), _energy(projection), heard)
+
+
+def spectral(estimate: Tensor, target: Tensor, stft: STFT) -> Tensor:
+    """The relative error of magnitudes raised to 0.3, which weighs quiet parts as hearing does."""
+    estimate, target, heard = _normalised(estimate, target)
+
+    def compressed(waveform: Tensor) -> Tensor:
+        x = stft(waveform).mT
+        power = x.real.square() + x.imag.square()
+        floor = _FLOOR**1.25
+        return ((power + floor) ** (_COMPRESSION / 2) - floor ** (_COMPRESSION / 2)).flatten(-2)
+
+    wanted = compressed(target)
+    return _mean_db(_energy(compressed(estimate) - wanted), _energy(wanted), heard)
+
+
+def segmental(d_hat: Tensor, v_hat: Tensor, d: Tensor, sample_rate: int) -> Tensor:
+    """Minus the mean of SegDIR and SegDDR: SegDIR alone rewards distortion."""
+    interference = metrics.seg_dir(d_hat, v_hat, d, sample_rate=sample_rate)
+    return -(interference + metrics.seg_ddr(d, d_hat, sample_rate=sample_rate)) / 2

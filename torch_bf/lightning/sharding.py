@@ -1,0 +1,85 @@
+"""Share jobs among devices and machines through Lightning Fabric."""
+
+import contextlib
+import datetime
+import functools
+import heapq
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed
+
+from torch_bf.lightning.jobs import FileResult, Job
+
+Work = Callable[[list[Job], torch.device, int], list[FileResult]]
+# The processes meet again only at the end, perhaps days apart.
+_PATIENCE = datetime.timedelta(days=30)
+
+
+def launched_processes() -> int:
+    """How many processes torchrun or SLURM's srun started."""
+    in_step = (
+        "SLURM_STEP_NUM_TASKS" in os.environ
+        or "SLURM_JOB_ID" not in os.environ
+        or "SLURM_STEP_ID" in os.environ
+    )
+    slurm = os.environ.get("SLURM_NTASKS", "1") if in_step else "1"
+    return int(os.environ.get("WORLD_SIZE", slurm) if "RANK" in os.environ else slurm)
+
+
+def shard(jobs: list[Job], processes: int) -> list[list[Job]]:
+    """Every job once, the largest first, each to the process with the fewest bytes so far."""
+
+    def size(job: Job) -> int:
+        with contextlib.suppress(OSError, ValueError):
+            return 1 + sum(path.stat().st_size for path in job.inputs)
+        return 1
+
+    shares: list[list[Job]] = [[] for _ in range(processes)]
+    loads = [(0, rank) for rank in range(processes)]
+    for weight, index in sorted(((size(job), i) for i, job in enumerate(jobs)), reverse=True):
+        load, rank = loads[0]
+        heapq.heapreplace(loads, (load + weight, rank))
+        shares[rank].append(jobs[index])
+    return shares
+
+
+def _process(work: Work, jobs: list[Job], fabric: Any) -> tuple[list[FileResult], bool]:
+    # Only Python objects travel, so gloo serves on GPUs too. Rank 0's split binds everyone.
+    shares = [shard(jobs, fabric.world_size) if fabric.is_global_zero else []]
+    torch.distributed.broadcast_object_list(shares)
+    gathered: list[Any] = [None] * fabric.world_size
+    own = work(shares[0][fabric.global_rank], fabric.device, fabric.global_rank)
+    torch.distributed.all_gather_object(gathered, own)
+    return [result for share in gathered for result in share], fabric.is_global_zero
+
+
+def run_sharded(
+    work: Work, jobs: list[Job], device: torch.device, devices: int
+) -> tuple[list[FileResult], bool]:
+    """Everyone's results, and whether this process is the one that reports them."""
+    from lightning_fabric import Fabric
+    from lightning_fabric.plugins.environments import LightningEnvironment
+    from lightning_fabric.strategies import DDPStrategy
+
+    processes, nodes = launched_processes(), 1
+    if processes > 1:
+        nodes = int(os.environ.get("SLURM_NNODES", "1"))
+        devices = int(os.environ.get("LOCAL_WORLD_SIZE", processes // nodes))
+        nodes = processes // devices
+    strategy = DDPStrategy(
+        process_group_backend="gloo",
+        timeout=_PATIENCE,
+        start_method="popen" if processes > 1 else "spawn",
+    )
+    plugins: Any = None if processes > 1 else LightningEnvironment()
+    fabric = Fabric(
+        accelerator=device.type,
+        devices=devices,
+        num_nodes=nodes,
+        strategy=strategy,
+        plugins=plugins,
+    )
+    return fabric.launch(functools.partial(_process, work, jobs))

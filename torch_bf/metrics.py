@@ -1,0 +1,76 @@
+"""The paper's two measures, in dB, on waveforms ``(..., channel, time)``. Both are differentiable.
+
+Each is a mean over segments in which speech is active, of a ratio of energies summed over the
+channels. A last partial segment is left out, a segment's ratio is held within ±150 dB, and an item
+with no active segment scores 0.
+"""
+
+import torch
+from torch import Tensor
+
+__all__ = ["seg_ddr", "seg_dir"]
+
+_SMALLEST_RATIO = 1e-15
+
+
+def _segment_energy(waveform: Tensor, size: int) -> Tensor:
+    whole = waveform.shape[-1] // size * size
+    return waveform[..., :whole].unflatten(-1, (-1, size)).square().sum((-3, -1))
+
+
+def _segmental_ratio(
+    signal: Tensor, error: Tensor, desired: Tensor, size: int, active_db: float
+) -> Tensor:
+    energy = _segment_energy(desired.detach(), size)
+    active = (energy > 0) & (energy >= energy.amax(-1, keepdim=True) * 10 ** (-active_db / 10))
+    above, below = _segment_energy(signal, size), _segment_energy(error, size)
+    floor = (above + below).detach() * _SMALLEST_RATIO
+    floor = floor.clamp(min=torch.finfo(floor.dtype).tiny ** 0.8)
+    ratio = 10 * (above.maximum(floor).log10() - below.maximum(floor).log10())
+    return torch.where(active, ratio, 0).sum(-1) / active.sum(-1).clamp(min=1)
+
+
+def _segment_size(sample_rate: int, seconds: float, **waveforms: Tensor) -> int:
+    size = round(sample_rate * seconds)
+    shapes = {tuple(waveform.shape[-2:]) for waveform in waveforms.values()}
+    usable = all(w.is_floating_point() and w.ndim >= 2 for w in waveforms.values())
+    if not usable or len(shapes) > 1 or not 0 < size <= shapes.pop()[-1]:
+        found = ", ".join(f"{name} {w.dtype} {tuple(w.shape)}" for name, w in waveforms.items())
+        raise ValueError(
+            "expected real waveforms of the same (channel, time), at least one segment of "
+            f"{size} samples long; found {found}"
+        )
+    return size
+
+
+def seg_dir(
+    d_hat: Tensor,
+    v_hat: Tensor,
+    d: Tensor | None = None,
+    *,
+    sample_rate: int = 16000,
+    segment: float = 0.05,
+    active_db: float = 30.0,
+) -> Tensor:
+    """Segmental desired-to-interference ratio: the mean of ``10 log10(Σ|d̂|² / Σ|v̂|²)``.
+
+    ``d_hat`` and ``v_hat`` are the desired signal and the interference after the same filters.
+    Segments last ``segment`` seconds and are active within ``active_db`` of the loudest of ``d``.
+    Without ``d``, ``d_hat`` decides; pass it to compare methods on the same segments.
+    """
+    d = d_hat if d is None else d
+    size = _segment_size(sample_rate, segment, d_hat=d_hat, v_hat=v_hat, d=d)
+    return _segmental_ratio(d_hat, v_hat, d, size, active_db)
+
+
+def seg_ddr(
+    d: Tensor,
+    d_hat: Tensor,
+    *,
+    sample_rate: int = 16000,
+    segment: float = 0.05,
+    active_db: float = 30.0,
+) -> Tensor:
+    """Segmental desired-to-distortion ratio: the mean of ``10 log10(Σ|d|² / Σ|d̂ − d|²)``."""
+    size = _segment_size(sample_rate, segment, d=d, d_hat=d_hat)
+    return _segmental_ratio(d, d_hat - d, d, size, active_db)

@@ -1,0 +1,1 @@
+"""Learned settings that ship with the package."""
