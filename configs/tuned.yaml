@@ -1,4 +1,5 @@
-# The "tuned" preset: every setting of HybridMWF and its tracker, per frequency.
+# The "tuned" preset: the settings of HybridMWF per frequency. The tracker is not learned:
+# the noise in these scenes is steady, so it would learn never to follow a change.
 format_version: 1
 model:
   enhancer:
@@ -14,8 +15,7 @@ model:
           learnable: [beta, gamma, ur_beta, kappa, loading]
           tracker:
             class_path: torch_bf.SpeechPresenceTracker
-            init_args:
-              learnable: [alpha, smoothing, absence, margin]
+            init_args: {alpha: 0.995}
   per_frequency: true
   noise: [recording, auto, online]
   losses: {si_sdr: 1.0, spectral: 1.0}

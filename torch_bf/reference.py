@@ -28,7 +28,7 @@ __all__ = [
 Array = NDArray[Any]
 Setting = Any
 
-ALPHA = 0.995
+ALPHA = 0.98
 LOADING = 1e-6
 _TINY = np.finfo(np.float64).tiny ** 0.8
 _NEGLIGIBLE = _TINY**0.5
@@ -306,7 +306,7 @@ def track_presence(
     *,
     alpha: float = ALPHA,
     smoothing: float = 0.85,
-    absence: float = 0.2,
+    absence: float = 0.5,
     margin: float = 1.0,
     loading: float = 1e-4,
     warmup: int = 40,

@@ -30,6 +30,8 @@ class EnhancementTask(LightningModule):
         losses: Weights of si_sdr, snr, spectral and segmental (SegDIR with SegDDR).
         noise: Noise sources that the items take in turn: recording, auto or online.
         per_frequency: Give every learnable setting one value per frequency.
+        smoothness: Weight of the squared steps between neighbouring frequencies' parameters.
+            Neighbours overlap, so without it they learn to zigzag.
         learning_rate: Adam's, for the settings.
         network_learning_rate: Adam's, for all other parameters.
         decay: Both rates are multiplied by this after each epoch.
@@ -41,6 +43,7 @@ class EnhancementTask(LightningModule):
         losses: dict[str, float] | None = None,
         noise: tuple[str, ...] = ("auto",),
         per_frequency: bool = False,
+        smoothness: float = 1.0,
         learning_rate: float = 0.05,
         network_learning_rate: float = 3e-3,
         decay: float = 1.0,
@@ -48,6 +51,7 @@ class EnhancementTask(LightningModule):
         super().__init__()
         self.enhancer, self.losses, self.noise = enhancer, losses or {"si_sdr": 1.0}, tuple(noise)
         self.rates, self.decay = (learning_rate, network_learning_rate), decay
+        self.smoothness = smoothness
         for kind, given, known in (
             ("losses", self.losses, loss_functions.NAMES),
             ("noise", self.noise, ("recording", *NOISE_MODES)),
@@ -113,7 +117,10 @@ class EnhancementTask(LightningModule):
     def training_step(self, batch: list[Item], index: int) -> Tensor:
         loss = self.loss(batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=max(1, len(batch)))
-        return loss
+        curves = [
+            s.offset for s in self._settings() if s.offset is not None and s.offset.numel() > 1
+        ]
+        return loss + self.smoothness * sum(curve.diff().square().mean() for curve in curves)
 
     def validation_step(self, batch: list[Item], index: int) -> None:
         loss = self.loss(batch).nan_to_num(0, 0, 0)

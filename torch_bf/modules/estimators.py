@@ -17,7 +17,7 @@ from torch_bf.modules.stage import (
 )
 from torch_bf.ops.recursion import Options
 
-ALPHA = 0.995
+ALPHA = 0.98
 
 
 def _as_matrices(rows: Tensor, leading: tuple[int, ...], channels: int) -> Tensor:
@@ -93,7 +93,7 @@ class SpeechPresenceTracker(Configurable):
         alpha: Value = ALPHA,
         *,
         smoothing: Value = 0.85,
-        absence: Value = 0.2,
+        absence: Value = 0.5,
         margin: Value = 1.0,
         loading: Value = 1e-4,
         warmup: int = 40,

@@ -1,0 +1,99 @@
+"""``torch-bf enhance`` end to end: throughput, growth with length and file count, and start-up.
+
+It writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+RATE = 16000
+PLAIN_SCRIPT = """
+import sys, pathlib, soundfile, torch
+from torch_bf.lightning.baselines import torchaudio_solve
+window = torch.hann_window(320)
+def stft(path):
+    waveform = torch.from_numpy(soundfile.read(path, dtype="float32")[0].T)
+    return torch.stft(waveform, 320, 80, window=window, return_complex=True)[None]
+noise = stft(sys.argv[2]).transpose(1, 2)
+noise_scm = noise @ noise.mH / noise.shape[-1]
+for path in pathlib.Path(sys.argv[1]).iterdir():
+    y = torch.istft(torchaudio_solve(stft(path), noise_scm)[0, 0], 320, 80, window=window)
+    soundfile.write(pathlib.Path(sys.argv[3], path.name), y.numpy(), 16000)
+"""
+
+
+def write(path, seconds, channels):
+    path.parent.mkdir(exist_ok=True)
+    piece = np.random.default_rng(0).integers(
+        -3000, 3000, (min(seconds, 60) * RATE, channels), np.int16
+    )
+    with soundfile.SoundFile(path, "w", RATE, channels, "PCM_16") as file:
+        for _ in range(max(1, seconds // 60)):
+            file.write(piece)
+    return path
+
+
+def measure(*arguments):
+    """Seconds and peak MiB of a Python process."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def enhance(source, output, *options):
+    return measure("-m", "torch_bf", "enhance", source, "-o", output, "--quiet", *options)
+
+
+def main(root):
+    short, noise = write(root / "short.wav", 10, 5), write(root / "noise.wav", 2, 5)
+    known = ("--method", "mod-pmwf", "--noise", noise)
+    for source, options in ((short, ()), (short, known), (write(root / "eight.wav", 10, 8), ())):
+        enhance(source, root / "warm.wav", *options)
+    pairs = [
+        (measure("-c", "import torch")[0], enhance(short, root / "out.wav")[0]) for _ in range(5)
+    ]
+    bare, ours = (statistics.median(times) for times in zip(*pairs, strict=True))
+    print(f"import torch {bare:.2f} s; a 10 s file {ours:.2f} s; difference {ours - bare:.2f} s")
+
+    for index in range(180):
+        write(root / "half-hour" / f"{index}.wav", 8 + index % 5, 5)
+    (root / "plain").mkdir()
+    ours, plain = (
+        enhance(root / "half-hour", root / "ours", *known)[0],
+        measure("-c", PLAIN_SCRIPT, root / "half-hour", noise, root / "plain")[0],
+    )
+    print(
+        f"Half an hour of files: {ours:.1f} s, the plain script {plain:.1f} s, ratio {plain / ours:.1f}"
+    )
+
+    for count in (100, 1000):
+        for index in range(count):
+            write(root / f"files-{count}" / f"{index}.wav", 2, 5)
+        print(
+            "{} files of 2 s: {:.1f} s, {:.0f} MiB".format(
+                count, *enhance(root / f"files-{count}", root / f"out-{count}", *known)
+            )
+        )
+    for minutes in (12, 120):
+        source = write(root / "long.wav", 60 * minutes, 8)
+        print(
+            "{} minutes of 8 channels: {:.1f} s, {:.0f} MiB".format(
+                minutes, *enhance(source, root / "long-out.wav")
+            )
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder))

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(
+    params=[
+        pytest.param(("numba", "cpu"), id="numba"),
+        pytest.param(("torch", "cpu"), id="torch"),
+        pytest.param(("triton", "cuda"), id="triton-cuda", marks=needs_gpu),
+        pytest.param(("torch", "cuda"), id="torch-cuda", marks=needs_gpu),
+    ]
+)
+def where(request):
+    """A backend and a device."""
+    return request.param
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_gpu)])
+def device(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    if "TORCH_BF_DATA" not in os.environ:
+        pytest.skip("TORCH_BF_DATA does not name the folder of real audio")
+    return Path(os.environ["TORCH_BF_DATA"])

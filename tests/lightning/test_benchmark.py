@@ -1,0 +1,29 @@
+import json
+
+import pytest
+import torch
+
+from torch_bf.cli import main
+from torch_bf.lightning import timing
+
+pytest.importorskip("lightning_fabric")
+
+
+def test_every_mode_runs_and_agrees(tmp_path):
+    sizes = ["--microphones=[3]", "--batch=1", "--seconds=6", "--repeats=1"]
+    methods = ["--methods=[mod-pmwf,gev-mvdr,ur-mwf]", '--sweeps={"microphones": [2, 3]}']
+    assert main(["benchmark", "-o", str(tmp_path), *sizes, *methods]) == 0
+    rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
+    assert {"numba", "portable", "reference", "eager loop", "torchaudio", "copy"} <= {
+        r["contestant"] for r in rows
+    }
+    assert len(list(tmp_path.glob("*.png"))) == 6
+
+
+def test_a_contestant_that_disagrees_is_not_timed():
+    entries = {
+        n: timing.Contestant(lambda v=v: torch.full((3,), v), 1)
+        for n, v in (("a", 1.0), ("b", 1.1))
+    }
+    with pytest.raises(ValueError, match="b disagrees"):
+        timing.race(entries, torch.device("cpu"), 1)

@@ -1,0 +1,28 @@
+import logging
+
+import torch
+
+from torch_bf.ops.cpu import compiler
+from torch_bf.ops.fused.program import Kernel
+from torch_bf.ops.recursion import Options
+from torch_bf.ops.recursions import RECURSIONS
+
+KERNEL = Kernel(RECURSIONS["scm"], Options(2), torch.float32)
+
+
+def test_cache_is_used_and_mended(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("TORCH_BF_CACHE", str(tmp_path))
+    caplog.set_level(logging.INFO, "torch_bf")
+    code = compiler._object_code(KERNEL)
+    assert compiler._object_code(KERNEL) == code
+    assert caplog.text.count("Compiling the scm kernel for 2 channels") == 1
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:-10])
+    assert compiler._object_code(KERNEL) == code
+    assert caplog.text.count("Compiling") == 2
+
+
+def test_kernels_compile_without_a_writable_cache(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("TORCH_BF_CACHE", str(tmp_path / "file" / "cache"))
+    assert compiler._object_code(KERNEL)

@@ -1,0 +1,76 @@
+"""The shape of the package, and the examples in its documentation."""
+
+import ast
+import doctest
+import importlib
+import re
+
+import pytest
+
+from tests.helpers import ROOT, run_python, write_noise
+
+LAYERS = ["functional", "ops", "modules", "metrics", "audio", "evaluation", "lightning", "cli"]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from (
+                f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names
+            )
+
+
+def test_imports_point_one_way():
+    package = ROOT / "torch_bf"
+    for rank, layer in enumerate(LAYERS):
+        for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]:
+            used = {name.split(".")[1] for name in imported(path) if name.startswith("torch_bf.")}
+            assert used <= {*LAYERS[: rank + 1], "__version__"}, path
+    assert not any(name.startswith("torch") for name in imported(package / "reference.py"))
+
+
+def test_import_is_light():
+    loaded = run_python(
+        "import sys, torch_bf; [getattr(torch_bf, n) for n in torch_bf.__all__]; print(*sys.modules)"
+    )
+    heavy = {"pytorch_lightning", "lightning_fabric", "numba", "triton", "torchaudio", "matplotlib"}
+    assert not heavy & set(loaded.split())
+
+
+def test_help_does_not_import_torch():
+    run_python(
+        """
+import contextlib, sys
+from torch_bf.cli import main
+for command in ([], ["enhance"], ["stream"], ["demo"]):
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+assert "torch" not in sys.modules
+"""
+    )
+
+
+@pytest.mark.parametrize("name", ["modules.mixture", "audio.enhancer"])
+def test_docstring_examples(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"torch_bf.{name}"))
+    assert attempted > failed == 0
+
+
+EXAMPLES = {
+    path.name: blocks
+    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    if (blocks := re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", sorted(EXAMPLES))
+def test_documentation_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_noise(tmp_path / "corpus" / "a.wav")
+    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "example"})
+
+
+def test_documentation_links_lead_somewhere():
+    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", path.read_text()):
+            assert (path.parent / target).exists(), (path, target)

@@ -1,0 +1,13 @@
+"""``torch-bf benchmark``."""
+
+from torch_bf.cli.configs import parse
+
+
+def run(arguments: list[str]) -> None:
+    from torch_bf.lightning import benchmark
+
+    print(
+        benchmark.run(
+            *parse("benchmark", benchmark.BenchmarkConfig, "results/benchmark", arguments)
+        )
+    )

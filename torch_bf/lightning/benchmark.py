@@ -1,0 +1,210 @@
+"""``torch-bf benchmark``: every contest on every device that Lightning finds, and the sweeps."""
+
+import contextlib
+import json
+import os
+import platform
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning_fabric import Fabric, seed_everything
+from lightning_fabric.accelerators import CUDAAccelerator
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from torch_bf.evaluation.tables import Row, Table, grouped
+from torch_bf.lightning import timing
+from torch_bf.lightning.contests import REFERENCES, Contest, Size
+
+FORMAT_VERSION = 1
+MODES = ("forward", "backward", "masked", "waveforms", "live")
+SWEEPS = (*Size._fields, "threads")
+PAPER_GROWTH = {"mod-pmwf": "M²", "gev-mvdr": "M²", "ur-mwf": "M²", "isce": "M²", "imce": "NM²"}
+
+
+@dataclass(frozen=True)
+class BenchmarkConfig:
+    """What to measure.
+
+    Attributes:
+        methods: As ``torch-bf enhance --method`` names them.
+        modes: forward; backward (with the forward); masked (both, from a mask); waveforms; live.
+        microphones: Channel counts.
+        batch: Items per call.
+        seconds: Length of an item.
+        repeats: Timed rounds.
+        sweeps: Values of microphones, batch, seconds or threads, each varied on its own.
+    """
+
+    methods: tuple[str, ...] = tuple(REFERENCES)
+    modes: tuple[str, ...] = MODES
+    microphones: tuple[int, ...] = (5, 8)
+    batch: int = 4
+    seconds: float = 10.0
+    repeats: int = 9
+    sweeps: dict[str, list[float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, known in (("methods", tuple(REFERENCES)), ("modes", MODES), ("sweeps", SWEEPS)):
+            if not set(getattr(self, name)) <= set(known):
+                raise ValueError(
+                    f"{name} must be among {', '.join(known)}, found {list(getattr(self, name))}"
+                )
+        numbers = [*self.microphones, self.batch, self.seconds, self.repeats]
+        numbers += [value for values in self.sweeps.values() for value in values]
+        if not self.microphones or min(numbers) < 1:
+            raise ValueError(
+                f"microphones, batch, seconds, repeats and sweeps must be at least 1, found {numbers}"
+            )
+
+
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def hardware() -> dict[str, Any]:
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    facts = {"cpu": processor, "cores": os.cpu_count(), "threads": torch.get_num_threads()}
+    facts |= {"simd": torch.backends.cpu.get_cpu_capability(), "torch": str(torch.__version__)}
+    return facts | {"gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None}
+
+
+def _measure(
+    config: BenchmarkConfig, device: torch.device, method: str, mode: str, value: Any
+) -> list[Row]:
+    size, threads = (
+        Size(config.microphones[0], config.batch, config.seconds),
+        torch.get_num_threads(),
+    )
+    if mode == "threads":
+        threads = int(value)
+    else:
+        changes: Any = (
+            {mode: value if mode == "seconds" else int(value)}
+            if mode in SWEEPS
+            else {"microphones": value}
+        )
+        size = size._replace(**changes)
+    contest, threads = Contest(method, size, device), 1 if mode == "live" else threads
+    with _threads(threads):
+        if mode == "live":
+            rows = contest.live()
+        else:
+            entries = contest.own() if mode in SWEEPS else getattr(contest, mode)()
+            rows = timing.race(entries, device, config.repeats) if entries else []
+    facts = {
+        "device": device.type,
+        "mode": mode,
+        "method": method,
+        **size._asdict(),
+        "threads": threads,
+    }
+    return [{**facts, "input_bytes": contest.x.nbytes, **row} for row in rows]
+
+
+def _race_table(mode: str, rows: list[Row]) -> Table:
+    header = ["Device", "Method", "Mics", "Contestant", "Median ms (quartiles)", "Audio s/s"]
+    lines = [
+        [
+            *(str(row[key]) for key in ("device", "method", "microphones", "contestant")),
+            "{:.4g} ({:.4g}–{:.4g})".format(row["median_ms"], *row["quartiles_ms"]),
+            f"{row['throughput']:.4g}",
+            f"{row['p99_ms']:.3g}" if mode == "live" else f"{row['ratio']:.3g}",
+            "–"
+            if row.get("peak_bytes") is None
+            else f"{row['peak_bytes'] / row['input_bytes']:.1f}",
+        ]
+        for row in rows
+    ]
+    return Table(
+        mode,
+        [*header, "99th percentile ms" if mode == "live" else "Time / ours", "Peak memory / input"],
+        lines,
+    )
+
+
+def _sweep_table(mode: str, rows: list[Row]) -> Table:
+    lines, values = [], list(grouped(rows, mode))
+    for device, on_device in grouped(rows, "device").items():
+        for method, own in grouped(on_device, "method").items():
+            cells = [
+                f"{r['median_ms']:.3g} ms, {(r['peak_bytes'] or 0) / 2**20:.0f} MiB" for r in own
+            ]
+            slope = (
+                np.polyfit(np.log(values), np.log([r["median_ms"] for r in own]), 1)[0]
+                if len(own) > 1
+                else np.nan
+            )
+            paper = [f"O({PAPER_GROWTH[method]})" if method in PAPER_GROWTH else "–"] * (
+                mode == "microphones"
+            )
+            lines.append([device, method, *cells, f"{slope:.2f}", *paper])
+    header = ["Device", "Method", *(f"{value:g}" for value in values), "Fitted exponent"]
+    return Table(f"sweep of {mode}", header + ["The paper"] * (mode == "microphones"), lines)
+
+
+def _plot(mode: str, rows: list[Row], path: Path) -> None:
+    figure = Figure(
+        figsize=(13, 4 if mode in SWEEPS else 1.5 + 0.2 * len(rows)), layout="constrained"
+    )
+    measures = {"throughput": "Seconds of audio per second", "real_time_factor": "Real-time factor"}
+    measures |= {} if mode == "live" else {"peak_bytes": "Peak memory (bytes)"}
+    axes = figure.subplots(1, len(measures), sharey=mode not in SWEEPS)
+    for axis, (key, label) in zip(axes, measures.items(), strict=True):
+        if mode not in SWEEPS:
+            names = [
+                f"{r['device']} {r['method']} M={r['microphones']} {r['contestant']}" for r in rows
+            ]
+            axis.barh(names[::-1], [row[key] or np.nan for row in rows[::-1]], log=True)
+            axis.set_xlabel(label)
+            continue
+        for name, own in grouped(
+            [r | {"line": f"{r['device']} {r['method']}"} for r in rows], "line"
+        ).items():
+            axis.loglog(
+                [row[mode] for row in own], [row[key] or np.nan for row in own], "o-", label=name
+            )
+        axis.set(xlabel=mode, ylabel=label)
+        axis.legend()
+    figure.suptitle(f"{mode}: " + ", ".join(f"{key} {value}" for key, value in hardware().items()))
+    figure.savefig(path)
+
+
+def run(config: BenchmarkConfig, folder: Path) -> str:
+    """Write ``benchmark.json``, ``benchmark.md`` and a plot per mode, and return the tables."""
+    seed_everything(0, verbose=False)
+    folder.mkdir(parents=True, exist_ok=True)
+    accelerators = ["cpu", *(["cuda"] if CUDAAccelerator.is_available() else [])]
+    variations: dict[str, Any] = {
+        **dict.fromkeys(config.modes, config.microphones),
+        **config.sweeps,
+    }
+    plan = [
+        (Fabric(accelerator=accelerator, devices=1).device, method, mode, value)
+        for accelerator in accelerators
+        for mode, values in variations.items()
+        for method in config.methods
+        for value in values
+    ]
+    rows = [row for step in tqdm(plan, unit="contest") for row in _measure(config, *step)]
+    text = [", ".join(f"{key}: {value}" for key, value in hardware().items()) + "\n"]
+    for mode, own in grouped(rows, "mode").items():
+        text.append((_sweep_table if mode in SWEEPS else _race_table)(mode, own).markdown())
+        _plot(mode, own, folder / f"{mode}.png")
+    results = {"format_version": FORMAT_VERSION, "hardware": hardware(), "rows": rows}
+    (folder / "benchmark.json").write_text(json.dumps(results, indent=1))
+    (folder / "benchmark.md").write_text("\n".join(text), encoding="utf-8")
+    return "\n".join(text)
