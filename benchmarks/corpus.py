@@ -74,7 +74,8 @@ def main(root):
         measure("-c", PLAIN_SCRIPT, root / "half-hour", noise, root / "plain")[0],
     )
     print(
-        f"Half an hour of files: {ours:.1f} s, the plain script {plain:.1f} s, ratio {plain / ours:.1f}"
+        f"Half an hour of files: {ours:.1f} s, the plain script {plain:.1f} s, ratio "
+        f"{plain / ours:.1f}"
     )
 
     for count in (100, 1000):

@@ -1,4 +1,4 @@
-"""Registers, spilled bytes and barriers of the Triton kernels, read from binaries built without a GPU.
+"""Registers, spilled bytes and barriers of the Triton kernels, read from their binaries.
 
 python benchmarks/cuda_resources.py 2,4,8,16 80,90,120
 """

@@ -1,7 +1,7 @@
 """An hour in complex64, with mutes and 60 dB steps in level, against the float64 reference.
 
-Three microphones and two bins, since the reference takes minutes per bin. Every 5 s is scored on its
-own, so that the loud parts cannot hide the quiet ones.
+Three microphones and two bins, since the reference takes minutes per bin. Every 5 s is scored on
+its own, so that the loud parts cannot hide the quiet ones.
 """
 
 import numpy as np

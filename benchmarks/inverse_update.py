@@ -48,7 +48,8 @@ def updated(x, mask):
 
 def main():
     print(
-        "| Mics | Factorising / updating, time | Share of output not finite after a microphone dies |\n|---|---|---|"
+        "| Mics | Factorising / updating, time | Share of output not finite after a "
+        "microphone dies |\n|---|---|---|"
     )
     for channels in (2, 4, 8, 16):
         x, mask = (

@@ -1,4 +1,4 @@
-# A small causal network that predicts the noise mask, beta and gamma for HybridMWF.
+# A small causal network that predicts the noise mask and the settings of HybridMWF.
 format_version: 1
 model:
   enhancer:
@@ -10,16 +10,16 @@ model:
           reference_channel: 0
           alpha: 0.99
           loading: 1e-4
-          learnable: [alpha, ur_beta, kappa, loading]
+          learnable: [alpha, ur_beta, loading, dereverb_beta]
       estimator:
         class_path: torch_bf.MaskEstimator
   per_frequency: true
   noise: [online]
   learning_rate: 0.03
-  network_learning_rate: 5e-3
-  decay: 0.7
+  network_learning_rate: 6e-3
+  decay: 0.6
 data:
-  batch_size: 4
+  batch_size: 3
   validation: 0.1
   scenes:
     speakers: [0.0, 0.7]  # The rest are for testing.
@@ -40,6 +40,6 @@ data:
     distance: [0.6, 2.0]
 trainer:
   default_root_dir: runs/network
-  max_epochs: 6
+  max_epochs: 5
   max_time: "00:00:19:00"
   gradient_clip_val: 5.0

@@ -9,18 +9,20 @@ model:
         class_path: torch_bf.HybridMWF
         init_args:
           reference_channel: 0
-          beta: 0.7
-          gamma: 4.0
+          beta: 0.6
+          gamma: 10.0
+          kappa: 30.0
           loading: 1e-4
-          learnable: [beta, gamma, ur_beta, kappa, loading]
+          dereverb: 0.2
+          learnable: [beta, gamma, ur_beta, kappa, loading, dereverb, dereverb_beta]
           tracker:
             class_path: torch_bf.SpeechPresenceTracker
             init_args: {alpha: 0.995}
   per_frequency: true
   noise: [recording, auto, online]
-  losses: {si_sdr: 1.0, spectral: 1.0}
+  losses: {si_sdr: 1.0, spectral: 0.5}
   learning_rate: 0.05
-  decay: 0.6
+  decay: 0.5
 data:
   batch_size: 4
   scenes:
@@ -41,4 +43,4 @@ data:
     distance: [0.6, 2.0]
 trainer:
   default_root_dir: runs/tuned
-  max_epochs: 4
+  max_epochs: 3

@@ -90,6 +90,7 @@ CASES |= {
     for speech in ("scm", "mask")
     for noise in ("scm", "mask")
 }
+CASES["hybrid-dereverb"] = Case(*MIXTURE["hybrid"], NOISE["known"], (("dereverb", 0.3),))
 CASES["isce"] = Case(torch_bf.OnlineICE, reference.online_ice)
 CASES["imce"] = Case(torch_bf.OnlineICE, reference.online_ice, config=(("sources", 2),))
 CORE = ("mod-known", "gev-known", "ur-known")

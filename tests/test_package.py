@@ -31,7 +31,8 @@ def test_imports_point_one_way():
 
 def test_import_is_light():
     loaded = run_python(
-        "import sys, torch_bf; [getattr(torch_bf, n) for n in torch_bf.__all__]; print(*sys.modules)"
+        "import sys, torch_bf; [getattr(torch_bf, n) for n in torch_bf.__all__]; "
+        "print(*sys.modules)"
     )
     heavy = {"pytorch_lightning", "lightning_fabric", "numba", "triton", "torchaudio", "matplotlib"}
     assert not heavy & set(loaded.split())

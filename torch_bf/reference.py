@@ -222,15 +222,19 @@ def hybrid_mwf(
     gamma: Setting = 2.0,
     ur_beta: Setting = 0.97,
     kappa: Setting = 100.0,
+    dereverb: Setting = 0.0,
+    dereverb_beta: Setting = 0.95,
     loading: Setting = LOADING,
     guard: bool = True,
     **noise_source: Any,
 ) -> Array:
-    """``W = (1 − a) W_Mod-PMWF + a W_UR-MWF`` with ``a = λ / (λ + κM)``."""
+    """``W = (1 − a) W_Mod-PMWF + a W_UR-MWF`` with ``a = λ / (λ + κM)``, less the late sound."""
     strong, snr = _mod_pmwf(_vectors(x), beta, gamma, loading, guard, noise_source)
     gentle = ur_mwf(x, beta=ur_beta, loading=loading, guard=guard, **noise_source)
     share = _divide(snr, snr + _scalar(kappa) * strong.shape[-1])
-    return (1 - share) * strong + share * gentle
+    now, past = (_trace(recursive_scm(x, factor)) for factor in (beta, dereverb_beta))
+    late = _scalar(dereverb) * past
+    return ((1 - share) * strong + share * gentle) * (1 - _divide(late, now + late))
 
 
 def gev_mvdr(

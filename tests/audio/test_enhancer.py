@@ -29,6 +29,8 @@ def test_a_stream_cut_anywhere_equals_the_whole(source):
     noise = torch.randn(3, 3000) if source == "recording" else "online"
     estimator = MaskEstimator(8).double() if source == "network" else None
     enhancer = Enhancer(HybridMWF(reference_channel=1, learnable=("beta",)), estimator=estimator)
+    for parameter in enhancer.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
     whole = enhancer(waveform, noise)
 
     @given(st.lists(st.integers(0, 4500), max_size=5))

@@ -25,7 +25,7 @@ class Own(torch.nn.Module):
         ).double(),
         lambda: Enhancer(torch_bf.OnlineICE(sources=2)),
         lambda: Enhancer(
-            torch_bf.ModPMWF(learnable=("gamma",)), estimator=torch_bf.MaskEstimator(8)
+            torch_bf.HybridMWF(learnable=("alpha",)), estimator=torch_bf.MaskEstimator(8)
         ),
     ],
 )

@@ -32,7 +32,8 @@ def test_finite_output_without_bursts(case, device):
             case.build()(x, **arguments_for(case, x, noise)), waveform.shape[-1]
         ).cpu()
         around = max_pool1d(energies(waveform)[None], 3, 1, 1)[0]
-        assert (energies(output) <= 10**0.6 * around).all(), name
+        # The fade goes on below 1e-30, where complex64 cannot hold a power.
+        assert (energies(output) <= (10**0.6 * around).clamp(min=1e-30)).all(), name
 
 
 @cases()

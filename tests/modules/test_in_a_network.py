@@ -1,6 +1,7 @@
 """The modules under the rest of PyTorch's machinery."""
 
 import copy
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -41,8 +42,8 @@ def example(case, frames=45):
 def test_compiles_as_one_graph(case):
     torch._dynamo.reset()
     network, inputs = example(case)
-    # Inductor needs a C++ compiler and many seconds, so one case stands for the rest.
-    backend = "inductor" if case is CASES["mod-known"] else "aot_eager"
+    # Inductor takes minutes to build its C++, so it runs only when asked for.
+    backend = os.environ.get("TORCH_BF_COMPILE_BACKEND", "aot_eager")
     outputs = [
         run(*inputs) for run in (network, torch.compile(network, fullgraph=True, backend=backend))
     ]

@@ -89,12 +89,10 @@ def test_weights_apply_to_and_reference_channel(case, where):
 
 @cases(*CORE)
 def test_bare_equations(case, where):
-    x = spectrogram(3, 4, 40)
-    arguments = {
-        "noise_scm": 50
-        * random_scm(3, 4)
-        * torch.tensor([1, 0.1, 0.01]).outer(torch.tensor([1, 0.1, 0.01]))
-    }
+    gains = torch.tensor([1, 0.1, 0.01])
+    x = spectrogram(3, 4, 200) * gains[:, None, None]
+    x[:2, :, ::10] = 0  # Frames on the quietest microphone alone, which the filters amplify.
+    arguments = {"noise_scm": 50 * random_scm(3, 4) * gains.outer(gains)}
     bare = run(case, where, x, arguments, guard=False, loading=0)
     assert error(bare, case.expected(x, guard=False, loading=0, **arguments)) < 1e-9
     guarded = run(case, where, x, arguments, loading=0)

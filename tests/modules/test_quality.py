@@ -35,10 +35,10 @@ def test_blind_mod_pmwf_keeps_most_of_the_gain():
 
 @pytest.mark.parametrize("after", [10**0.5, 10**-1.5])
 def test_tracker_follows_a_step_and_a_mute_within_5_seconds(after):
-    level = torch.tensor([1.0] * 400 + [0.0] * 2000 + [after] * 1000)
-    x = torch.randn(4, 16, len(level), dtype=torch.complex64) * level
-    power = torch_bf.SpeechPresenceTracker()(x)[1][:, -1].diagonal(dim1=1, dim2=2).real.mean()
-    assert abs(10 * torch.log10(power / after**2)) < 1.5
+    level = torch.tensor([1.0] * 1000 + [0.0] * 2000 + [after] * 1000)
+    x = torch.randn(4, 64, len(level), dtype=torch.complex64) * level
+    power = torch_bf.SpeechPresenceTracker()(x)[1].diagonal(dim1=2, dim2=3).real.mean((0, 2))
+    assert abs(10 * torch.log10(power[-1] / power[999] / after**2)) < 1
 
 
 def test_imce_separates_two_talkers():
@@ -60,7 +60,8 @@ def test_imce_separates_two_talkers():
     )  # talker, output, bin
     sir = 5 * (energy[0, 0] / energy[1, 0] * energy[1, 1] / energy[0, 1]).log10().abs()
     print(
-        f"SIR per frequency: mean {sir.mean():.1f}, median {sir.median():.1f}, share over 8 dB {(sir > 8).float().mean():.2f}"
+        f"SIR per frequency: mean {sir.mean():.1f}, median {sir.median():.1f}, share over "
+        f"8 dB {(sir > 8).float().mean():.2f}"
     )
     assert sir.mean() > 8
     assert sir.median() > 8

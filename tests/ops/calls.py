@@ -32,7 +32,7 @@ def operands(name, device, bins, frames, channels=3, batch=2):
     inputs = [x, other][:count]
     for setting, value in stage.settings.items():
         # Away from the clamps at 0 and the tracker's whole numbers, where there is no derivative.
-        value = value + 0.3 * (setting in ("gamma", "warmup", "recovery"))
+        value = value + 0.3 * (setting in ("gamma", "dereverb", "warmup", "recovery"))
         varying = setting in ("beta", "noise_mask")
         inputs.append(value * (1 - 0.1 * torch.rand_like(x[:, :1].real)) if varying else value)
     by_name = dict(zip(stage.settings, inputs[count:], strict=True))

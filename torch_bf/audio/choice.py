@@ -46,7 +46,8 @@ class EnhancerChoice:
         if sample_rate not in self._built:
             if self.model is not None and self.model.sample_rate != sample_rate:
                 raise ValueError(
-                    f"the model is for {self.model.sample_rate} Hz, and the audio is at {sample_rate} Hz"
+                    f"the model is for {self.model.sample_rate} Hz, and the audio is at "
+                    f"{sample_rate} Hz"
                 )
             if self.method is not None:
                 enhancer = Enhancer(presets.build_method(self.method), sample_rate)

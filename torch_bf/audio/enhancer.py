@@ -79,7 +79,8 @@ class Enhancer(nn.Module):
             check_waveform("apply_to", apply_to)
             if apply_to.shape[-2:] != waveform.shape[-2:]:
                 raise ValueError(
-                    f"apply_to must have the waveform's (channel, time), {tuple(waveform.shape[-2:])}, "
+                    "apply_to must have the waveform's (channel, time), "
+                    f"{tuple(waveform.shape[-2:])}, "
                     f"found shape {tuple(apply_to.shape)}"
                 )
         if lengths is not None:
@@ -130,7 +131,7 @@ class Enhancer(nn.Module):
     def from_preset(
         cls, name: str = "tuned", sample_rate: int = 16000, **common: Any
     ) -> "Enhancer":
-        """``"tuned"`` or ``"paper"``; ``common`` goes to the beamformer, as ``reference_channel``."""
+        """``"tuned"`` or ``"paper"``. ``common``, such as ``guard``, goes to the beamformer."""
         checks.check_count("sample_rate", sample_rate, 1)
         return cls(presets.build(name, sample_rate, common), sample_rate)
 

@@ -156,7 +156,8 @@ class Recording:
         self._check_agreement(rates, available)
         if channels is not None and not all(0 <= channel < available for channel in channels):
             raise ValueError(
-                f"channels {list(channels)} were selected, but {self} has {available}, counted from 0"
+                f"channels {list(channels)} were selected, but {self} has {available}, "
+                "counted from 0"
             )
         self._selected = None if channels is None else list(channels)
         self.channels = available if channels is None else len(channels)

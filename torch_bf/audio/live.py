@@ -1,14 +1,15 @@
 """Enhancement of audio that arrives in pieces."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torch_bf.audio.stft import STFT, sanitised
 from torch_bf.modules import checks
-from torch_bf.modules.base import Beamformer, BoundBeamformer
-from torch_bf.modules.stage import flatten_signal
+from torch_bf.modules.base import Beamformer
 
 # A long push goes through in blocks of this many windowed samples, which stay in the CPU's cache.
 BLOCK_SAMPLES = {"cpu": 2**20, "other": 2**26}
@@ -18,7 +19,8 @@ def check_waveform(name: str, waveform: Any) -> None:
     layout = "(..., channel, time)"
     if not isinstance(waveform, Tensor) or not waveform.is_floating_point():
         raise TypeError(
-            f"{name} must be a real floating-point tensor {layout}, found {checks.describe(waveform)}"
+            f"{name} must be a real floating-point tensor {layout}, found "
+            f"{checks.describe(waveform)}"
         )
     if waveform.ndim < 2:
         raise ValueError(f"{name} must be {layout}, found shape {tuple(waveform.shape)}")
@@ -49,7 +51,6 @@ class LiveStream:
         self.latency = stft.window
         self._beamformer, self._estimator, self._stft = beamformer, estimator, stft
         self._arguments = arguments
-        self._bound: BoundBeamformer | None = None
         self._state: Any = None
         self._estimator_state: Any = None
         self._first: Tensor | None = None
@@ -57,16 +58,12 @@ class LiveStream:
         self._pushed = self._finished = 0
         self._closed = False
 
-    @torch.no_grad()
     def push(self, samples: Tensor) -> Tensor:
         """Take ``(..., channel, time)``, of any length, and return the samples that are ready."""
         self._check(samples)
         self._pushed += samples.shape[-1]
-        if samples.shape[-1] <= self._block:
-            return self._advance(samples)
-        return torch.cat([self._advance(block) for block in samples.split(self._block, -1)], dim=-1)
+        return self._process(samples)
 
-    @torch.no_grad()
     def flush(self) -> Tensor:
         """Return the remaining samples and end the stream."""
         if self._first is None:
@@ -75,10 +72,14 @@ class LiveStream:
         self._check(self._first)
         self._closed = True
         owed = self._pushed - max(0, self._finished - self._stft.overlap)
-        silence = self._first.new_zeros(
-            *self._first.shape[:-1], self._stft.tail_padding(self._pushed)
-        )
-        return self._advance(silence)[..., :owed]
+        return self._process(pad(self._first, (0, self._stft.tail_padding(self._pushed))))[..., :owed]
+
+    def _process(self, samples: Tensor) -> Tensor:
+        with torch.inference_mode():
+            blocks = samples.split(self._block, -1) if samples.shape[-1] > self._block else [samples]
+            parts = [self._advance(block) for block in blocks]
+        output = torch.cat(parts, dim=-1)  # Outside inference mode, this is an ordinary tensor.
+        return output if output.dtype == samples.dtype else output.to(samples.dtype)
 
     def _check(self, samples: Tensor) -> None:
         if self._closed:
@@ -98,33 +99,23 @@ class LiveStream:
                 f"{first.device}, found {checks.describe(samples)} on {samples.device}"
             )
 
+    @torch.no_grad()
     def _start(self, samples: Tensor) -> None:
         stft, rows = self._stft, samples.shape[:-1]
         self._pending = sanitised(samples.new_zeros(*rows, stft.overlap))
         self._analysis, self._synthesis = stft.windows(self._pending)
         size = BLOCK_SAMPLES["cpu" if samples.device.type == "cpu" else "other"]
         self._block = max(32, size // max(1, rows.numel() * stft.window)) * stft.hop
-        # Binding to a silent frame checks the arguments before any audio is taken in.
-        dtype = self._pending.dtype.to_complex()
-        self._bound = (
-            self._beamformer._bind(
-                samples.new_zeros(*rows, stft.bins, 1, dtype=dtype), **self._arguments
-            )
-            if self._estimator is None
-            else None
-        )
-        if self._bound is not None:
-            self._state = self._bound.start_without_gradients()
-            rows = torch.Size([*self._bound.leading, rows[-1]])
-        self._nothing = samples.new_zeros(
-            *rows[: None if self._beamformer.reference_channel is None else -1], 0
-        )
+        self._filter: Callable[[Tensor], Tensor] = self._filter_with_estimator
+        if self._estimator is None:
+            # Binding to a silent frame checks the arguments before any audio is taken in.
+            frame = stft.analyse(pad(self._pending, (0, stft.hop)), self._analysis)
+            bound = self._beamformer._bind(frame, **self._arguments)
+            self._filter, rows = bound.live(), torch.Size([*bound.leading, rows[-1]])
+        self._rows = rows if self._beamformer.reference_channel is None else rows[:-1]
         self._first = samples.new_zeros(*samples.shape[:-1], 0)
 
-    def _filter(self, x: Tensor) -> Tensor:
-        if self._bound is not None:
-            y, self._state = self._bound([flatten_signal(x, self._bound.leading)], self._state)
-            return y.view(*self._nothing.shape[:-1], *y.shape[-2:])
+    def _filter_with_estimator(self, x: Tensor) -> Tensor:
         assert self._estimator is not None
         estimates, self._estimator_state = self._estimator(x, self._estimator_state)
         arguments = with_estimates(self._arguments, estimates)
@@ -137,7 +128,7 @@ class LiveStream:
         ready = (pending.shape[-1] - stft.overlap) // stft.hop * stft.hop
         if ready == 0:
             self._pending = pending
-            return self._nothing
+            return pending.new_zeros(*self._rows, 0)
         output = stft.synthesise(
             self._filter(stft.analyse(pending, self._analysis)), self._synthesis
         )
@@ -146,5 +137,4 @@ class LiveStream:
         self._pending, self._tail = pending[..., ready:], output[..., ready:]
         lead_in = max(0, stft.overlap - self._finished)
         self._finished += ready
-        # A copy, so that a caller who keeps the samples does not keep the block around them.
-        return output[..., lead_in:ready].to(samples.dtype, copy=True)
+        return output[..., lead_in:ready].view(*self._rows, max(0, ready - lead_in))

@@ -15,7 +15,7 @@ from torch_bf.modules.base import Beamformer
 
 PRESETS = ("tuned", "paper")
 FORMAT_VERSION = 1
-FORGETTING = ("beta", "ur_beta", "alpha", "smoothing")
+FORGETTING = ("beta", "ur_beta", "dereverb_beta", "alpha", "smoothing")
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "mod-pmwf": ("ModPMWF", {}),
     "gev-mvdr": ("GEVMVDR", {}),

@@ -16,7 +16,7 @@ HOPS_PER_WINDOW = 4
 
 def sanitised(waveform: Tensor) -> Tensor:
     """In at least float32, with samples that are not finite set to zero."""
-    return waveform.to(torch.promote_types(waveform.dtype, torch.float32)).nan_to_num(0, 0, 0)
+    return (waveform if waveform.itemsize >= 4 else waveform.float()).nan_to_num(0, 0, 0)
 
 
 class STFT:

@@ -65,7 +65,8 @@ def fingerprint(enhancer: Any) -> str:
 def write(path: str | os.PathLike[str], enhancer: Any) -> None:
     if type(enhancer.beamformer) not in _BEAMFORMERS.values():
         raise ValueError(
-            f"{type(enhancer.beamformer).__name__} is not one of the package's beamformers, so load "
+            f"{type(enhancer.beamformer).__name__} is not one of the package's "
+            "beamformers, so load "
             "could not rebuild it; save the enhancer's state_dict instead"
         )
     with atomic_path(Path(path)) as partial:

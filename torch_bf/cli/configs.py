@@ -58,7 +58,7 @@ def parse(
     parser.add_argument("-o", "--output", default=output, help="The folder to write.")
     parser.add_class_arguments(config_class)
     with clean_configs(arguments) as cleaned:
-        values = parser.parse_args(cleaned).as_dict()
-    values.pop("config")
+        values = vars(parser.instantiate(parser.parse_args(cleaned)))
+    values.pop("config", None)
     folder = Path(values.pop("output"))
     return config_class(**values), folder

@@ -68,6 +68,7 @@ def run(arguments: list[str]) -> int:
     )
     counts = Counter(result.status for result in results)
     print(
-        f"{options['output']}: {counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed"
+        f"{options['output']}: {counts['done']} done, {counts['skipped']} skipped, "
+        f"{counts['failed']} failed"
     )
     return 1 if counts["failed"] else 0

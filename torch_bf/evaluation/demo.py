@@ -33,6 +33,7 @@ def run_demo(folder: Path, preset: str) -> str:
     return (
         f"Two talkers, {len(before)} microphones, noise {RMNR:g} dB under the speech.\n"
         f"SegDIR {scores[0]:.1f} dB before and {scores[1]:.1f} dB after: a gain of "
-        f"{scores[1] - scores[0]:.1f} dB, at a SegDDR of {metrics.seg_ddr(parts[0], filtered[0]):.1f} dB.\n"
+        f"{scores[1] - scores[0]:.1f} dB, at a SegDDR of "
+        f"{metrics.seg_ddr(parts[0], filtered[0]):.1f} dB.\n"
         f"Wrote before.wav, after.wav, array.wav and spectrograms.png in {folder}"
     )

@@ -58,11 +58,13 @@ class Studies:
 
 
 def _pesq(output: Tensor, desired: Tensor, rate: int) -> float:
-    pair = (
+    found, wanted = (
         torch.from_numpy(speech.resample(s.numpy(), rate, PESQ_RATE)) for s in (output, desired)
     )
     try:
-        return float(audio_metrics.perceptual_evaluation_speech_quality(*pair, PESQ_RATE, "wb"))  # type: ignore[call-arg]
+        return float(
+            audio_metrics.perceptual_evaluation_speech_quality(found, wanted, PESQ_RATE, "wb")
+        )
     except (PesqError, ValueError):  # It found no speech.
         return math.nan
 
@@ -101,7 +103,8 @@ def _run_task(task: tuple[str, Study, Any, bool]) -> tuple[list[dict[str, Any]],
             )
             if filtered.shape != parts.shape:
                 raise ValueError(
-                    f"the method {spec!r} must return shape {tuple(parts.shape)}, found {tuple(filtered.shape)}"
+                    f"the method {spec!r} must return shape {tuple(parts.shape)}, found "
+                    f"{tuple(filtered.shape)}"
                 )
             scores = {
                 key: round(v, 4) for key, v in score(parts, filtered, case.sample_rate).items()

@@ -30,10 +30,10 @@ def _souden_mvdr(mixture: Tensor, noise: Tensor, apply_to: Tensor, sample_rate: 
     from torchaudio.functional import mvdr_weights_souden
 
     stft = STFT(sample_rate)
-    noise_scm = recorded_scm(stft, noise).cdouble()
+    noise_scm = recorded_scm(stft, noise).to(torch.complex128)
     speech_scm = functional.spatial_covariance(stft(mixture)) - noise_scm
     columns = [mvdr_weights_souden(speech_scm, noise_scm, m) for m in range(len(mixture))]
-    weights = torch.stack(columns, -1).cfloat()
+    weights = torch.stack(columns, -1).to(torch.complex64)
     return stft.inverse(
         (weights.mH @ stft(apply_to).transpose(-3, -2)).transpose(-3, -2), mixture.shape[-1]
     )
@@ -101,7 +101,8 @@ def build(spec: str, case: Case) -> Method:
         else:
             known = ", ".join([*presets.METHODS, *presets.PRESETS, *_FUNCTIONS])
             raise ValueError(
-                f"a method is one of {known}, a saved enhancer or py:module.function; found {spec!r}"
+                f"a method is one of {known}, a saved enhancer or py:module.function; "
+                f"found {spec!r}"
             )
     except TypeError as error:
         raise ValueError(f"the method {spec!r} has a bad option: {error}") from error

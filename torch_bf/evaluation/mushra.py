@@ -13,7 +13,7 @@ from torch_bf.evaluation.examples import REFERENCE, read_examples
 from torch_bf.evaluation.methods import UNPROCESSED
 
 FORMAT_VERSION = 1
-# ITU-R BS.1534 screens out a listener who rates the hidden reference under 90 in over 15% of trials.
+# ITU-R BS.1534 screens out listeners who rate the hidden reference under 90 in over 15% of trials.
 SCREEN_SCORE, SCREEN_SHARE = 90, 0.15
 
 
@@ -40,7 +40,8 @@ def _read_ratings(path: Path) -> list[tables.Row]:
         saved = json.loads(read_text(path))
         if saved["format_version"] != FORMAT_VERSION:
             raise ValueError(
-                f"format_version is {saved['format_version']}, and this torch_bf reads {FORMAT_VERSION}"
+                f"format_version is {saved['format_version']}, and this torch_bf reads "
+                f"{FORMAT_VERSION}"
             )
         rows = [
             {

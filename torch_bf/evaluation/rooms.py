@@ -114,7 +114,8 @@ def measured_room(
         recording = Recording(groups[name][order])
         if recording.channels != len(microphones):
             raise ValueError(
-                f"{recording} has {recording.channels} channels, but the array {array} has {len(microphones)}"
+                f"{recording} has {recording.channels} channels, but the array {array} "
+                f"has {len(microphones)}"
             )
         response = resample(recording.read(), recording.sample_rate, sample_rate)
         responses.append(

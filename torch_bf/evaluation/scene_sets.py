@@ -68,7 +68,8 @@ def list_set(path: Path) -> list[dict[str, Any]]:
             rows.append({**row, **{name: path.parent / cells[name] for name in SIGNALS}})
         except (KeyError, ValueError) as error:
             raise ValueError(
-                f"{path}, line {line}: needs {', '.join(SIGNALS)}, and numbers for rmnr and talkers; found {cells}"
+                f"{path}, line {line}: needs {', '.join(SIGNALS)}, and numbers for rmnr "
+                f"and talkers; found {cells}"
             ) from error
     if not rows or len({row["id"] for row in rows}) < len(rows):
         raise ValueError(f"{path} must list scenes with distinct ids, found {len(rows)} rows")
@@ -84,7 +85,8 @@ def read_case(row: dict[str, Any]) -> Case:
         ]
         if shapes[0] != shapes[1]:
             raise ValueError(
-                f"{recording} has (rate, channels, samples) {shapes[0]}, and {mixture} has {shapes[1]}"
+                f"{recording} has (rate, channels, samples) {shapes[0]}, and {mixture} "
+                f"has {shapes[1]}"
             )
     facts = {key: value for key, value in row.items() if key not in SIGNALS}
     return Case(facts, {name: r.read() for name, r in recordings.items()}, mixture.sample_rate)

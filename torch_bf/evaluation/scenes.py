@@ -1,4 +1,4 @@
-"""Seeded scenes: talkers and noise in a room, with the desired signal and the interference apart."""
+"""Seeded scenes: talkers and noise in a room, with desired signal and interference apart."""
 
 import functools
 from dataclasses import dataclass
@@ -128,12 +128,8 @@ def make_noise(
     shape, time = (len(room.microphones), count), np.arange(count) / rate
     if kind == "babble":
         picks = rng.integers(len(voices), size=(shape[0], BABBLE_VOICES))
-        signals = np.array(
-            [
-                with_unit_power(sum(speech.utterance(rng, voices[i], count, rate) for i in row))
-                for row in picks
-            ]
-        )  # type: ignore[arg-type]
+        crowds = [[speech.utterance(rng, voices[i], count, rate) for i in row] for row in picks]
+        signals = np.array([with_unit_power(np.sum(crowd, axis=0)) for crowd in crowds])
     else:
         signals = acoustics.coloured(
             rng, shape, 2.0 if kind == "traffic" else rng.uniform(0, 1.6), rate

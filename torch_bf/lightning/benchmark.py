@@ -59,7 +59,8 @@ class BenchmarkConfig:
         numbers += [value for values in self.sweeps.values() for value in values]
         if not self.microphones or min(numbers) < 1:
             raise ValueError(
-                f"microphones, batch, seconds, repeats and sweeps must be at least 1, found {numbers}"
+                "microphones, batch, seconds, repeats and sweeps must be at least 1, "
+                f"found {numbers}"
             )
 
 

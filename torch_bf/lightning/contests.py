@@ -52,7 +52,7 @@ class Contest:
         self.noise = torch.randn(size.batch, size.microphones, 2 * RATE).to(device)
         self.x = STFT(RATE)(self.waveform)
         self.beamformer = presets.build_method(method).to(device)
-        self.known = {}
+        self.known: dict[str, Any] = {}
         if isinstance(self.beamformer, NoiseBasedBeamformer):
             self.known = {"noise_scm": functional.spatial_covariance(STFT(RATE)(self.noise))}
 

@@ -124,7 +124,8 @@ def enhance_files(
     sources, target = _paths(inputs), Path(output)
     if not min(devices, batch_seconds, chunk_seconds) > 0:
         raise ValueError(
-            f"devices, batch_seconds and chunk_seconds must be positive, found {devices}, {batch_seconds} and {chunk_seconds}"
+            f"devices, batch_seconds and chunk_seconds must be positive, found {devices}, "
+            f"{batch_seconds} and {chunk_seconds}"
         )
     if subtype is not None and subtype not in files.SUBTYPE_BYTES:
         raise ValueError(

@@ -68,7 +68,7 @@ def _collate(items: list[Any]) -> list[dict[str, Any]]:
 
 
 def find_pairs(source: Path) -> list[Pair]:
-    """From a manifest, or from a folder with ``mixture``, ``target`` and perhaps ``noise`` in it."""
+    """From a manifest, or from the subfolders ``mixture``, ``target`` and perhaps ``noise``."""
     pairs = []
     if source.is_dir():
         roles = ["mixture", "target", *(["noise"] if (source / "noise").is_dir() else [])]
@@ -81,7 +81,7 @@ def find_pairs(source: Path) -> list[Pair]:
         if not cells["target"] or "mixture" not in cells:
             raise ValueError(f"{source}, line {line}: needs a mixture and a target, found {cells}")
         files = {n: source.parent / cells[n] for n in ("mixture", "target", "noise") if n in cells}
-        named = cells.get("speakers", "").split() or [cells.get("speaker")]
+        named = cells.get("speakers", "").split() or [cells.get("speaker", "")]
         by_name = speech.speaker_of(files["mixture"], files["mixture"].parent)
         pairs.append(Pair(files, frozenset(name or by_name for name in named)))
     return pairs
@@ -106,13 +106,15 @@ def check_pair(
         one_channel = name == "target" and mono_target and recording.channels == 1
         if recording.channels != mixture.channels and not one_channel:
             raise ValueError(
-                f"{recording} has {recording.channels} channels and {mixture} has {mixture.channels}"
+                f"{recording} has {recording.channels} channels and {mixture} has "
+                f"{mixture.channels}"
             )
         if recording.frames < sample_rate // 10:
             raise ValueError(f"{recording} has {recording.frames} samples; training needs 0.1 s")
     if recordings["target"].frames != mixture.frames:
         raise ValueError(
-            f"{recordings['target']} has {recordings['target'].frames} samples and {mixture} has {mixture.frames}"
+            f"{recordings['target']} has {recordings['target'].frames} samples and "
+            f"{mixture} has {mixture.frames}"
         )
 
 

@@ -41,7 +41,7 @@ def outcome(
 
 
 def _locate(cell: str, table: Path) -> Path:
-    """Relative to the manifest or, as in Kaldi, to the working directory. A backslash may separate."""
+    """Relative to the manifest or, as in Kaldi, to the working directory; Windows paths too."""
     spellings = [Path(cell), Path(cell.replace("\\", "/"))]
     candidates = [*(table.parent / path for path in spellings), *spellings]
     return next((path for path in candidates if os.path.exists(path)), candidates[0])
@@ -88,12 +88,8 @@ def _grouped(jobs: list[Job], pattern: str) -> list[Job]:
     result = []
     for key, members in groups.items():
         first, inputs = members[0], tuple(job.inputs[0] for job in sorted(members, key=_natural))
-        grouped = isinstance(key, tuple)
-        result.append(
-            replace(first, inputs=inputs, output=first.output.with_name(key[1]))
-            if grouped
-            else first
-        )  # type: ignore[index]
+        output = first.output.with_name(key[1]) if isinstance(key, tuple) else first.output
+        result.append(replace(first, inputs=inputs, output=output))
     return result
 
 

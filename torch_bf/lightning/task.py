@@ -98,7 +98,9 @@ class EnhancementTask(LightningModule):
             "si_sdr": lambda: loss_functions.si_sdr(estimate, target),
             "snr": lambda: loss_functions.snr(estimate, target),
             "spectral": lambda: loss_functions.spectral(estimate, target, enhancer.stft),
-            "segmental": lambda: loss_functions.segmental(*output, target, enhancer.sample_rate),  # type: ignore[call-arg]
+            "segmental": lambda: loss_functions.segmental(
+                output[0], output[1], target, enhancer.sample_rate
+            ),
         }
         return torch.stack([weight * terms[name]() for name, weight in self.losses.items()]).sum()
 
@@ -138,5 +140,6 @@ class EnhancementTask(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (version := checkpoint.get("torch_bf_format_version")) != CHECKPOINT_VERSION:
             raise ValueError(
-                f"the checkpoint has format version {version}, and this torch_bf reads {CHECKPOINT_VERSION}"
+                f"the checkpoint has format version {version}, and this torch_bf reads "
+                f"{CHECKPOINT_VERSION}"
             )

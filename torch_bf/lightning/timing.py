@@ -87,7 +87,7 @@ def race(
         for name, contestant in contestants.items():
             if turn in rounds[name]:
                 times[name].append(elapsed(contestant.run, device))
-    rows = [
+    rows: list[dict[str, Any]] = [
         summarise(name, times[name], c.audio_seconds) | {"peak_bytes": memory[name]}
         for name, c in contestants.items()
     ]

@@ -1,6 +1,6 @@
 """What every beamformer shares: the call, its checks, streaming and the filter matrices."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -30,11 +30,16 @@ class BoundBeamformer:
     def __init__(self, stages: list[Stage]) -> None:
         self.stages, self.leading = stages, stages[0].leading
 
-    def start_without_gradients(self) -> list[Tensor]:
-        """The first states. Later calls skip torch's dispatcher, which outweighs a short hop."""
-        for stage in self.stages:
-            stage.dispatched = False
-        return [stage.first_state() for stage in self.stages]
+    def live(self) -> Callable[[Tensor], Tensor]:
+        """A filter for chunk after chunk, without gradients. It may reuse its output's memory."""
+        first, last, runs = self.stages[0], self.stages[-1], [s.resident() for s in self.stages]
+
+        def advance(x: Tensor) -> Tensor:
+            signals = [flatten_signal(x, self.leading)]
+            late = {} if first is last else {"noise_mask": runs[0](first.inputs(signals))[:, 1:]}
+            return runs[-1](last.inputs(signals, **late))
+
+        return advance
 
     def __call__(
         self, signals: list[Tensor], states: list[Tensor], lengths: Tensor | None = None
@@ -108,10 +113,13 @@ class Beamformer(Configurable):
         return y if self.reference_channel is None else y.squeeze(-3), state
 
     def weights(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
-        """W with ``y = Wᴴ x``: ``(..., freq, time, channel, channel)``, or the reference's column."""
+        """W of ``y = Wᴴ x``: ``(..., freq, time, channel, channel)``, or its reference column."""
         responses = self._run(x, None, noise_scm=noise_scm, unit_vectors=True, **arguments)[0]
         weights = responses.movedim((0, -3), (-2, -1)).conj().resolve_conj()
         return weights if self.reference_channel is None else weights.squeeze(-1)
+
+    def _refine(self, options: Options) -> Options:
+        return options
 
     def _stages(
         self,
@@ -153,7 +161,7 @@ class Beamformer(Configurable):
             separate=separate,
         )
         leading = (channels, *leading) if unit_vectors else leading
-        return BoundBeamformer(self._stages(x, leading, options, settings, scms))
+        return BoundBeamformer(self._stages(x, leading, self._refine(options), settings, scms))
 
     def _run(
         self,

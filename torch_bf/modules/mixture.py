@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_bf.modules import checks
 from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for
 from torch_bf.modules.settings import Value
-from torch_bf.modules.stage import Stage
 from torch_bf.ops.recursion import EXACT, Options
 
 
@@ -66,12 +65,8 @@ class GEVMVDR(NoiseBasedBeamformer):
             "vector": vector / algebra_for(x).power(vector).sqrt(),
         }
 
-    def _stages(
-        self, x: Tensor, leading: tuple[int, ...], options: Options, *rest: Any
-    ) -> list[Stage]:  # type: ignore[override]
-        return super()._stages(
-            x, leading, options._replace(iterations=self.iterations or EXACT), *rest
-        )
+    def _refine(self, options: Options) -> Options:
+        return options._replace(iterations=self.iterations or EXACT)
 
 
 class URMWF(NoiseBasedBeamformer):
@@ -98,6 +93,9 @@ class HybridMWF(NoiseBasedBeamformer):
         beta, gamma: The Mod-PMWF's settings.
         ur_beta: The UR-MWF's forgetting factor.
         kappa: The ratio of input to noise power at which the two weigh the same.
+        dereverb, dereverb_beta: W is multiplied by ``P / (P + dereverb · Q)``, where P and Q follow
+            the input's power with ``beta`` and ``dereverb_beta``. This shortens decays, which
+            UR-MWF passes untouched.
         **common: As for :class:`ModPMWF`.
     """
 
@@ -109,9 +107,13 @@ class HybridMWF(NoiseBasedBeamformer):
         gamma: Value = 2.0,
         ur_beta: Value = 0.97,
         kappa: Value = 100.0,
+        *,
+        dereverb: Value = 0.0,
+        dereverb_beta: Value = 0.95,
         **common: Any,
     ) -> None:
         values = {"beta": beta, "gamma": gamma, "ur_beta": ur_beta, "kappa": kappa}
+        values.update(dereverb=dereverb, dereverb_beta=dereverb_beta)
         super().__init__(values, **common)
 
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:

@@ -12,10 +12,10 @@ from torch_bf.ops.dispatch import BACKENDS
 
 Value = float | Sequence[float] | Tensor
 
-FRACTIONS = ("beta", "ur_beta", "alpha", "smoothing", "absence")
+FRACTIONS = ("beta", "ur_beta", "dereverb_beta", "alpha", "smoothing", "absence")
 MASKS = ("mask", "noise_mask", "speech_mask")
 # The others are non-negative. They learn linearly below their knee and logarithmically above.
-KNEES = {"gamma": 1.0, "kappa": 1.0, "margin": 0.1, "loading": 1e-7, "floor": 1e-4}
+KNEES = {"gamma": 1.0, "kappa": 1.0, "dereverb": 0.1, "margin": 0.1, "loading": 1e-7, "floor": 1e-4}
 _LARGEST_EXPONENT = 30.0
 
 
@@ -121,7 +121,8 @@ class Configurable(nn.Module):
         for name in self.learnable:
             if name not in values:
                 raise ValueError(
-                    f"{type(self).__name__} cannot learn {name!r}; its settings are {', '.join(values)}"
+                    f"{type(self).__name__} cannot learn {name!r}; its settings are "
+                    f"{', '.join(values)}"
                 )
         if backend not in BACKENDS:
             raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, found {backend!r}")

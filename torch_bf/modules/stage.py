@@ -1,6 +1,7 @@
 """A recursion bound to its settings and constants, ready for any number of chunks."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -29,6 +30,8 @@ def flatten_signal(x: Tensor, leading: tuple[int, ...]) -> Tensor:
     """Where this has to copy, frequency ends up contiguous, as the kernels prefer."""
     if x.ndim == 4 and x.shape[:1] == leading:
         return x
+    if not leading:
+        return x[None]
     return flatten_batch(x.mT, leading, 3).mT
 
 
@@ -69,7 +72,7 @@ class Stage:
         self.constants = _flatten_unless_shared(
             self._pack(self.layout.constants, constants), leading, 2
         )
-        self.start, self.dispatched = start, True
+        self.start = start
 
     def _operand(self, plane: Tensor) -> Tensor:
         if plane.shape[-2:] == (1, 1):  # A dense row loads faster than a broadcast one.
@@ -85,21 +88,25 @@ class Stage:
     def first_state(self) -> Tensor:
         return flatten_batch(self._pack(self.layout.state, self.start), self.leading, 2)
 
+    def inputs(self, signals: list[Tensor], **late: Tensor) -> list[Tensor]:
+        """``late`` settings come from an earlier stage."""
+        return [
+            *signals,
+            *(late[n] if n in late else self.settings[n] for n in self.layout.settings),
+        ]
+
     def __call__(
         self, signals: list[Tensor], state: Tensor, lengths: Tensor | None, **late: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Everything has one batch axis here. ``late`` settings come from an earlier stage."""
-        settings = [late[n] if n in late else self.settings[n] for n in self.layout.settings]
-        inputs = [*signals, *settings]
+        """Everything has one batch axis here."""
+        inputs = self.inputs(signals, **late)
         return dispatch.run(
-            self.name,
-            self.options,
-            self.backend,
-            inputs,
-            self.constants,
-            state,
-            lengths,
-            self.dispatched,
+            self.name, self.options, self.backend, inputs, self.constants, state, lengths
+        )
+
+    def resident(self) -> Callable[[list[Tensor]], Tensor]:
+        return dispatch.resident(
+            self.name, self.options, self.backend, self.constants, self.first_state()
         )
 
 

@@ -2,11 +2,13 @@
 
 import importlib.util
 import os
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_bf.ops import library, portable
+from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import EXACT, Options
 from torch_bf.ops.recursions import RECURSIONS
 
@@ -65,15 +67,29 @@ def run(
     constants: Tensor,
     state: Tensor,
     lengths: Tensor | None,
-    dispatched: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """The output, ``(batch, rows, freq, time)``, and the last state. ``backend`` is a chosen one."""
+    """The output, ``(batch, rows, freq, time)``, and the last state. The backend is chosen."""
     recursion, x = RECURSIONS[name], inputs[0]
     if x.numel() == 0:
         return library.allocate_output(recursion, options, x, lengths), state
     if backend == "torch":
         return portable.run(recursion, options, inputs, constants, state, lengths)
-    if not dispatched:
-        return library.forward(recursion, inputs, constants, state, lengths, options, backend)
     operation = getattr(torch.ops.torch_bf, name)
     return operation(inputs, constants, state, lengths, [int(v) for v in options], backend)
+
+
+def resident(
+    name: str, options: Options, backend: str, constants: Tensor, state: Tensor
+) -> Callable[[list[Tensor]], Tensor]:
+    """:func:`run` on chunk after chunk without gradients, keeping the state itself."""
+    if backend == "numba":
+        from torch_bf.ops.cpu.launch import Resident
+
+        return Resident(Kernel(RECURSIONS[name], options, state.dtype), constants, state)
+
+    def advance(inputs: list[Tensor]) -> Tensor:
+        nonlocal state
+        output, state = run(name, options, backend, inputs, constants, state, None)
+        return output
+
+    return advance

@@ -67,7 +67,7 @@ def forward(
     options: Any,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
-    kernel = Kernel(recursion, Options(*map(int, options)), state.dtype)
+    kernel = Kernel(recursion, Options(*options), state.dtype)
     output = allocate_output(recursion, kernel.options, inputs[0], lengths)
     return output, _launcher(backend).forward(kernel, inputs, constants, state, lengths, output)
 
@@ -78,10 +78,10 @@ def _fake_forward(
     constants: Tensor,
     state: Tensor,
     lengths: Tensor | None,
-    options: list[int],
+    options: Any,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
-    output = allocate_output(recursion, Options(*options), inputs[0], lengths)  # type: ignore[arg-type]
+    output = allocate_output(recursion, Options(*options), inputs[0], lengths)
     return output, state.new_empty(state.shape)
 
 
@@ -111,7 +111,7 @@ def _fake_backward(
     d_output: Tensor,
     d_state: Tensor,
     wanted: list[bool],
-    options: list[int],
+    options: Any,
     backend: str,
 ) -> list[Tensor]:
     d_constants = state.new_empty(state.shape[0], *constants.shape[1:])

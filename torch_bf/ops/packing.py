@@ -21,7 +21,8 @@ def _flatten(slot: Slot, value: Tensor) -> Tensor:
     parts = torch.view_as_real(value.resolve_conj())
     if slot.kind == "matrix":
         return parts.flatten(-3)
-    return (parts[..., 0].tril() + parts[..., 1].tril(-1).mT).flatten(-2)
+    index = torch.arange(slot.rows, device=value.device)
+    return torch.where(index[:, None] >= index, parts[..., 0], parts[..., 1].mT).flatten(-2)
 
 
 def _unflatten(slot: Slot, numbers: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_bf.ops.cpu import loops
 from torch_bf.ops.cpu.compiler import step_addresses, target_for
 from torch_bf.ops.fused.program import Kernel
+from torch_bf.ops.library import allocate_output
 
 TILE_FRAMES = 16
 # With time contiguous, each bin is a stream of its own and longer runs prefetch better.
@@ -49,14 +50,14 @@ def _table(streams: list[Tensor]) -> loops.Array:
         item, row, bin_, time = tensor.stride()
         cells += [tensor.data_ptr(), item * size * (items > 1), row * size]
         cells += [bin_ * size * (bins > 1), time * size * (frames > 1)]
-    return np.array(cells, dtype=np.int64)
+    return np.array(cells, dtype=np.int64).reshape(len(streams), -1)
 
 
 def _run_threaded(arguments: tuple[object, ...], work: loops.Array, threads: int) -> None:
     """Give each thread a run of tasks with an equal share of the frames."""
     torch_threads = torch.get_num_threads()
     numba_threads = numba.get_num_threads()
-    threads = min(threads, numba.config.NUMBA_NUM_THREADS)
+    threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     ends = np.cumsum(work)
     bounds = np.searchsorted(ends, np.linspace(0, ends[-1], threads + 1), side="right")
     numba.set_num_threads(threads)
@@ -68,28 +69,60 @@ def _run_threaded(arguments: tuple[object, ...], work: loops.Array, threads: int
             torch.set_num_threads(torch_threads)
 
 
-def _run(
-    kernel: Kernel,
-    streams: list[Tensor],
-    buffers: tuple[Tensor, Tensor, Tensor, Tensor],
-    lengths: Tensor | None,
-    tile_frames: int,
-) -> None:
-    batch, _, bins, frames = streams[0].shape
-    lanes = target_for(kernel.dtype).lanes
-    strips = -(-bins // lanes)
-    counts = np.full(batch, frames) if lengths is None else lengths.numpy().clip(0, frames)
-    steps = np.array(step_addresses(kernel), dtype=np.int64)
-    arrays = [buffer.detach().contiguous().numpy() for buffer in buffers]
-    arguments = (steps, _table(streams), *arrays, counts, lanes, tile_frames)
-    threads = min(torch.get_num_threads(), batch * strips)
-    if threads > 1 and streams[0].numel() >= THREADED_SAMPLES and _pool.acquire(blocking=False):
-        try:
-            _run_threaded(arguments, np.repeat(counts, strips), threads)
-        finally:
-            _pool.release()
-    else:
-        loops.run_tasks(*arguments, 0, batch * strips)
+class Launch:
+    """The arguments of the loops, for streams of one shape and layout."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        streams: list[Tensor],
+        buffers: tuple[Tensor, Tensor, Tensor, Tensor],
+        lengths: Tensor | None,
+    ) -> None:
+        batch, _, bins, frames = streams[0].shape
+        lanes = target_for(kernel.dtype).lanes
+        tile_frames = TILE_FRAMES if streams[0].stride(2) == 1 else STRIDED_TILE_FRAMES
+        tile_frames = loops.CHECKPOINT_FRAMES if kernel.wanted else tile_frames
+        counts = np.full(batch, frames) if lengths is None else lengths.numpy().clip(0, frames)
+        steps, self.table = np.array(step_addresses(kernel), dtype=np.int64), _table(streams)
+        arrays = [buffer.detach().contiguous().numpy() for buffer in buffers]
+        self._arguments = (steps, self.table, *arrays, counts, lanes, tile_frames)
+        self._work = np.repeat(counts, -(-bins // lanes))
+        self._worth_sharing = streams[0].numel() >= THREADED_SAMPLES
+
+    def __call__(self) -> None:
+        threads = min(torch.get_num_threads(), len(self._work)) if self._worth_sharing else 1
+        if threads > 1 and _pool.acquire(blocking=False):
+            try:
+                _run_threaded(self._arguments, self._work, threads)
+            finally:
+                _pool.release()
+        else:
+            loops.run_tasks(*self._arguments, 0, len(self._work))
+
+
+class Resident:
+    """A forward kernel that keeps its state, and its output and launch while sizes repeat.
+
+    Setting up a call takes several times longer than the work of one live hop. Each output is
+    valid until the next call.
+    """
+
+    def __init__(self, kernel: Kernel, constants: Tensor, state: Tensor) -> None:
+        state = state.clone(memory_format=torch.contiguous_format)
+        self._kernel, self._buffers = kernel, (constants, state, state, state)
+        self._form: object = None
+
+    def __call__(self, inputs: list[Tensor]) -> Tensor:
+        """The first input's shape and strides must decide those of the others."""
+        x, kernel = inputs[0], self._kernel
+        if self._form != (x.shape, x.stride()):
+            self._output = allocate_output(kernel.recursion, kernel.options, x, None)
+            self._launch = Launch(kernel, [*inputs, self._output], self._buffers, None)
+            self._form = (x.shape, x.stride())
+        self._launch.table[:-1, 0] = [tensor.data_ptr() for tensor in inputs]
+        self._launch()
+        return self._output
 
 
 def forward(
@@ -103,8 +136,7 @@ def forward(
     """Fill ``output`` and return the last state."""
     request_huge_pages(output)
     state = state.clone(memory_format=torch.contiguous_format)
-    tile_frames = TILE_FRAMES if inputs[0].stride(2) == 1 else STRIDED_TILE_FRAMES
-    _run(kernel, [*inputs, output], (constants, state, state, state), lengths, tile_frames)
+    Launch(kernel, [*inputs, output], (constants, state, state, state), lengths)()
     return state
 
 
@@ -124,5 +156,5 @@ def backward(
     d_constants = state.new_zeros(state.shape[0], *constants.shape[1:])
     d_state = d_state.clone(memory_format=torch.contiguous_format)
     buffers = (constants, state, d_constants, d_state)
-    _run(kernel, [*inputs, d_output, *d_inputs], buffers, lengths, loops.CHECKPOINT_FRAMES)
+    Launch(kernel, [*inputs, d_output, *d_inputs], buffers, lengths)()
     return d_constants, d_state

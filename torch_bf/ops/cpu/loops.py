@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -19,18 +20,17 @@ ALIGNMENT = 64
 Array = NDArray[Any]
 
 
-def _compiled(**flags: bool) -> Callable[[Callable[..., Any]], Any]:
+def _compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(cache=True, nogil=True, **flags)(function)
+            return numba.njit(cache=True, nogil=True, parallel=parallel)(function)
         except RuntimeError:  # No folder is writable.
-            return numba.njit(nogil=True, **flags)(function)
+            return numba.njit(nogil=True, parallel=parallel)(function)
 
     return decorate
 
 
-@intrinsic
-def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
+def _typed_call(typing_context: Any, address: Any, arguments: Any) -> Any:
     """Call a step. Its pointers and integers are passed alike, as 64-bit words."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -39,6 +39,20 @@ def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
 
     return numba.types.void(address, arguments), generate
+
+
+def _typed_move(typing_context: Any, target: Any, source: Any, size: Any) -> Any:
+    """``memcpy`` between addresses; Numba's own slice assignment goes number by number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = [builder.inttoptr(address, cgutils.voidptr_t) for address in values[:2]]
+        cgutils.raw_memcpy(builder, *pointers, values[2], 1)
+
+    return numba.types.void(target, source, size), generate
+
+
+_call: Any = intrinsic(_typed_call)
+_move: Any = intrinsic(_typed_move)
 
 
 @_compiled()
@@ -54,16 +68,15 @@ def _exchange(tiles: Array, row: int, packed: Array, first_bin: int, store: bool
     lanes = tiles.shape[2]
     for strip in range(tiles.shape[0]):
         start = first_bin + strip * lanes
-        for i in range(packed.shape[0]):
-            for lane in range(min(lanes, packed.shape[1] - start)):
-                if store:
-                    packed[i, start + lane] = tiles[strip, row + i, lane]
-                else:
-                    tiles[strip, row + i, lane] = packed[i, start + lane]
+        size = min(lanes, packed.shape[1] - start) * packed.itemsize
+        inside, outside = _address(tiles, strip, row), _address(packed, 0, start)
+        for _ in range(packed.shape[0]):
+            _move(outside if store else inside, inside if store else outside, size)
+            inside, outside = inside + tiles.strides[1], outside + packed.strides[0]
 
 
 @_compiled()
-def _address(tiles: Array, index: int, row: int) -> int:
+def _address(tiles: Array, index: int, row: int) -> np.int64:
     return np.int64(tiles.ctypes.data) + index * tiles.strides[0] + row * tiles.strides[1]
 
 
@@ -85,6 +98,7 @@ def run_tasks(
     fixed, size, bins = constants.shape[1], state.shape[1], state.shape[2]
     strips, backward = -(-bins // lanes), len(steps) == 2
     streams, state_row = np.int64(table.ctypes.data), 2 * fixed + size
+    state_bytes = size * lanes * state.itemsize
     while first < last:
         item, first_bin = first // strips, first % strips * lanes
         count, frames = min(last - first, strips - first % strips), lengths[item]
@@ -97,7 +111,7 @@ def run_tasks(
         for task in range(tiles * count):
             strip, frame = task % count, task // count * tile_frames
             if backward:
-                _copy(work, strip, state_row, saved, task)
+                _move(_address(saved, task, 0), _address(work, strip, state_row), state_bytes)
             start = first_bin + strip * lanes
             place = (streams, item, start, min(lanes, bins - start), frame)
             memory = (_address(work, strip, 0), _address(work, strip, state_row), 0)
@@ -110,22 +124,18 @@ def run_tasks(
         history = _tiles(tile_frames + 1, size, lanes, state)
         for tile in range(tiles - 1, -1, -1):
             for strip in range(count):
-                _copy(saved, tile * count + strip, 0, history, 0)
+                _move(
+                    _address(history, 0, 0), _address(saved, tile * count + strip, 0), state_bytes
+                )
                 start, frame = first_bin + strip * lanes, tile * tile_frames
                 place = (streams, item, start, min(lanes, bins - start), frame)
                 memory = (_address(work, strip, 0), _address(history, 0, 0), history.strides[0])
                 for step in steps:
                     _call(step, (*place, min(tile_frames, frames - frame), *memory))
         _keep_alive(history)
+        _keep_alive(saved)
         _exchange(work, fixed, d_constants[item], first_bin, True)
         _exchange(work, 2 * fixed, d_state[item], first_bin, True)
-
-
-@_compiled()
-def _copy(source: Array, index: int, row: int, target: Array, to: int) -> None:
-    numbers, places = source[index, row:].reshape(-1), target[to].reshape(-1)
-    for i in range(len(places)):
-        places[i] = numbers[i]
 
 
 @_compiled()

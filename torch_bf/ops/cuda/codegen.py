@@ -89,7 +89,8 @@ class KernelWriter:
         self.add(
             f"blocks = (bins + {BLOCK - 1}) // {BLOCK}",
             "task = tl.program_id(0).to(tl.int64) // blocks",
-            f"lane = tl.program_id(0).to(tl.int64) % blocks * {BLOCK} + tl.arange(0, {BLOCK}{self.layout})",
+            f"lane = tl.program_id(0).to(tl.int64) % blocks * {BLOCK} + tl.arange(0, "
+            f"{BLOCK}{self.layout})",
             "inside = lane < bins",
             "item = task // chunks",
             "begin = task % chunks * chunk_frames",
