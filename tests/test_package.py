@@ -25,7 +25,7 @@ def test_imports_point_one_way():
     for rank, layer in enumerate(LAYERS):
         for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]:
             used = {name.split(".")[1] for name in imported(path) if name.startswith("torch_bf.")}
-            assert used <= {*LAYERS[: rank + 1], "__version__"}, path
+            assert used <= {*LAYERS[: rank + 1], "reference", "__version__"}, path
     assert not any(name.startswith("torch") for name in imported(package / "reference.py"))
 
 

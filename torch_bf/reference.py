@@ -273,7 +273,7 @@ def online_ice(
     *,
     beta: float = 0.96,
     sources: int = 1,
-    floor: float = 0.1,
+    floor: float = 1e-3,
     loading: float = LOADING,
     guard: bool = True,
 ) -> Array:

@@ -107,3 +107,14 @@ def test_wrong_input():
     assert torch.equal(torch.cat([first, live.flush()], -1), enhancer(waveform, "online"))
     with pytest.raises(RuntimeError, match="flushed"):
         live.push(waveform)
+
+
+@pytest.mark.parametrize(("shape", "reference"), [((3,), None), ((3,), 0), ((2, 3), 1)])
+def test_single_hops_among_other_pushes(shape, reference):
+    sizes = [80] * 9 + [30, 80, 50, 80, 80, 160] + [80] * 40
+    waveform = torch.randn(*shape, sum(sizes), dtype=torch.float64)
+    waveform[..., 500] = torch.nan
+    enhancer = Enhancer(ModPMWF(reference_channel=reference))
+    live = enhancer.stream()
+    parts = [live.push(part) for part in waveform.split(sizes, -1)]
+    assert error(torch.cat([*parts, live.flush()], -1), enhancer(waveform, "online")) < 1e-9

@@ -176,6 +176,7 @@ def test_two_processes_write_each_file_once(corpus, tmp_path, launcher):
     slurm = {
         "SLURM_NTASKS": "2",
         "SLURM_NNODES": "2",
+        "SLURM_NTASKS_PER_NODE": "1",
         "SLURM_LOCALID": "0",
         "SLURM_JOB_NAME": "job",
     }

@@ -132,12 +132,8 @@ def test_mistakes_are_named_before_training(config, capsys):
     "path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem
 )
 def test_shipped_configs_run(path, tmp_path):
-    short = [
-        "--trainer.max_epochs=1",
-        "--trainer.limit_train_batches=1",
-        "--trainer.limit_val_batches=1",
-    ]
-    short += ["--data.batch_size=1", "--data.scenes.rooms=1", "--data.scenes.t60=[0.2,0.2]"]
+    short = ["--trainer.max_epochs=1", "--data.scenes.count=1", "--data.scenes.rmnr=[10]"]
+    short += ["--data.scenes.rooms=1", "--data.scenes.t60=[0.2,0.2]"]
     assert (
         main(["fit", "--config", str(path), f"--trainer.default_root_dir={tmp_path}", *short]) == 0
     )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torch_bf.audio.hop import HopRunner
 from torch_bf.audio.stft import STFT, sanitised
 from torch_bf.modules import checks
 from torch_bf.modules.base import Beamformer
@@ -57,12 +58,13 @@ class LiveStream:
         self._tail: Tensor | None = None
         self._pushed = self._finished = 0
         self._closed = False
+        self._hops: HopRunner | None = None
 
     def push(self, samples: Tensor) -> Tensor:
         """Take ``(..., channel, time)``, of any length, and return the samples that are ready."""
         self._check(samples)
         self._pushed += samples.shape[-1]
-        return self._process(samples)
+        return self._one_hop(samples) if self._is_plain_hop(samples) else self._process(samples)
 
     def flush(self) -> Tensor:
         """Return the remaining samples and end the stream."""
@@ -72,11 +74,33 @@ class LiveStream:
         self._check(self._first)
         self._closed = True
         owed = self._pushed - max(0, self._finished - self._stft.overlap)
-        return self._process(pad(self._first, (0, self._stft.tail_padding(self._pushed))))[..., :owed]
+        return self._process(pad(self._first, (0, self._stft.tail_padding(self._pushed))))[
+            ..., :owed
+        ]
+
+    def _is_plain_hop(self, samples: Tensor) -> bool:
+        stft = self._stft
+        in_step = (samples.shape[-1], self._pending.shape[-1]) == (stft.hop, stft.overlap)
+        on_cpu = samples.is_cpu and samples.dtype == self._pending.dtype
+        return in_step and on_cpu and self._estimator is None and self._finished >= stft.overlap
+
+    def _one_hop(self, samples: Tensor) -> Tensor:
+        assert self._tail is not None
+        if self._hops is None:
+            windows = (self._analysis, self._synthesis)
+            self._hops = HopRunner(self._pending, self._tail, windows, self._rows)
+        if self._pending is not self._hops.pending:  # A push of another size came in between.
+            self._pending = self._hops.pending.copy_(self._pending)
+            self._tail = self._hops.tail.copy_(self._tail)
+        self._finished += self._stft.hop
+        with torch.no_grad():
+            return self._hops(samples, self._filter)
 
     def _process(self, samples: Tensor) -> Tensor:
         with torch.inference_mode():
-            blocks = samples.split(self._block, -1) if samples.shape[-1] > self._block else [samples]
+            blocks = (
+                samples.split(self._block, -1) if samples.shape[-1] > self._block else [samples]
+            )
             parts = [self._advance(block) for block in blocks]
         output = torch.cat(parts, dim=-1)  # Outside inference mode, this is an ordinary tensor.
         return output if output.dtype == samples.dtype else output.to(samples.dtype)

@@ -11,7 +11,7 @@ from torch_bf.audio.files import write_audio
 from torch_bf.evaluation import figures, rooms, scenes
 
 CONFIG = scenes.SceneConfig(
-    seconds=7.0, lead=(1.0,), turns=1.0, noises=("coloured",), noise_seconds=0.1
+    seconds=7.0, lead=(1.0,), turns=1.0, noises=("coloured",), noise_seconds=0.1, seed=4
 )
 RMNR = 3.0
 

@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -171,5 +171,5 @@ def enhance_files(
     order = {(r.input, r.output): i for i, r in enumerate(outcome(job, "") for job in jobs)}
     results.sort(key=lambda result: order[result.input, result.output])
     if reports and not to_file:
-        manifest.write_table(folder / REPORT, [asdict(result) for result in results])
+        manifest.write_table(folder / REPORT, [result._asdict() for result in results])
     return results

@@ -107,10 +107,8 @@ def fit(arguments: list[str]) -> Path:
             and callback.dirpath is None
             and callback.monitor is None
         ):
-            callback.dirpath, callback.filename, callback._enable_version_counter = (
-                folder,
-                "last",
-                False,
-            )
+            # A string, since it goes into the checkpoint and safe loading refuses a Path.
+            callback.dirpath, callback.filename = str(folder.resolve()), "last"
+            callback._enable_version_counter = False
     cli.trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"])
     return folder / "enhancer.safetensors"

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from torch_bf.audio import files, manifest
 
@@ -20,8 +21,7 @@ class Job:
     problem: str = ""
 
 
-@dataclass(frozen=True)
-class FileResult:
+class FileResult(NamedTuple):
     """``status`` is ``done``, ``skipped`` or ``failed``; ``cause`` also carries any warnings."""
 
     input: str

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-from dataclasses import replace
 from pathlib import Path
 
 from torch_bf.lightning.jobs import FileResult, Job, outcome
@@ -50,5 +49,5 @@ class Journal:
             with self._path.open("a") as file:
                 file.write("\n" + json.dumps(entry))
         except OSError as error:
-            return replace(result, status="failed", cause=f"written, but not recorded: {error}")
+            return result._replace(status="failed", cause=f"written, but not recorded: {error}")
         return result

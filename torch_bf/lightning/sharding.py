@@ -20,12 +20,9 @@ _PATIENCE = datetime.timedelta(days=30)
 
 def launched_processes() -> int:
     """How many processes torchrun or SLURM's srun started."""
-    in_step = (
-        "SLURM_STEP_NUM_TASKS" in os.environ
-        or "SLURM_JOB_ID" not in os.environ
-        or "SLURM_STEP_ID" in os.environ
-    )
-    slurm = os.environ.get("SLURM_NTASKS", "1") if in_step else "1"
+    # A batch script sees SLURM_NTASKS too, but it is one process and belongs to no step.
+    batch_script = "SLURM_JOB_ID" in os.environ and "SLURM_STEP_ID" not in os.environ
+    slurm = "1" if batch_script else os.environ.get("SLURM_NTASKS", "1")
     return int(os.environ.get("WORLD_SIZE", slurm) if "RANK" in os.environ else slurm)
 
 
@@ -63,6 +60,7 @@ def run_sharded(
     from lightning_fabric import Fabric
     from lightning_fabric.plugins.environments import LightningEnvironment
     from lightning_fabric.strategies import DDPStrategy
+    from lightning_fabric.utilities.exceptions import MisconfigurationException
 
     processes, nodes = launched_processes(), 1
     if processes > 1:
@@ -75,11 +73,16 @@ def run_sharded(
         start_method="popen" if processes > 1 else "spawn",
     )
     plugins: Any = None if processes > 1 else LightningEnvironment()
-    fabric = Fabric(
-        accelerator=device.type,
-        devices=devices,
-        num_nodes=nodes,
-        strategy=strategy,
-        plugins=plugins,
-    )
+    try:
+        fabric = Fabric(
+            accelerator=device.type,
+            devices=devices,
+            num_nodes=nodes,
+            strategy=strategy,
+            plugins=plugins,
+        )
+    except (RuntimeError, MisconfigurationException) as error:
+        raise ValueError(
+            f"cannot start {devices} {device.type} processes per machine: {error}"
+        ) from error
     return fabric.launch(functools.partial(_process, work, jobs))

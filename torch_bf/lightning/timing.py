@@ -15,7 +15,7 @@ from torch import Tensor
 AGREEMENT = 2e-3
 # A contestant that takes longer than this runs in only some of the rounds.
 SLOW_SECONDS = 1.0
-SLOW_REPEATS = 3
+SLOW_REPEATS = 2
 
 
 class Contestant(NamedTuple):

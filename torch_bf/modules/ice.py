@@ -26,7 +26,7 @@ class OnlineICE(Beamformer):
     """
 
     def __init__(
-        self, beta: Value = 0.96, sources: int = 1, *, floor: Value = 0.1, **common: Any
+        self, beta: Value = 0.96, sources: int = 1, *, floor: Value = 1e-3, **common: Any
     ) -> None:
         super().__init__({"beta": beta, "floor": floor}, **common)
         self.sources = checks.check_count("sources", sources, 1)

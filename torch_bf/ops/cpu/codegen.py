@@ -19,7 +19,7 @@ from torch_bf.ops.fused.program import Place, Program
 TABLE_COLUMNS = 5
 FLUSH_DENORMALS = 0x8040  # The flush-to-zero and denormals-are-zero bits of x86's MXCSR.
 # LLVM's scheduler is quadratic in the length of a basic block.
-BLOCK_OPERATIONS = 400
+BLOCK_OPERATIONS = 200
 
 _BINARY = {"add": "fadd contract", "subtract": "fsub contract", "multiply": "fmul contract"}
 _BINARY |= {"less": "fcmp olt", "at_most": "fcmp ole"}
@@ -151,6 +151,7 @@ class FunctionWriter:
             else:
                 rows[place[:2]].append(index)
         self.load_streams()
+        self.stored: dict[int, Place] = {}
         for position, index in enumerate(order, 1):
             if self.program.graph.nodes[index][0] not in LEAVES:
                 self.names[index] = self.operation(*self.program.graph.nodes[index])
@@ -159,17 +160,24 @@ class FunctionWriter:
                     self.operand(self.inputs[place])  # Read the old value before it is replaced.
                 address = self.buffer_address(place, self.new_state)
                 self.lines.append(f"store {self.vector} {self.operand(index)}, ptr {address}")
+                self.stored[index] = place
             if position % BLOCK_OPERATIONS == 0:
                 self.break_block(position)
         for (stream, row), parts in rows.items():
             self.store_row(stream, row, [self.operand(part) for part in parts])
 
     def break_block(self, label: int) -> None:
+        # What lies in a buffer is read again from there, which saves spilling a second copy.
+        for index in (*self.stored, *(i for at, i in self.inputs.items() if at[0] == "constant")):
+            self.names.pop(index, None)
         # LLVM would merge the blocks again across a plain jump. No call has zero bins.
         empty = self.emit("icmp eq i64 %bins, 0")
         self.lines += [f"br i1 {empty}, label %done, label %block{label}", f"block{label}:"]
 
     def operand(self, index: int) -> str:
+        if index not in self.names and index in self.stored:
+            address = self.buffer_address(self.stored[index], self.new_state)
+            self.names[index] = self.emit(f"load {self.vector}, ptr {address}")
         if index not in self.names:
             kind, content = self.program.graph.nodes[index]
             if kind == "number":
