@@ -102,7 +102,7 @@ def test_bare_equations(case, where):
     assert error(guarded[:, ~amplified], bare[:, ~amplified]) < 1e-12
 
 
-@cases("mod-known", "mod-masked", "hybrid-known")
+@cases("mod-known", "mod-masked", "hybrid-known", "pmwf-scm-scm", "sdw-scm-scm")
 def test_settings_per_frequency_and_per_point(case, where):
     x, beta, gamma = (
         spectrogram(2, 3, 5, 40),

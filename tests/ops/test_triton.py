@@ -45,7 +45,8 @@ def test_interpreter_on_ragged_blocks_chunks_and_lengths():
 
 @pytest.mark.parametrize("name", OPS)
 def test_every_kernel_compiles_ahead_of_time(name):
-    recursion, options, *_ = operands(name, "cpu", 1, 1, channels=2)
+    """Small, to be quick; benchmarks/cuda_resources.py builds the larger ones."""
+    recursion, options, *_ = operands(name, "cpu", 1, 1, 2 if name in ("mod-known", "imce") else 1)
     for kind in resources.kinds(recursion, options):
         for architecture in resources.ARCHITECTURES:
             found = resources.compile_ahead(recursion, options, kind, architecture)

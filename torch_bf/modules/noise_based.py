@@ -113,7 +113,13 @@ class NoiseBasedBeamformer(Beamformer):
             settings = {**settings, "alpha": x.real.new_zeros(1, 1)}
         start = self._start(constants, x)
         if "speech_scm" in scms:
-            constants["speech"] = clean_scm(scms["speech_scm"], x)[0]
+            speech = clean_scm(scms["speech_scm"], x)[0]
+            if "factor" in constants:  # The recursion works on the whitened SCM.
+                for _ in range(2):
+                    speech = torch.linalg.solve_triangular(
+                        constants["factor"], speech, upper=False
+                    ).mH
+            constants["speech"] = speech
         stage = Stage(
             self._recursion, options, self.backend, x, leading, settings, constants, start
         )

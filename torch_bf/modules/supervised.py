@@ -43,7 +43,8 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
             raise ValueError(
                 f"{type(self).__name__} needs speech_scm or speech_mask, found {found}"
             )
-        if "speech_scm" in scms and "noise_scm" in scms and "noise_mask" not in settings:
+        fixed = "speech_scm" in scms and "noise_scm" in scms and "noise_mask" not in settings
+        if fixed and settings["gamma"].shape[-1] == 1:
             speech, noise = (clean_scm(scms[name], x)[0] for name in ("speech_scm", "noise_scm"))
             gamma, loading = (steady(name, settings[name]) for name in ("gamma", "loading"))
             matrix, ready = self._fixed_filter(algebra_for(x), speech, noise, gamma, loading)
