@@ -36,7 +36,7 @@ def main(channel_counts: str, architectures: str) -> None:
                 continue
             for target in map(int, architectures.split(",")):
                 found = {
-                    k: resources.compile_ahead(name, options, k, target)
+                    k: resources.read_resources(resources.compile_ahead(name, options, k, target))
                     for k in resources.kinds(name, options)
                 }
                 cells = ["{} / {} / {}".format(*found[k]) if k in found else "–" for k in KINDS]

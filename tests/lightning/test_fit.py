@@ -46,7 +46,7 @@ def config(tmp_path):
         "data": {"pairs": str(folder), "validation": 0.2, "batch_size": 2},
         "trainer": trainer,
     }
-    (tmp_path / "c.yaml").write_text(yaml.dump(content, allow_unicode=True))
+    (tmp_path / "c.yaml").write_text(yaml.dump(content, allow_unicode=True, width=1000))
     return tmp_path / "c.yaml"
 
 

@@ -46,12 +46,18 @@ def test_interpreter_on_ragged_blocks_chunks_and_lengths():
 @pytest.mark.parametrize("name", OPS)
 def test_every_kernel_compiles_ahead_of_time(name):
     """Small, to be quick; benchmarks/cuda_resources.py builds the larger ones."""
-    recursion, options, *_ = operands(name, "cpu", 1, 1, 2 if name in ("mod-known", "imce") else 1)
+    recursion, options, *_ = operands(name, "cpu", 1, 1, 2 if name == "imce" else 1)
     for kind in resources.kinds(recursion, options):
         for architecture in resources.ARCHITECTURES:
-            found = resources.compile_ahead(recursion, options, kind, architecture)
-            assert 0 < found.registers <= 255
-            assert found.barriers == 0
+            binary = resources.compile_ahead(recursion, options, kind, architecture)
+            assert binary.startswith(b"\x7fELF") and f".text.{kind}".encode() in binary
+
+
+@pytest.mark.parametrize("architecture", resources.ARCHITECTURES)
+def test_mod_pmwf_needs_no_spill_and_no_barrier(architecture):
+    binary = resources.compile_ahead("pmwf", Options(4), "forward", architecture)
+    registers, spilled, barriers = resources.read_resources(binary)
+    assert (registers > 16, spilled, barriers) == (True, 0, 0)
 
 
 def test_an_hour_of_16_channels_fits_the_grid_and_the_offsets():

@@ -30,8 +30,8 @@ def kinds(name: str, options: Options) -> tuple[str, ...]:
     return ("forward", "backward", "checkpoint", *(["summarise"] if linear else []))
 
 
-def compile_ahead(name: str, options: Options, kind: str, architecture: int) -> Resources:
-    """Build one float32 kernel, a backward one with every gradient, as a launch would."""
+def compile_ahead(name: str, options: Options, kind: str, architecture: int) -> bytes:
+    """The binary of a float32 kernel, a backward one with every gradient, as a launch builds it."""
     recursion = RECURSIONS[name]
     inputs = 1 + options.apply_to + len(recursion.layout(options).settings)
     kernel = Kernel(
@@ -41,13 +41,16 @@ def compile_ahead(name: str, options: Options, kind: str, architecture: int) -> 
     signature = {p.name: p.annotation_type or "*fp32" for p in function.params}
     source = GluonASTSource(function, {**signature, "lengths": "*i64"})
     target = GPUTarget("cuda", architecture, 32)
-    binary = triton.compile(source, target=target, options={"num_warps": 1})
+    return triton.compile(source, target=target, options={"num_warps": 1}).asm["cubin"]
+
+
+def read_resources(binary: bytes) -> Resources:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernel.cubin")
-        path.write_bytes(binary.asm["cubin"])
+        path.write_bytes(binary)
         command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", "-sass", str(path)]
         listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     usage = {key: int(count) for key, count in re.findall(r"\b(REG|STACK):(\d+)", listing)}
     if "EXIT" not in listing:
-        raise RuntimeError(f"cuobjdump listed no instructions for sm_{architecture}")
+        raise RuntimeError(f"cuobjdump listed no instructions: {listing[:200]!r}")
     return Resources(usage["REG"], usage["STACK"], len(re.findall(r"\bBAR\.", listing)))
