@@ -4,67 +4,92 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from torch_bf.modules.estimators import RecursiveSCM
+from torch_bf.modules.estimators import RecursiveSCM, SpeechPresenceTracker
 from torch_bf.modules.mixture import ModPMWF
 
-OUTPUTS = 5
+FEATURES, OUTPUTS, BAND_BINS = 15, 6, 4
+# Up to 8 kHz with a 20 ms window. Higher bands are treated like the last, so any rate works.
+BANDS = 40
+FORGETTING = (0.7, 0.92, 0.98)
+
+
+def _power(x: Tensor) -> Tensor:
+    return (x * x.conj()).mT.mean(-3).real.mT.nan_to_num(0, 0, 0)
 
 
 class MaskEstimator(nn.Module):
     """Steers a :class:`HybridMWF` at each time-frequency point, for any array and level.
 
-    It predicts the noise mask, ``beta``, ``gamma``, ``kappa`` and ``dereverb``.
-
-    Its features are ratios of powers: of the input, of what a blind Mod-PMWF keeps of it, and of
-    what that removes, now and over the last half second. A GRU follows each band of 4 bins with
-    weights that all bands share, and convolutions join neighbouring bands.
+    It predicts the noise mask, ``beta``, ``gamma``, ``ur_beta``, ``kappa`` and ``dereverb``. It
+    sees the blind tracker's presence and ratios of powers: of the input to its own past, and of
+    what two Mod-PMWFs keep and remove. One faces the tracked noise; the other faces white noise,
+    and so keeps what has a direction. An LSTM follows each band of 4 bins, with shared weights.
     """
 
     def __init__(self, hidden: int = 32) -> None:
         super().__init__()
-        self.first_pass = ModPMWF(beta=0.6, gamma=8.0, loading=1e-4)
-        self.recent = RecursiveSCM(beta=0.99)
-        self.gather = nn.Conv1d(6, hidden, 9, stride=4, padding=4)
-        self.follow = nn.GRU(hidden, hidden, batch_first=True)
-        self.join = nn.Conv1d(hidden, hidden, 3, padding=1)
-        self.spread = nn.Linear(hidden, 4 * OUTPUTS)
-        self.direct = nn.Linear(6, OUTPUTS)
-        for parameter in (*self.spread.parameters(), *self.direct.parameters()):
+        self.tracker, self.average = SpeechPresenceTracker(alpha=0.995), RecursiveSCM()
+        self.against_noise = ModPMWF(beta=0.6, gamma=8.0, alpha=0.995, loading=1e-4)
+        self.against_white = ModPMWF(beta=0.9)
+        self.gather = nn.Linear(2 * BAND_BINS * FEATURES, hidden)
+        self.place = nn.Parameter(torch.zeros(BANDS, 1, hidden))
+        self.across = nn.Linear(hidden, hidden)
+        self.follow = nn.LSTM(hidden, hidden, batch_first=True)
+        self.spread = nn.Linear(hidden, OUTPUTS * BAND_BINS)
+        for parameter in self.spread.parameters():
             nn.init.zeros_(parameter)  # Training starts from settings that already work.
 
     def config(self) -> dict[str, Any]:
         return {"hidden": self.follow.hidden_size}
 
+    def _averages(self, power: Tensor, state: dict[str, Any], name: str) -> Tensor:
+        """The power's fast, medium and slow averages, along a new first axis."""
+        beta = torch.stack([power.new_full([1] * power.ndim, value) for value in FORGETTING])
+        amplitude = torch.complex(power.sqrt(), torch.zeros_like(power)).unsqueeze(-3)
+        averages, state[name] = self.average.stream(amplitude, state.get(name), beta=beta)
+        return averages[..., 0, 0].real
+
     @torch.no_grad()
-    def features(self, x: Tensor, first: Any, recent: Any) -> tuple[Tensor, Any, Any]:
-        """``(..., 6, freq, time)`` and the two states."""
-        y, first = self.first_pass.stream(x, first)
-        now = torch.stack(
-            [(z.real.square() + z.imag.square()).mean(-3) for z in (x, y, x - y)], dim=-3
-        )
-        now = now.nan_to_num(0, 0, 0)
-        past, recent = self.recent.stream(now.sqrt().unsqueeze(-3).to(x.dtype), recent)
-        past = past[..., 0, 0].real
-        broadband = past[..., :1, :, :].mean(-2, keepdim=True).expand_as(past[..., :1, :, :])
-        ratios = torch.cat([now, past[..., 1:, :, :], broadband], dim=-3) / past[..., :1, :, :]
-        return ratios.nan_to_num(0, 0, 0).clamp(1e-5, 1e5).log() / 3, first, recent
+    def features(self, x: Tensor, state: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        """``(..., freq, time, feature)`` and the speech presence. This updates ``state``."""
+        presence, state["tracker"] = self.tracker.presence(x, state.get("tracker"))
+        y, state["y"] = self.against_noise.stream(x, state.get("y"), noise_mask=1 - presence)
+        now = _power(x)
+        fast, medium, slow = past = self._averages(now, state, "past")
+        level = x * slow.rsqrt().nan_to_num(0, 0, 0).unsqueeze(-3)
+        white = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device).expand(x.shape[-2], -1, -1)
+        z, state["z"] = self.against_white.stream(level, state.get("z"), noise_scm=white)
+        kept = torch.stack([_power(y), _power(z) * slow])
+        shares = self._averages(kept, state, "kept") / past.unsqueeze(1)
+        ratios = [*(kept / now), _power(x - y) / now, _power(level - z) * slow / now]
+        ratios += [now / fast, fast / medium, medium / slow, shares[0, 0], shares[2, 0]]
+        ratios += [slow / slow[..., : BANDS * BAND_BINS, :].mean(-2, keepdim=True)]
+        logs = [0.6 * ratio.nan_to_num(1, 1, 1).clamp(1e-3, 1e3).log() for ratio in ratios]
+        directed = [4 * r.nan_to_num(0, 0, 0).clamp(0, 1) - 2 for r in (ratios[1], *shares[:, 1])]
+        return torch.stack([*logs, *directed, 2 * presence - 1], dim=-1), presence
 
     def forward(self, x: Tensor, state: Any = None) -> tuple[dict[str, Tensor], Any]:
-        first, recent, memory = state or (None, None, None)
-        features, first, recent = self.features(x, first, recent)
-        features = features.reshape(-1, *features.shape[-3:]).to(self.direct.weight.dtype)
-        batch, _, bins, frames = features.shape
-        features = features.permute(0, 3, 1, 2).flatten(0, 1)  # (batch · time, feature, freq)
-        bands = self.gather(features).relu().unflatten(0, (batch, frames)).permute(0, 3, 1, 2)
-        bands, memory = self.follow(bands.flatten(0, 1), memory)  # (batch · band, time, hidden)
-        bands = bands.unflatten(0, (batch, -1)).permute(0, 2, 3, 1).flatten(0, 1)
-        bands = bands + self.join(bands).relu()
-        outputs = self.spread(bands.mT).unflatten(-1, (4, OUTPUTS)).flatten(1, 2)[:, :bins]
-        outputs = (outputs + self.direct(features.mT)).to(x.real.dtype)
-        outputs = outputs.reshape(*x.shape[:-3], frames, bins, OUTPUTS).movedim(-1, 0)
-        mask, beta, gamma, kappa, late = (2 * outputs).clamp(-12, 12).contiguous().mT
-        arguments = {"noise_mask": (mask - 2).sigmoid(), "beta": beta.sigmoid()}
-        arguments.update(gamma=x.shape[-3] * gamma.exp(), kappa=30 * kappa.exp())
-        arguments["dereverb"] = 0.2 * late.exp()
-        return arguments, (first, recent, memory)
+        state, (channels, bins, frames) = dict(state or {}), x.shape[-3:]
+        features, presence = self.features(x, state)
+        features = features.reshape(-1, bins, frames, FEATURES).to(self.place.dtype)
+        features = pad(features, (0, 0, 0, 0, BAND_BINS // 2, BAND_BINS // 2 + -bins % BAND_BINS))
+        bands = self.gather(features.unfold(1, 2 * BAND_BINS, BAND_BINS).flatten(-2))
+        place = torch.arange(bands.shape[1], device=x.device).clamp(max=BANDS - 1)
+        bands = (bands + self.place[place]).relu()  # (batch, band, time, hidden)
+        bands = bands + self.across(bands[:, :BANDS].mean(1, keepdim=True))
+        followed, state["lstm"] = self.follow(bands.flatten(0, 1), state.get("lstm"))
+        outputs = self.spread(bands + followed.view_as(bands)).unflatten(-1, (OUTPUTS, BAND_BINS))
+        outputs = outputs.permute(3, 0, 2, 1, 4).flatten(-2)[..., :bins].mT.to(presence.dtype)
+        outputs = (2 * outputs).clamp(-12, 12).reshape(OUTPUTS, *presence.shape)
+        mask, beta, gamma, ur_beta, kappa, dereverb = outputs
+        arguments = {
+            "noise_mask": (mask - presence.logit(1e-3) / 2 - 1.5).sigmoid(),
+            "beta": (beta + 0.3).sigmoid(),
+            "gamma": 4 * channels * gamma.exp(),
+            "ur_beta": (ur_beta + 4).sigmoid(),
+            "kappa": 15 * kappa.exp(),
+            "dereverb": 0.2 * dereverb.exp(),
+        }
+        return arguments, state
