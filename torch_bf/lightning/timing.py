@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bf.ops import recycling
+
 AGREEMENT = 2e-3
 # A contestant that takes longer than this runs in only some of the rounds.
 SLOW_SECONDS = 1.0
@@ -51,6 +53,7 @@ def with_peak_memory(run: Callable[[], Any], device: torch.device) -> tuple[Any,
         before = torch.cuda.memory_allocated(device)
         return run(), torch.cuda.max_memory_allocated(device) - before
     before = 0
+    recycling.spare.clear()
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets this process's high-water mark.

@@ -1,5 +1,6 @@
 """What every beamformer shares: the call, its checks, streaming and the filter matrices."""
 
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -21,6 +22,22 @@ from torch_bf.ops.recursion import ALL_CHANNELS, Options
 LOADING = 1e-6
 
 
+def _remembered(arrange: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
+    """Keep the last inputs while the same tensors come back, as a live hop's buffers do."""
+    sources: tuple[Tensor, ...] = ()
+    inputs: list[Tensor] = []
+
+    def recall(*tensors: Tensor) -> list[Tensor]:
+        nonlocal sources, inputs
+        if not sources or not all(map(operator.is_, tensors, sources)):
+            inputs = arrange(*tensors)
+            # A copy would miss what is later written to the buffer.
+            sources = tensors if inputs[0].data_ptr() == tensors[0].data_ptr() else ()
+        return inputs
+
+    return recall
+
+
 class BoundBeamformer:
     """A checked call with its noise SCM factorised, to run on chunk after chunk.
 
@@ -34,10 +51,17 @@ class BoundBeamformer:
         """A filter for chunk after chunk, without gradients. It may reuse its output's memory."""
         first, last, runs = self.stages[0], self.stages[-1], [s.resident() for s in self.stages]
 
+        @_remembered
+        def first_inputs(x: Tensor) -> list[Tensor]:
+            return first.inputs([flatten_signal(x, self.leading)])
+
+        @_remembered
+        def last_inputs(x: Tensor, tracked: Tensor) -> list[Tensor]:
+            return last.inputs([flatten_signal(x, self.leading)], noise_mask=tracked[:, 1:])
+
         def advance(x: Tensor) -> Tensor:
-            signals = [flatten_signal(x, self.leading)]
-            late = {} if first is last else {"noise_mask": runs[0](first.inputs(signals))[:, 1:]}
-            return runs[-1](last.inputs(signals, **late))
+            output = runs[0](first_inputs(x))
+            return output if first is last else runs[1](last_inputs(x, output))
 
         return advance
 

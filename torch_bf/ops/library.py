@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bf.ops import recycling
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import Options, Recursion
 from torch_bf.ops.recursions import RECURSIONS
@@ -33,8 +34,8 @@ def _launcher(backend: str) -> ModuleType:
 
 def _stream(like: Tensor, rows: int, frames: int, zeroed: bool, dtype: torch.dtype) -> Tensor:
     """A tensor with frequency contiguous in memory, as ``torch.stft`` returns."""
-    make = like.new_zeros if zeroed else like.new_empty
-    return make((like.shape[0], rows, frames, like.shape[2]), dtype=dtype).mT
+    tensor = recycling.empty(like, (like.shape[0], rows, frames, like.shape[2]), dtype)
+    return (tensor.zero_() if zeroed else tensor).mT
 
 
 def allocate_output(

@@ -1,10 +1,6 @@
 """Run a recursion's CPU kernels on tensors."""
 
-import ctypes
-import functools
-import mmap
 import os
-import sys
 import threading
 
 import numba
@@ -21,25 +17,11 @@ TILE_FRAMES = 8
 # With time contiguous, each bin is a stream of its own and longer runs prefetch better.
 STRIDED_TILE_FRAMES = 512
 THREADED_SAMPLES = 50_000
-HUGE_PAGE_BYTES = 2**21
 
 # Numba's thread pools survive neither a fork nor, in one of them, two callers at once.
 _pool = threading.Lock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
-
-
-@functools.cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None)
-
-
-def request_huge_pages(tensor: Tensor) -> None:
-    """Faulting in a fresh output 4 KiB at a time takes longer than filling it."""
-    if sys.platform == "linux" and tensor.nbytes >= 4 * HUGE_PAGE_BYTES:
-        skip = -tensor.data_ptr() % mmap.PAGESIZE
-        start, size = ctypes.c_void_p(tensor.data_ptr() + skip), tensor.nbytes - skip
-        _libc().madvise(start, ctypes.c_size_t(size - size % mmap.PAGESIZE), mmap.MADV_HUGEPAGE)
 
 
 def _table(streams: list[Tensor]) -> loops.Array:
@@ -112,17 +94,22 @@ class Resident:
         state = state.clone(memory_format=torch.contiguous_format)
         self._kernel, self._buffers = kernel, (constants, state, state, state)
         self._form: object = None
+        self._inputs: list[Tensor] = []
 
     def __call__(self, inputs: list[Tensor]) -> Tensor:
         """The first input's shape and strides must decide those of the others."""
-        x, kernel = inputs[0], self._kernel
+        if inputs is not self._inputs:
+            self._point_at(inputs)
+        self._launch()
+        return self._output
+
+    def _point_at(self, inputs: list[Tensor]) -> None:
+        x, kernel, self._inputs = inputs[0], self._kernel, inputs
         if self._form != (x.shape, x.stride()):
             self._output = allocate_output(kernel.recursion, kernel.options, x, None)
             self._launch = Launch(kernel, [*inputs, self._output], self._buffers, None)
             self._form = (x.shape, x.stride())
         self._launch.table[:-1, 0] = [tensor.data_ptr() for tensor in inputs]
-        self._launch()
-        return self._output
 
 
 def forward(
@@ -134,7 +121,6 @@ def forward(
     output: Tensor,
 ) -> Tensor:
     """Fill ``output`` and return the last state."""
-    request_huge_pages(output)
     state = state.clone(memory_format=torch.contiguous_format)
     Launch(kernel, [*inputs, output], (constants, state, state, state), lengths)()
     return state
@@ -151,8 +137,6 @@ def backward(
     d_inputs: list[Tensor],
 ) -> tuple[Tensor, Tensor]:
     """Fill ``d_inputs`` and return the gradients of the constants and of the first state."""
-    for gradient in d_inputs:
-        request_huge_pages(gradient)
     d_constants = state.new_zeros(state.shape[0], *constants.shape[1:])
     d_state = d_state.clone(memory_format=torch.contiguous_format)
     buffers = (constants, state, d_constants, d_state)

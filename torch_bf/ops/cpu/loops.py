@@ -71,7 +71,11 @@ def _exchange(tiles: Array, row: int, packed: Array, first_bin: int, store: bool
         size = min(lanes, packed.shape[1] - start) * packed.itemsize
         inside, outside = _address(tiles, strip, row), _address(packed, 0, start)
         for _ in range(packed.shape[0]):
-            _move(outside if store else inside, inside if store else outside, size)
+            target, source = (outside, inside) if store else (inside, outside)
+            if size == ALIGNMENT:  # A constant size compiles to one instruction, not a call.
+                _move(target, source, ALIGNMENT)
+            else:
+                _move(target, source, size)
             inside, outside = inside + tiles.strides[1], outside + packed.strides[0]
 
 
