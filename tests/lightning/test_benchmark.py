@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torch_bf.cli import main
-from torch_bf.lightning import timing
+from torch_bf.lightning import contests, timing
 
 pytest.importorskip("lightning_fabric")
 
@@ -18,6 +18,14 @@ def test_every_mode_runs_and_agrees(tmp_path):
         r["contestant"] for r in rows
     }
     assert len(list(tmp_path.glob("*.png"))) == 6
+
+
+def test_ice_agrees_and_a_failure_keeps_the_earlier_rows(tmp_path, monkeypatch):
+    monkeypatch.setitem(contests.REFERENCES, "hybrid", contests.REFERENCES["ur-mwf"])
+    sizes = ["--microphones=[3]", "--batch=1", "--seconds=1", "--repeats=1", "--modes=[forward]"]
+    assert main(["benchmark", "-o", str(tmp_path), *sizes, "--methods=[imce,hybrid]"]) == 1
+    rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
+    assert {row["method"] for row in rows} == {"imce"}
 
 
 def test_a_contestant_that_disagrees_is_not_timed():

@@ -1,6 +1,8 @@
 """The ``torch-bf`` command. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -39,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     command = _parser().parse_args(arguments[:1] or ["--help"]).command
+    atexit.register(gc.freeze)  # Collecting torch's modules on the way out takes a second.
     logger, handler = logging.getLogger("torch_bf"), logging.StreamHandler()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

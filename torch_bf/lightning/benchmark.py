@@ -200,7 +200,16 @@ def run(config: BenchmarkConfig, folder: Path) -> str:
         for method in config.methods
         for value in values
     ]
-    rows = [row for step in tqdm(plan, unit="contest") for row in _measure(config, *step)]
+    rows: list[Row] = []
+    try:
+        for step in tqdm(plan, unit="contest"):
+            rows += _measure(config, *step)
+    finally:  # A failure or an interruption keeps what was measured.
+        tables = _write(rows, folder)
+    return tables
+
+
+def _write(rows: list[Row], folder: Path) -> str:
     text = [", ".join(f"{key}: {value}" for key, value in hardware().items()) + "\n"]
     for mode, own in grouped(rows, "mode").items():
         text.append((_sweep_table if mode in SWEEPS else _race_table)(mode, own).markdown())

@@ -24,6 +24,9 @@ FRAME_RATE = 200
 LIVE_HOPS = 2000
 # The slowest contestants run on one item's first second, and are compared by throughput.
 SAMPLE_FRAMES = FRAME_RATE
+# ICE amplifies rounding, most of all from a singular start. With this much loading, which costs no
+# more, its contestants agree over the first frames.
+ICE_LOADING, ICE_FRAMES = 1e-2, 30
 REFERENCES: dict[str, Callable[..., Any]] = {
     "mod-pmwf": reference.mod_pmwf,
     "gev-mvdr": reference.gev_mvdr,
@@ -51,7 +54,8 @@ class Contest:
         self.waveform = (torch.randn(size.batch, size.microphones, count) + 2 * source).to(device)
         self.noise = torch.randn(size.batch, size.microphones, 2 * RATE).to(device)
         self.x = STFT(RATE)(self.waveform)
-        self.beamformer = presets.build_method(method).to(device)
+        self.config: dict[str, Any] = {"loading": ICE_LOADING} if method in ("isce", "imce") else {}
+        self.beamformer = presets.build_method(method, **self.config).to(device)
         self.known: dict[str, Any] = {}
         if isinstance(self.beamformer, NoiseBasedBeamformer):
             self.known = {"noise_scm": functional.spatial_covariance(STFT(RATE)(self.noise))}
@@ -69,18 +73,19 @@ class Contest:
         sample, sample_known = x[:1, ..., :SAMPLE_FRAMES], {n: v[:1] for n, v in known.items()}
         arrays = {name: value.cpu().numpy() for name, value in sample_known.items()}
         portable, seconds = (
-            presets.build_method(self.method, backend="torch").to(x.device),
+            presets.build_method(self.method, backend="torch", **self.config).to(x.device),
             sample.shape[-1] / FRAME_RATE,
         )
-        # ICE amplifies rounding over time, so only its start can agree.
-        compared = slice(None if known else 3 * self.size.microphones // 2)
+        compared = slice(None if known else ICE_FRAMES)
         head = x[..., :SAMPLE_FRAMES]
         entries["portable"] = Contestant(
             lambda: portable(head, **known), len(x) * seconds, compared
         )
         frames = sample.cpu().numpy()
         entries["reference"] = Contestant(
-            lambda: reference.apply_weights(REFERENCES[self.method](frames, **arrays), frames),
+            lambda: reference.apply_weights(
+                REFERENCES[self.method](frames, **arrays, **self.config), frames
+            ),
             seconds,
             compared,
         )
