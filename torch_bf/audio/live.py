@@ -42,6 +42,12 @@ class LiveStream:
     with the input. The output lags the input by less than ``latency`` samples.
     """
 
+    # The first push decides these.
+    _pending: Tensor
+    _analysis: Tensor
+    _synthesis: Tensor
+    _rows: torch.Size
+
     def __init__(
         self,
         beamformer: Beamformer,

@@ -41,4 +41,4 @@ def empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     if size <= LARGEST_BYTES:
         weakref.finalize(lent, spare.append, block)
     # The tensor's storage holds ``lent`` for as long as any view of it lives.
-    return like.new_empty(0, dtype=dtype).set_(torch.from_numpy(lent).untyped_storage(), 0, shape)
+    return like.new_empty(0, dtype=dtype).set_(torch.from_numpy(lent).untyped_storage()).view(shape)

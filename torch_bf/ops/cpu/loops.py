@@ -45,8 +45,8 @@ def _typed_move(typing_context: Any, target: Any, source: Any, size: Any) -> Any
     """``memcpy`` between addresses; Numba's own slice assignment goes number by number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointers = [builder.inttoptr(address, cgutils.voidptr_t) for address in values[:2]]
-        cgutils.raw_memcpy(builder, *pointers, values[2], 1)
+        to, start = (builder.inttoptr(address, cgutils.voidptr_t) for address in values[:2])
+        cgutils.raw_memcpy(builder, to, start, values[2], 1)
 
     return numba.types.void(target, source, size), generate
 
