@@ -67,7 +67,7 @@ def spatial_covariance(x: Tensor, mask: Tensor | None = None) -> Tensor:
     ``(..., freq, channel, channel)``.
     """
     _check_spectrogram(x)
-    x = x.transpose(-3, -2)
+    x = x.transpose(-3, -2).contiguous()  # The product would copy each of its operands.
     if mask is None:
         return x @ x.mH / max(1, x.shape[-1])
     total = mask.sum(-1, keepdim=True)

@@ -69,6 +69,14 @@ def test_automatic_noise_at_any_level(scale):
     assert error(enhancer(waveform * scale) / scale, enhancer(waveform)) < 1e-3
 
 
+@pytest.mark.parametrize("samples", [320, 8240, 8319, 8320, 20001])
+def test_every_whole_frame_of_a_noise_recording_counts_once(samples):
+    noise, window = torch.randn(3, samples, dtype=torch.float64), torch.hann_window(320).double()
+    x = torch.stft(noise, 320, 80, window=window, center=False, return_complex=True)
+    expected = torch.einsum("mft,nft->fmn", x, x.conj()) / x.shape[-1]
+    assert error(noise_scms.recorded_scm(Enhancer(ModPMWF()).stft, noise), expected) < 1e-6
+
+
 def test_gradients_reach_the_waveform_and_the_noise():
     waveform, noise = (torch.randn(2, n, dtype=torch.float64, requires_grad=True) for n in (30, 60))
     assert torch.autograd.gradcheck(

@@ -13,7 +13,7 @@ from torch_bf.modules import checks
 from torch_bf.modules.base import Beamformer
 
 # A long push goes through in blocks of this many windowed samples, which stay in the CPU's cache.
-BLOCK_SAMPLES = {"cpu": 2**20, "other": 2**26}
+BLOCK_SAMPLES = {"cpu": 2**19, "other": 2**26}
 
 
 def check_waveform(name: str, waveform: Any) -> None:

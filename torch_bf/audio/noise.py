@@ -9,7 +9,8 @@ from torch_bf.audio.stft import STFT, sanitised
 # A long recording is judged by evenly spaced excerpts, which bounds time and memory.
 EXCERPTS = 20
 EXCERPT_FRAMES = 300
-RECORDING_BLOCK_FRAMES = 2000
+# Small enough for the CPU's cache, and fixed, so that rounding does not depend on the batch.
+RECORDING_BLOCK_FRAMES = 100
 
 
 def recorded_scm(stft: STFT, noise: Tensor) -> Tensor:
@@ -18,11 +19,11 @@ def recorded_scm(stft: STFT, noise: Tensor) -> Tensor:
     if noise.shape[-1] < stft.window:
         return functional.spatial_covariance(stft(noise))
     window, frames = stft.windows(noise)[0], (noise.shape[-1] - stft.overlap) // stft.hop
-    step, shares = RECORDING_BLOCK_FRAMES * stft.hop, []
+    step, scm = RECORDING_BLOCK_FRAMES * stft.hop, noise.new_zeros(())
     for start in range(0, frames * stft.hop, step):
         x = stft.analyse(noise[..., start : start + step + stft.overlap], window)
-        shares.append(functional.spatial_covariance(x) * (x.shape[-1] / frames))
-    return sum(shares[1:], shares[0])
+        scm = scm + functional.spatial_covariance(x) * (x.shape[-1] / frames)
+    return scm
 
 
 def excerpt_budget(stft: STFT) -> int:

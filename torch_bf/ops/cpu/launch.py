@@ -13,7 +13,7 @@ from torch_bf.ops.cpu.compiler import step_addresses, target_for
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.library import allocate_output
 
-TILE_FRAMES = 8
+TILE_FRAMES = 4
 # With time contiguous, each bin is a stream of its own and longer runs prefetch better.
 STRIDED_TILE_FRAMES = 512
 THREADED_SAMPLES = 50_000
