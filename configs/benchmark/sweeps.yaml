@@ -3,7 +3,7 @@ format_version: 1
 methods: [mod-pmwf, gev-mvdr, ur-mwf, isce, imce]
 modes: []
 seconds: 4.0
-repeats: 3
+repeats: 9
 sweeps:
   microphones: [2, 4, 8, 16, 32]
   batch: [4, 40]

@@ -178,6 +178,9 @@ def _plot(mode: str, rows: list[Row], path: Path) -> None:
             axis.loglog(
                 [row[mode] for row in own], [row[key] or np.nan for row in own], "o-", label=name
             )
+        ticks = list(grouped(rows, mode))
+        axis.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axis.set_xticks([], minor=True)
         axis.set(xlabel=mode, ylabel=label)
         axis.legend()
     figure.suptitle(f"{mode}: " + ", ".join(f"{key} {value}" for key, value in hardware().items()))
