@@ -84,6 +84,12 @@ def test_gradients_reach_the_waveform_and_the_noise():
     )
 
 
+def test_the_whole_enhancer_compiles():
+    enhancer, waveform = Enhancer(ModPMWF()), torch.randn(2, 2000)
+    compiled = torch.compile(enhancer, fullgraph=True, backend="aot_eager")
+    assert error(compiled(waveform), enhancer(waveform)) < 1e-5
+
+
 def test_presets_follow_hertz_and_seconds():
     low, high = (Enhancer.from_preset("tuned", rate).beamformer for rate in (16000, 48000))
     assert torch.allclose(high.beta[:161], low.beta)
