@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import resource
 import shutil
@@ -122,6 +123,17 @@ def test_outputs_keep_off_inputs_each_other_and_the_outside(tmp_path):
     )
     assert not {"ran", "escape.wav"} & set(os.listdir(tmp_path))
     assert (tmp_path / "a.wav").read_bytes() == before
+
+
+@pytest.mark.parametrize("column", ["path", "noise", "id"])
+@pytest.mark.parametrize("name", ["a\0.wav", "a\ud800.wav", "a" * 300], ids=["nul", "half", "long"])
+def test_an_impossible_name_fails_alone(tmp_path, column, name):
+    write_noise(tmp_path / "a.wav")
+    rows = [{"path": "a.wav", "id": "bad", column: name}, {"path": "a.wav"}]
+    (tmp_path / "m.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    bad, good = enhance_files(tmp_path / "m.jsonl", tmp_path / "out")
+    assert (bad.status, good.status) == ("failed", "done")
+    assert ascii(name)[1:-1] in bad.cause
 
 
 def test_manifest_noise_groups_and_channel_selection(tmp_path):

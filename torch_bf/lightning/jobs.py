@@ -1,5 +1,6 @@
 """From files, folders and manifests to jobs, each with an output that is safe to write."""
 
+import contextlib
 import os
 import re
 import unicodedata
@@ -125,6 +126,16 @@ def identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
+def _impossible_name(paths: Iterable[Path]) -> str:
+    """A manifest can hold text that no file name can."""
+    for path in paths:
+        with contextlib.suppress(UnicodeEncodeError):
+            if b"\0" not in os.fsencode(path):
+                continue
+        return f"{str(path)!r} holds a character that file names here cannot"
+    return ""
+
+
 def place(
     jobs: list[Job], folder: Path, protected: Iterable[Path], confine: bool = True
 ) -> list[Job]:
@@ -134,10 +145,11 @@ def place(
     }
     root, taken, placed = os.path.realpath(folder), dict[str, Job](), []
     for job in jobs:
-        output, problem = folder / job.output, job.problem
+        output = folder / job.output
+        problem = job.problem or _impossible_name((*job.inputs, *job.noise, output))
         if output.suffix.lower() not in files.OUTPUT_SUFFIXES:
             output = output.with_name(output.name + ".wav")
-        real = os.path.realpath(str(output).replace("\0", ""))
+        real = "" if problem else os.path.realpath(output)
         # Some file systems do not tell letter cases or Unicode forms apart.
         key = unicodedata.normalize("NFC", real).casefold()
         if problem:
