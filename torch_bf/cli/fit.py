@@ -7,4 +7,4 @@ def run(arguments: list[str]) -> None:
     from torch_bf.lightning.fit import fit
 
     with clean_configs(arguments) as cleaned:
-        print(f"Saved {fit(cleaned)}")
+        fit(cleaned)

@@ -78,8 +78,8 @@ class FitCLI(LightningCLI):
         parser.set_defaults({"early_stopping.monitor": "val_loss", "early_stopping.patience": 5})
 
 
-def fit(arguments: list[str]) -> Path:
-    """Train as the arguments say, and return the saved enhancer's path."""
+def fit(arguments: list[str]) -> None:
+    """Train as the arguments say, and save the best enhancer in the run's folder."""
     for message in (
         "LightningCLI's args parameter",
         "many workers",
@@ -111,4 +111,4 @@ def fit(arguments: list[str]) -> Path:
             callback.dirpath, callback.filename = str(folder.resolve()), "last"
             callback._enable_version_counter = False
     cli.trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"])
-    return folder / "enhancer.safetensors"
+    cli.trainer.print(f"Saved {folder / 'enhancer.safetensors'}")
