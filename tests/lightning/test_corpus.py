@@ -127,13 +127,14 @@ def test_outputs_keep_off_inputs_each_other_and_the_outside(tmp_path):
 
 @pytest.mark.parametrize("column", ["path", "noise", "id"])
 @pytest.mark.parametrize("name", ["a\0.wav", "a\ud800.wav", "a" * 300], ids=["nul", "half", "long"])
-def test_an_impossible_name_fails_alone(tmp_path, column, name):
+def test_an_impossible_name_fails_alone(tmp_path, caplog, column, name):
     write_noise(tmp_path / "a.wav")
     rows = [{"path": "a.wav", "id": "bad", column: name}, {"path": "a.wav"}]
     (tmp_path / "m.jsonl").write_text("\n".join(map(json.dumps, rows)))
     bad, good = enhance_files(tmp_path / "m.jsonl", tmp_path / "out")
     assert (bad.status, good.status) == ("failed", "done")
     assert ascii(name)[1:-1] in bad.cause
+    assert ascii(name)[1:-1].encode() in caplog.text.encode()
 
 
 def test_manifest_noise_groups_and_channel_selection(tmp_path):

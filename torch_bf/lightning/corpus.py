@@ -57,13 +57,11 @@ def _work(
     def finish(result: FileResult) -> None:
         results.append(result)
         if result.cause and result.status != "skipped":
+            opening = "Failed" if result.status == "failed" else "Note on"
+            message = f"{opening} {result.input}: {result.cause}"
             with tqdm.external_write_mode(sys.stderr):
-                logger.warning(
-                    "%s %s: %s",
-                    "Failed" if result.status == "failed" else "Note on",
-                    result.input,
-                    result.cause,
-                )
+                # A name that is not valid Unicode would break a handler that writes UTF-8.
+                logger.warning("%s", message.encode(errors="backslashreplace").decode())
 
     for job in jobs:
         try:
