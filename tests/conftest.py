@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,17 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     torch.set_num_threads(1)
 
 needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
+SLOWEST_FILES = ["test_triton", "test_corpus", "test_in_a_network", "test_fit", "test_experiment"]
+
+
+def pytest_collection_modifyitems(items):
+    """Start the slowest files first, so that no worker is left running one alone at the end."""
+    ranks = {name: rank for rank, name in enumerate(SLOWEST_FILES)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Every full collection would otherwise walk all of torch and Lightning.
 
 
 @pytest.fixture(autouse=True)

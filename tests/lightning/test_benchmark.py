@@ -10,7 +10,7 @@ pytest.importorskip("lightning_fabric")
 
 
 def test_every_mode_runs_and_agrees(tmp_path):
-    sizes = ["--microphones=[3]", "--batch=1", "--seconds=6", "--repeats=1"]
+    sizes = ["--microphones=[3]", "--batch=1", "--seconds=2", "--repeats=1"]
     methods = ["--methods=[mod-pmwf,gev-mvdr,ur-mwf]", '--sweeps={"microphones": [2, 3]}']
     assert main(["benchmark", "-o", str(tmp_path), *sizes, *methods]) == 0
     rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
