@@ -1,6 +1,5 @@
 """From files, folders and manifests to jobs, each with an output that is safe to write."""
 
-import contextlib
 import os
 import re
 import unicodedata
@@ -126,13 +125,18 @@ def identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
+def _can_name_a_file(path: Path) -> bool:
+    try:
+        return b"\0" not in os.fsencode(path)
+    except UnicodeEncodeError:
+        return False
+
+
 def _impossible_name(paths: Iterable[Path]) -> str:
     """A manifest can hold text that no file name can."""
     for path in paths:
-        with contextlib.suppress(UnicodeEncodeError):
-            if b"\0" not in os.fsencode(path):
-                continue
-        return f"{str(path)!r} holds a character that file names here cannot"
+        if not _can_name_a_file(path):
+            return f"{str(path)!r} holds a character that file names here cannot"
     return ""
 
 
