@@ -2,6 +2,7 @@ import logging
 
 import torch
 
+from tests.helpers import run_python
 from torch_bf.ops.cpu import compiler
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import Options
@@ -26,3 +27,15 @@ def test_kernels_compile_without_a_writable_cache(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("TORCH_BF_CACHE", str(tmp_path / "file" / "cache"))
     assert compiler._object_code(KERNEL)
+
+
+def test_loops_are_cached_outside_the_package(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_BF_CACHE", str(tmp_path))
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    run_python(
+        "import numba, numpy\n"
+        "from torch_bf.ops.cpu import loops\n"
+        "loops._keep_alive(numpy.zeros(1))\n"
+        "assert numba.config.CACHE_DIR == ''"
+    )
+    assert len(list(tmp_path.rglob("loops._keep_alive*.nbi"))) == 1

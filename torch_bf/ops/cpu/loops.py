@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from torch_bf.ops.cpu.compiler import cache_folder
+
 CHECKPOINT_FRAMES = 16
 ALIGNMENT = 64
 
@@ -22,10 +24,17 @@ Array = NDArray[Any]
 
 def _compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
+        # By default Numba caches inside the package. pip leaves those files behind, and their
+        # folder then hides a later editable install.
+        config: Any = numba.config
+        configured = config.CACHE_DIR
+        config.CACHE_DIR = configured or str(cache_folder())
         try:
             return numba.njit(cache=True, nogil=True, parallel=parallel)(function)
         except RuntimeError:  # No folder is writable.
             return numba.njit(nogil=True, parallel=parallel)(function)
+        finally:
+            config.CACHE_DIR = configured
 
     return decorate
 
