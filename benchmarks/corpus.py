@@ -17,7 +17,7 @@ import soundfile
 RATE = 16000
 PLAIN_SCRIPT = """
 import sys, pathlib, soundfile, torch
-from torch_bf.lightning.baselines import torchaudio_solve
+from torch_bf.benchmarking.baselines import torchaudio_solve
 window = torch.hann_window(320)
 def stft(path):
     waveform = torch.from_numpy(soundfile.read(path, dtype="float32")[0].T)

@@ -12,7 +12,7 @@ import tempfile
 import torch
 
 from torch_bf import ModPMWF
-from torch_bf.lightning import timing
+from torch_bf.benchmarking import timing
 from torch_bf.modules.base import LOADING
 from torch_bf.ops import library
 from torch_bf.ops.fused.matrix import Matrix

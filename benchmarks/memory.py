@@ -2,8 +2,8 @@
 
 import torch
 
-from torch_bf.lightning import timing
-from torch_bf.lightning.contests import EAGER, Contest, Size
+from torch_bf.benchmarking import timing
+from torch_bf.benchmarking.contests import EAGER, Contest, Size
 
 if __name__ == "__main__":
     print("| Method | 5 | 8 | 16 |\n|---|---|---|---|")

@@ -5,7 +5,7 @@ This is a short form of ``torch-bf benchmark --config configs/benchmark/speed.ya
 
 from pathlib import Path
 
-from torch_bf.lightning import benchmark
+from torch_bf.benchmarking import benchmark
 
 if __name__ == "__main__":
     methods, modes = ("mod-pmwf", "gev-mvdr", "ur-mwf"), ("forward", "backward")

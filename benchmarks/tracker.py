@@ -15,7 +15,7 @@ import torch
 
 from torch_bf import Enhancer, ModPMWF, SpeechPresenceTracker, metrics
 from torch_bf.audio.noise import recorded_scm
-from torch_bf.evaluation import scenes
+from torch_bf.simulation import scenes
 
 RATE = 16000
 DEFAULT = Enhancer(ModPMWF())

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 
@@ -9,7 +10,29 @@ import pytest
 
 from tests.helpers import ROOT, run_python, write_noise
 
-LAYERS = ["functional", "ops", "modules", "metrics", "audio", "evaluation", "lightning", "cli"]
+PACKAGE = ROOT / "torch_bf"
+# Each layer, and the layers that it may use, directly or through those.
+LAYERS = {
+    "reference": [],
+    "files": [],
+    "precision": [],
+    "metrics": [],
+    "functional": ["precision"],
+    "ops": ["functional"],
+    "modules": ["ops"],
+    "audio": ["modules", "files"],
+    "corpus": ["audio"],
+    "simulation": ["files"],
+    "evaluation": ["audio", "simulation", "metrics"],
+    "training": ["audio", "simulation", "metrics"],
+    "benchmarking": ["evaluation", "reference"],
+    "cli": ["corpus", "training", "benchmarking"],
+}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path.parent != PACKAGE or not path.name.startswith("__")
+}
 
 
 def imported(path):
@@ -20,13 +43,26 @@ def imported(path):
             )
 
 
+def own_imports(path):
+    """Also those inside functions."""
+    names = {name if name in MODULES else name.rpartition(".")[0] for name in imported(path)}
+    return names & set(MODULES)
+
+
+def below(layer):
+    return {layer}.union(*map(below, LAYERS[layer]))
+
+
 def test_imports_point_one_way():
-    package = ROOT / "torch_bf"
-    for rank, layer in enumerate(LAYERS):
-        for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]:
-            used = {name.split(".")[1] for name in imported(path) if name.startswith("torch_bf.")}
-            assert used <= {*LAYERS[: rank + 1], "reference", "__version__"}, path
-    assert not any(name.startswith("torch") for name in imported(package / "reference.py"))
+    for name, path in MODULES.items():
+        assert {used.split(".")[1] for used in own_imports(path)} <= below(name.split(".")[1]), name
+        if name.startswith("torch_bf.reference"):
+            assert not any(used.split(".")[0] == "torch" for used in imported(path))
+
+
+def test_imports_make_no_circle():
+    graph = {name: own_imports(path) for name, path in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
 def test_import_is_light():

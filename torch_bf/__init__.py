@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch_bf import functional, metrics, reference
     from torch_bf.audio.enhancer import Enhancer
-    from torch_bf.lightning.corpus import enhance_files
+    from torch_bf.corpus.enhance import enhance_files
     from torch_bf.modules import (
         GEVMVDR,
         PMWF,
@@ -46,7 +46,7 @@ __all__ = [
 _HOMES = {
     "Enhancer": "audio.enhancer",
     "MaskEstimator": "modules.network",
-    "enhance_files": "lightning.corpus",
+    "enhance_files": "corpus.enhance",
 }
 
 

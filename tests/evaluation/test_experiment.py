@@ -12,7 +12,8 @@ from torch_bf import URMWF, Enhancer
 from torch_bf.cli import configs, main
 
 pytest.importorskip("pyroomacoustics")
-from torch_bf.evaluation import acoustics, experiment, figures, mushra, scenes
+from torch_bf.evaluation import experiment, figures, mushra
+from torch_bf.simulation import acoustics, scenes
 
 AWKWARD_NAME = "=<img src=x onerror=alert(1)>$^$.model"
 SMALL = ["--count", "2", "--rooms", "1", "--seconds", "2.5", "--rmnr", "[10]"]

@@ -6,7 +6,7 @@ import torch
 
 import torch_bf
 from torch_bf import metrics
-from torch_bf.evaluation import acoustics, rooms, scenes, speech
+from torch_bf.simulation import acoustics, rooms, scenes, speech
 
 pytest.importorskip("pyroomacoustics")
 

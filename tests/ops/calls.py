@@ -3,7 +3,7 @@
 import torch
 
 from tests.helpers import CASES, move, spectrogram
-from torch_bf.modules.stage import Stage
+from torch_bf.modules.binding import BoundRecursion
 from torch_bf.ops import dispatch
 from torch_bf.ops.recursion import Options
 
@@ -23,10 +23,10 @@ def operands(name, device, bins, frames, channels=3, batch=2):
             n: v if "scm" in n else v[..., :1] for n, v in CASES[name].arguments(past).items()
         }
         bf = CASES[name].build(backend="torch", loading=0.01)
-        stage = bf._bind(past, other, **move(arguments, device)).stages[0]
+        stage = bf._bind(past, other, **move(arguments, device)).recursions[0]
     else:
         settings = {n: past.real.new_full((1, 1), 0.7) for n in ("beta", "mask")}
-        stage = Stage(name, Options(channels), "torch", past, (batch,), settings)
+        stage = BoundRecursion(name, Options(channels), "torch", past, (batch,), settings)
     count = 1 + stage.options.apply_to
     state = stage([past] * count, stage.first_state(), None)[1]
     inputs = [x, other][:count]

@@ -1,1 +1,1 @@
-"""Waveforms: the STFT, the enhancer, live streams and files."""
+"""Waveforms: the STFT, stages, the Enhancer, live streams, presets and saved models."""

@@ -8,7 +8,7 @@ import torch
 
 from torch_bf.audio import presets
 from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.files import Recording
+from torch_bf.files.recording import Recording
 
 
 class EnhancerChoice:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import modules
-from torch_bf.audio.atomic import atomic_path
+from torch_bf.files.atomic import atomic_path
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.network import MaskEstimator
 

@@ -4,7 +4,7 @@ from torch_bf.cli.configs import parse
 
 
 def run(arguments: list[str]) -> None:
-    from torch_bf.lightning import benchmark
+    from torch_bf.benchmarking import benchmark
 
     print(
         benchmark.run(

@@ -61,7 +61,7 @@ def run(arguments: list[str]) -> int:
     noise = options.pop("noise") or ["auto"]
     progress = not options.pop("quiet")
 
-    from torch_bf.lightning.corpus import enhance_files
+    from torch_bf.corpus.enhance import enhance_files
 
     results = enhance_files(
         **options, noise=noise[0] if len(noise) == 1 else noise, progress=progress

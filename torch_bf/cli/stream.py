@@ -34,9 +34,10 @@ def run(arguments: list[str]) -> None:
 
     import torch
 
-    from torch_bf.audio import files, pcm
     from torch_bf.audio.choice import EnhancerChoice, read_noise
     from torch_bf.audio.enhancer import NOISE_MODES
+    from torch_bf.files import pcm
+    from torch_bf.files import recording as files
 
     files.check_limits(options.channels, options.rate)
     torch.set_num_threads(1)  # A hop is too short to share.

@@ -1,1 +1,1 @@
-"""Simulated scenes, the paper's experiment and its reports."""
+"""The experiment, its reports and the listening test."""

@@ -7,8 +7,9 @@ import torch
 
 from torch_bf import metrics
 from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.files import write_audio
-from torch_bf.evaluation import figures, rooms, scenes
+from torch_bf.evaluation import figures
+from torch_bf.files.recording import write_audio
+from torch_bf.simulation import rooms, scenes
 
 CONFIG = scenes.SceneConfig(
     seconds=7.0, lead=(1.0,), turns=1.0, noises=("coloured",), noise_seconds=0.1, seed=4

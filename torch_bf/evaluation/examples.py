@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from torch_bf.audio.files import Recording, write_audio
-from torch_bf.evaluation.acoustics import Array
+from torch_bf.files.recording import Recording, write_audio
+from torch_bf.simulation.acoustics import Array
 
 FORMAT_VERSION = 1
 REFERENCE = "reference"

@@ -17,10 +17,11 @@ from torchmetrics.functional import audio as audio_metrics
 from tqdm import tqdm
 
 from torch_bf import metrics
-from torch_bf.audio import manifest
-from torch_bf.evaluation import methods, report, scene_sets, speech, tables
+from torch_bf.evaluation import methods, report, tables
 from torch_bf.evaluation.examples import Example, write_examples
-from torch_bf.evaluation.scenes import SceneConfig
+from torch_bf.files import manifest
+from torch_bf.simulation import scene_sets, speech
+from torch_bf.simulation.scenes import SceneConfig
 
 PAPER_METHODS = (
     "mod-pmwf",

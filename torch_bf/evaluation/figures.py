@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from torch_bf.audio.noise import recorded_scm
 from torch_bf.audio.stft import STFT
-from torch_bf.evaluation import acoustics, rooms, scenes, speech
-from torch_bf.evaluation.acoustics import Array
 from torch_bf.modules import ModPMWF
+from torch_bf.simulation import acoustics, rooms, scenes, speech
+from torch_bf.simulation.acoustics import Array
 
 RANGE_DB = 65
 

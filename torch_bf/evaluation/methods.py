@@ -17,8 +17,8 @@ from torch_bf.audio.choice import EnhancerChoice
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.audio.noise import recorded_scm
 from torch_bf.audio.stft import STFT
-from torch_bf.evaluation.scene_sets import Case
 from torch_bf.modules import PMWF
+from torch_bf.simulation.scene_sets import Case
 
 UNPROCESSED = "unprocessed"
 # Filters estimated from the mixture, applied to the stacked desired signal and interference.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from torch_bf.evaluation.acoustics import Array
+from torch_bf.simulation.acoustics import Array
 
 Row = dict[str, Any]
 MEASURES = {

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_bf.modules import checks
-from torch_bf.modules.settings import Configurable, Value, per_point
-from torch_bf.modules.stage import (
-    Stage,
+from torch_bf.modules.binding import (
+    BoundRecursion,
     flatten_batch,
     flatten_signal,
     leading_axes,
     resume,
     suspend,
 )
+from torch_bf.modules.settings import Configurable, Value, per_point
 from torch_bf.ops.recursion import ALL_CHANNELS, Options
 
 LOADING = 1e-6
@@ -41,15 +41,19 @@ def _remembered(arrange: Callable[..., list[Tensor]]) -> Callable[..., list[Tens
 class BoundBeamformer:
     """A checked call with its noise SCM factorised, to run on chunk after chunk.
 
-    The last stage filters. One before it is the tracker, whose update rate is the filter's mask.
+    The last recursion filters. One before it is the tracker, whose update rate is its mask.
     """
 
-    def __init__(self, stages: list[Stage]) -> None:
-        self.stages, self.leading = stages, stages[0].leading
+    def __init__(self, recursions: list[BoundRecursion]) -> None:
+        self.recursions, self.leading = recursions, recursions[0].leading
 
     def live(self) -> Callable[[Tensor], Tensor]:
         """A filter for chunk after chunk, without gradients. It may reuse its output's memory."""
-        first, last, runs = self.stages[0], self.stages[-1], [s.resident() for s in self.stages]
+        first, last, runs = (
+            self.recursions[0],
+            self.recursions[-1],
+            [s.resident() for s in self.recursions],
+        )
 
         @_remembered
         def first_inputs(x: Tensor) -> list[Tensor]:
@@ -69,11 +73,11 @@ class BoundBeamformer:
         self, signals: list[Tensor], states: list[Tensor], lengths: Tensor | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         """Signals and the output are ``(batch, channel, freq, time)``."""
-        if len(self.stages) == 1:
-            y, state = self.stages[0](signals, states[0], lengths)
+        if len(self.recursions) == 1:
+            y, state = self.recursions[0](signals, states[0], lengths)
             return y, [state]
-        tracked, tracker_state = self.stages[0](signals[:1], states[0], lengths)
-        y, state = self.stages[1](signals, states[1], lengths, noise_mask=tracked[:, 1:])
+        tracked, tracker_state = self.recursions[0](signals[:1], states[0], lengths)
+        y, state = self.recursions[1](signals, states[1], lengths, noise_mask=tracked[:, 1:])
         return y, [tracker_state, state]
 
 
@@ -145,14 +149,14 @@ class Beamformer(Configurable):
     def _refine(self, options: Options) -> Options:
         return options
 
-    def _stages(
+    def _bind_recursions(
         self,
         x: Tensor,
         leading: tuple[int, ...],
         options: Options,
         settings: dict[str, Tensor],
         scms: dict[str, Tensor],
-    ) -> list[Stage]:
+    ) -> list[BoundRecursion]:
         raise NotImplementedError
 
     def _bind(
@@ -185,7 +189,9 @@ class Beamformer(Configurable):
             separate=separate,
         )
         leading = (channels, *leading) if unit_vectors else leading
-        return BoundBeamformer(self._stages(x, leading, self._refine(options), settings, scms))
+        return BoundBeamformer(
+            self._bind_recursions(x, leading, self._refine(options), settings, scms)
+        )
 
     def _run(
         self,
@@ -215,5 +221,5 @@ class Beamformer(Configurable):
             apply_to = apply_to.expand(*leading, *x.shape[-3:])
         signals = [flatten_signal(s.to(x.dtype), leading) for s in (x, apply_to) if s is not None]
         lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
-        y, states = bound(signals, resume(bound.stages, state, x), lengths)
+        y, states = bound(signals, resume(bound.recursions, state, x), lengths)
         return y.reshape(*leading, *y.shape[1:]), suspend(states, leading)

@@ -6,15 +6,15 @@ from typing import Any
 from torch import Tensor
 
 from torch_bf.modules import checks
-from torch_bf.modules.settings import Configurable, Value, per_point
-from torch_bf.modules.stage import (
-    Stage,
+from torch_bf.modules.binding import (
+    BoundRecursion,
     flatten_batch,
     flatten_signal,
     leading_axes,
     resume,
     suspend,
 )
+from torch_bf.modules.settings import Configurable, Value, per_point
 from torch_bf.ops.recursion import Options
 
 ALPHA = 0.98
@@ -65,8 +65,10 @@ class RecursiveSCM(Configurable):
         settings = self._resolve(x, {"beta": beta})
         settings["mask"] = per_point("mask", 1.0 if mask is None else mask, x)
         leading, flat, lengths = _flatten_call(x, settings, lengths)
-        stage = Stage("scm", Options(int(x.shape[-3])), self.backend, x, leading, settings)
-        rows, state = stage([flat], resume([stage], state, x)[0], lengths)
+        recursion = BoundRecursion(
+            "scm", Options(int(x.shape[-3])), self.backend, x, leading, settings
+        )
+        rows, state = recursion([flat], resume([recursion], state, x)[0], lengths)
         return _as_matrices(rows, leading, x.shape[-3]), suspend([state], leading)
 
 
@@ -109,15 +111,15 @@ class SpeechPresenceTracker(Configurable):
     def config(self) -> dict[str, Any]:
         return {**super().config(), "warmup": self.warmup, "recovery": self.recovery}
 
-    def _stage(
+    def _recursion_for(
         self, x: Tensor, leading: tuple[int, ...], backend: str, alpha: Tensor | None = None
-    ) -> Stage:
+    ) -> BoundRecursion:
         settings = self._resolve(x, {})
         settings.update({n: per_point(n, getattr(self, n), x) for n in ("warmup", "recovery")})
         if alpha is not None:
             settings["alpha"] = alpha
         backend = backend if self.backend == "auto" else self.backend
-        return Stage("presence", Options(int(x.shape[-3])), backend, x, leading, settings)
+        return BoundRecursion("presence", Options(int(x.shape[-3])), backend, x, leading, settings)
 
     def forward(self, x: Tensor, *, lengths: Any = None) -> tuple[Tensor, Tensor]:
         return self.stream(x, lengths=lengths)[0]
@@ -128,9 +130,9 @@ class SpeechPresenceTracker(Configurable):
         """A chunk's presence and noise SCMs, and the state for the next."""
         checks.check_spectrogram("x", x)
         leading, flat, lengths = _flatten_call(x, {}, lengths)
-        tracker = self._stage(x, leading, self.backend)
+        tracker = self._recursion_for(x, leading, self.backend)
         no_memory = {"beta": per_point("beta", 0.0, x)}
-        scm = Stage("normalised_scm", tracker.options, self.backend, x, leading, no_memory)
+        scm = BoundRecursion("normalised_scm", tracker.options, self.backend, x, leading, no_memory)
         states = resume([tracker, scm], state, x)
         tracked, states[0] = tracker([flat], states[0], lengths)
         rows, states[1] = scm([flat], states[1], lengths, mask=tracked[:, 1:])
@@ -141,6 +143,6 @@ class SpeechPresenceTracker(Configurable):
         """A chunk's presence alone, which stores no per-frame SCM, and this method's own state."""
         checks.check_spectrogram("x", x)
         leading, flat, _ = _flatten_call(x, {}, None)
-        tracker = self._stage(x, leading, self.backend)
+        tracker = self._recursion_for(x, leading, self.backend)
         tracked, state = tracker([flat], resume([tracker], state, x)[0], None)
         return tracked[:, 0].reshape(*leading, *x.shape[-2:]), suspend([state], leading)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.base import Beamformer
+from torch_bf.modules.binding import BoundRecursion
 from torch_bf.modules.settings import Value
-from torch_bf.modules.stage import Stage
 from torch_bf.ops.recursion import Options
 
 
@@ -44,14 +44,14 @@ class OnlineICE(Beamformer):
             return rows
         return rows.unflatten(-3, (x.shape[-3], self.sources)).transpose(-4, -3)
 
-    def _stages(
+    def _bind_recursions(
         self,
         x: Tensor,
         leading: tuple[int, ...],
         options: Options,
         settings: dict[str, Tensor],
         scms: dict[str, Tensor],
-    ) -> list[Stage]:
+    ) -> list[BoundRecursion]:
         if self.sources > options.channels:
             raise ValueError(
                 f"{self.sources} sources need at least as many channels, found {options.channels}"
@@ -60,4 +60,4 @@ class OnlineICE(Beamformer):
             "filters": torch.eye(options.channels, self.sources, dtype=x.dtype, device=x.device)
         }
         options = options._replace(sources=self.sources)
-        return [Stage("ice", options, self.backend, x, leading, settings, start=start)]
+        return [BoundRecursion("ice", options, self.backend, x, leading, settings, start=start)]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_bf.modules.base import Beamformer
+from torch_bf.modules.binding import BoundRecursion
 from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
 from torch_bf.modules.settings import Value
-from torch_bf.modules.stage import Stage
 from torch_bf.ops.recursion import Options
 from torch_bf.ops.recursions import RECURSIONS
 from torch_bf.ops.recursions.common import factorise
@@ -91,25 +91,25 @@ class NoiseBasedBeamformer(Beamformer):
             return {"speech": identity_like(constants["factor"])}
         return {"speech": constants["noise"]} if constants else {}
 
-    def _stages(
+    def _bind_recursions(
         self,
         x: Tensor,
         leading: tuple[int, ...],
         options: Options,
         settings: dict[str, Tensor],
         scms: dict[str, Tensor],
-    ) -> list[Stage]:
+    ) -> list[BoundRecursion]:
         if "noise_scm" in scms and "noise_mask" in settings:
             raise ValueError("give noise_scm or noise_mask, found both")
         options = options._replace(masked_noise="noise_scm" not in scms)
-        constants, stages = {}, []
+        constants, recursions = {}, []
         if "noise_scm" in scms:
             constants["noise"], constants["noise_ready"] = clean_scm(scms["noise_scm"], x)
             if "factor" in RECURSIONS[self._recursion].layout(options).constants:
                 constants.update(fixed_factor(constants["noise"], settings["loading"], x))
         elif "noise_mask" not in settings:
             alpha = settings["alpha"] if self._shares_alpha else None
-            stages.append(self.tracker._stage(x, leading, self.backend, alpha))
+            recursions.append(self.tracker._recursion_for(x, leading, self.backend, alpha))
             settings = {**settings, "alpha": x.real.new_zeros(1, 1)}
         start = self._start(constants, x)
         if "speech_scm" in scms:
@@ -120,7 +120,7 @@ class NoiseBasedBeamformer(Beamformer):
                         constants["factor"], speech, upper=False
                     ).mH
             constants["speech"] = speech
-        stage = Stage(
+        recursion = BoundRecursion(
             self._recursion, options, self.backend, x, leading, settings, constants, start
         )
-        return [*stages, stage]
+        return [*recursions, recursion]

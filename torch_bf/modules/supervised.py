@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_bf.modules.binding import BoundRecursion
 from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for, clean_scm, steady
 from torch_bf.modules.settings import Value
-from torch_bf.modules.stage import Stage
 from torch_bf.ops.recursion import FIXED, MASKED, Algebra, Options
 from torch_bf.ops.recursions.common import factorise, reciprocal
 
@@ -30,14 +30,14 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
         """``Wᴴ`` for two fixed SCMs, and where it exists."""
         raise NotImplementedError
 
-    def _stages(
+    def _bind_recursions(
         self,
         x: Tensor,
         leading: tuple[int, ...],
         options: Options,
         settings: dict[str, Tensor],
         scms: dict[str, Tensor],
-    ) -> list[Stage]:
+    ) -> list[BoundRecursion]:
         if ("speech_scm" in scms) == ("speech_mask" in settings):
             found = "both" if "speech_scm" in scms else "neither"
             raise ValueError(
@@ -49,11 +49,13 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
             gamma, loading = (steady(name, settings[name]) for name in ("gamma", "loading"))
             matrix, ready = self._fixed_filter(algebra_for(x), speech, noise, gamma, loading)
             constants = {"filter": matrix, "ready": ready}
-            return [Stage("fixed_filter", options, self.backend, x, leading, {}, constants)]
+            return [
+                BoundRecursion("fixed_filter", options, self.backend, x, leading, {}, constants)
+            ]
         if "speech_mask" in settings and "noise_scm" not in scms:
             settings = {"noise_mask": 1 - settings["speech_mask"], **settings}
         options = options._replace(speech=FIXED if "speech_scm" in scms else MASKED)
-        return super()._stages(x, leading, options, settings, scms)
+        return super()._bind_recursions(x, leading, options, settings, scms)
 
 
 class PMWF(SupervisedBeamformer):

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_bf.ops import library, portable
+from torch_bf.ops import library, portable  # noqa: F401 (it registers the ops)
+from torch_bf.ops.allocation import allocate_output
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import EXACT, Options
 from torch_bf.ops.recursions import RECURSIONS
@@ -71,7 +72,7 @@ def run(
     """The output, ``(batch, rows, freq, time)``, and the last state. The backend is chosen."""
     recursion, x = RECURSIONS[name], inputs[0]
     if x.numel() == 0:
-        return library.allocate_output(recursion, options, x, lengths), state
+        return allocate_output(recursion, options, x, lengths), state
     if backend == "torch":
         return portable.run(recursion, options, inputs, constants, state, lengths)
     operation = getattr(torch.ops.torch_bf, name)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bf.ops import recycling
+from torch_bf.ops.allocation import allocate_gradients, allocate_output
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import Options, Recursion
 from torch_bf.ops.recursions import RECURSIONS
@@ -30,33 +30,6 @@ def _launcher(backend: str) -> ModuleType:
     from torch_bf.ops.cuda import launch as cuda
 
     return cuda
-
-
-def _stream(like: Tensor, rows: int, frames: int, zeroed: bool, dtype: torch.dtype) -> Tensor:
-    """A tensor with frequency contiguous in memory, as ``torch.stft`` returns."""
-    tensor = recycling.empty(like, (like.shape[0], rows, frames, like.shape[2]), dtype)
-    return (tensor.zero_() if zeroed else tensor).mT
-
-
-def allocate_output(
-    recursion: Recursion, options: Options, x: Tensor, lengths: Tensor | None
-) -> Tensor:
-    layout = recursion.layout(options)
-    dtype = x.dtype if layout.complex_output else x.dtype.to_real()
-    return _stream(x, layout.output_rows, x.shape[3], lengths is not None, dtype)
-
-
-def _allocate_gradients(
-    inputs: list[Tensor], wanted: list[bool], lengths: Tensor | None
-) -> list[Tensor]:
-    """Full in batch and frequency; autograd's caller sums over the axes that were broadcast."""
-    return [
-        _stream(
-            inputs[0], t.shape[1], t.shape[3], lengths is not None or not t.is_complex(), t.dtype
-        )
-        for t, want in zip(inputs, wanted, strict=False)
-        if want
-    ]
 
 
 def forward(
@@ -99,7 +72,7 @@ def _backward(
     backend: str,
 ) -> list[Tensor]:
     kernel = Kernel(recursion, Options(*options), state.dtype, tuple(wanted))
-    d_inputs = _allocate_gradients(inputs, wanted, lengths)
+    d_inputs = allocate_gradients(inputs, wanted, lengths)
     operands = (inputs, constants, state, lengths, d_output, d_state, d_inputs)
     return [*d_inputs, *_launcher(backend).backward(kernel, *operands)]
 
@@ -117,7 +90,7 @@ def _fake_backward(
 ) -> list[Tensor]:
     d_constants = state.new_empty(state.shape[0], *constants.shape[1:])
     return [
-        *_allocate_gradients(inputs, wanted, lengths),
+        *allocate_gradients(inputs, wanted, lengths),
         d_constants,
         state.new_empty(state.shape),
     ]

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bf.ops.allocation import allocate_output
 from torch_bf.ops.cpu import loops
 from torch_bf.ops.cpu.compiler import step_addresses, target_for
 from torch_bf.ops.fused.program import Kernel
-from torch_bf.ops.library import allocate_output
 
 TILE_FRAMES = 4
 # With time contiguous, each bin is a stream of its own and longer runs prefetch better.

@@ -7,8 +7,9 @@ import scipy.io.wavfile
 import soundfile
 
 from tests.helpers import write_noise
-from torch_bf.audio import files, manifest, pcm
-from torch_bf.audio.files import Recording
+from torch_bf.files import manifest, pcm
+from torch_bf.files import recording as files
+from torch_bf.files.recording import Recording
 
 FORMS = {
     "24.wav": {"subtype": "PCM_24"},

@@ -11,14 +11,16 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from torch_bf.audio import files, manifest, storage
+from torch_bf.audio import storage
 from torch_bf.audio.choice import EnhancerChoice
 from torch_bf.audio.enhancer import NOISE_MODES, Enhancer
-from torch_bf.lightning import jobs as job_lists
-from torch_bf.lightning import sharding
-from torch_bf.lightning.jobs import FileResult, Job, outcome
-from torch_bf.lightning.journal import Journal
-from torch_bf.lightning.worker import Task, Worker, WorkSettings, failure
+from torch_bf.corpus import jobs as job_lists
+from torch_bf.corpus import sharding
+from torch_bf.corpus.jobs import FileResult, Job, outcome
+from torch_bf.corpus.journal import Journal
+from torch_bf.corpus.worker import Task, Worker, WorkSettings, failure
+from torch_bf.files import manifest
+from torch_bf.files import recording as files
 
 logger = logging.getLogger("torch_bf")
 REPORT = "torch-bf-report.csv"

@@ -10,9 +10,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_bf.audio.enhancer import NOISE_MODES, Enhancer
 from torch_bf.audio.noise import recorded_scm
-from torch_bf.lightning import losses as loss_functions
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
+from torch_bf.training import losses as loss_functions
 
 CHECKPOINT_VERSION = 1
 Item = dict[str, Any]

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.audio import files, noise
+from torch_bf.audio import noise
 from torch_bf.audio.choice import EnhancerChoice, read_noise
-from torch_bf.audio.files import Recording, Samples
 from torch_bf.audio.live import LiveStream
-from torch_bf.lightning.jobs import FileResult, Job, outcome
+from torch_bf.corpus.jobs import FileResult, Job, outcome
+from torch_bf.files import recording as files
+from torch_bf.files.recording import Recording, Samples
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 
 Element = TypeVar("Element")

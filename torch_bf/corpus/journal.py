@@ -5,7 +5,7 @@ import hashlib
 import json
 from pathlib import Path
 
-from torch_bf.lightning.jobs import FileResult, Job, outcome
+from torch_bf.corpus.jobs import FileResult, Job, outcome
 
 FORMAT_VERSION = 1
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch_bf.audio.atomic import atomic_path
+from torch_bf.files.atomic import atomic_path
 
 SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".scp")
 FORMAT_VERSION = 1

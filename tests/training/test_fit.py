@@ -10,11 +10,11 @@ from torch_bf import Enhancer, ModPMWF
 from torch_bf.cli import main
 
 pytest.importorskip("pytorch_lightning")
-from torch_bf.evaluation import speech
-from torch_bf.evaluation.scenes import SceneConfig
-from torch_bf.lightning import data as datasets
-from torch_bf.lightning import losses
-from torch_bf.lightning.task import EnhancementTask
+from torch_bf.simulation import speech
+from torch_bf.simulation.scenes import SceneConfig
+from torch_bf.training import data as datasets
+from torch_bf.training import losses
+from torch_bf.training.task import EnhancementTask
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

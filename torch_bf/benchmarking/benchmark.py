@@ -17,9 +17,9 @@ from lightning_fabric.accelerators import CUDAAccelerator
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from torch_bf.benchmarking import timing
+from torch_bf.benchmarking.contests import REFERENCES, Contest, Size
 from torch_bf.evaluation.tables import Row, Table, grouped
-from torch_bf.lightning import timing
-from torch_bf.lightning.contests import REFERENCES, Contest, Size
 
 FORMAT_VERSION = 1
 MODES = ("forward", "backward", "masked", "waveforms", "live")

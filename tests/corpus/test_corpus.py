@@ -17,7 +17,7 @@ from tests.helpers import COMMAND, error, read, write_noise
 from torch_bf import Enhancer, enhance_files
 from torch_bf.audio import noise
 from torch_bf.audio.live import LiveStream
-from torch_bf.lightning.corpus import REPORT
+from torch_bf.corpus.enhance import REPORT
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_bf.evaluation import acoustics, rooms, speech
-from torch_bf.evaluation.acoustics import Array, with_unit_power
+from torch_bf.simulation import acoustics, rooms, speech
+from torch_bf.simulation.acoustics import Array, with_unit_power
 
 NOISES = ("babble", "coloured", "point", "fan", "traffic")
 BABBLE_VOICES = 6

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from torch_bf.audio import manifest
-from torch_bf.audio.files import Recording, write_audio
-from torch_bf.evaluation.acoustics import Array
-from torch_bf.evaluation.scenes import SceneConfig, make_scene
+from torch_bf.files import manifest
+from torch_bf.files.recording import Recording, write_audio
+from torch_bf.simulation.acoustics import Array
+from torch_bf.simulation.scenes import SceneConfig, make_scene
 
 MANIFEST = "manifest.csv"
 SIGNALS = ("mixture", "desired", "interference", "noise")

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import torch.distributed
 
-from torch_bf.lightning.jobs import FileResult, Job
+from torch_bf.corpus.jobs import FileResult, Job
 
 Work = Callable[[list[Job], torch.device, int], list[FileResult]]
 # The processes meet again only at the end, perhaps days apart.

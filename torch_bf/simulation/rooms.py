@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_bf.audio.files import Recording, audio_files
-from torch_bf.evaluation import acoustics
-from torch_bf.evaluation.acoustics import Array
-from torch_bf.evaluation.speech import resample
+from torch_bf.files.recording import Recording, audio_files
+from torch_bf.simulation import acoustics
+from torch_bf.simulation.acoustics import Array
+from torch_bf.simulation.speech import resample
 
 HIGHEST_ORDER = 50
 WALL_CLEARANCE = 0.3

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_bf.audio import files, manifest
+from torch_bf.files import manifest
+from torch_bf.files import recording as files
 
 PATH_COLUMNS = ("path", "input", "mixture", "audio", "wav", "file", "audio_filepath")
 

@@ -10,11 +10,11 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torch_bf.audio import manifest
-from torch_bf.audio.files import Recording, audio_files
 from torch_bf.audio.stft import sanitised
-from torch_bf.evaluation import speech
-from torch_bf.evaluation.scenes import SceneConfig, make_scene
+from torch_bf.files import manifest
+from torch_bf.files.recording import Recording, audio_files
+from torch_bf.simulation import speech
+from torch_bf.simulation.scenes import SceneConfig, make_scene
 
 logger = logging.getLogger("torch_bf")
 KEPT_SCENES = 512

@@ -10,8 +10,8 @@ import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
-from torch_bf.audio import wav
-from torch_bf.audio.atomic import atomic_path
+from torch_bf.files import wav
+from torch_bf.files.atomic import atomic_path
 
 Samples = NDArray[np.float32]  # (channel, time)
 

@@ -3,8 +3,8 @@ import json
 import pytest
 import torch
 
+from torch_bf.benchmarking import contests, timing
 from torch_bf.cli import main
-from torch_bf.lightning import contests, timing
 
 pytest.importorskip("lightning_fabric")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_bf.audio.files import Samples, quantise
+from torch_bf.files.recording import Samples, quantise
 
 
 class Codec:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_bf.audio.files import Recording, audio_files
-from torch_bf.evaluation.acoustics import Array, with_unit_power
+from torch_bf.files.recording import Recording, audio_files
+from torch_bf.simulation.acoustics import Array, with_unit_power
 
 CLIPS = Path(__file__).parent / "clips"
 

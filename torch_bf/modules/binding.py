@@ -47,7 +47,7 @@ def leading_axes(
     return checks.broadcast_leading(shapes)
 
 
-class Stage:
+class BoundRecursion:
     """``constants`` and ``start`` hold named values as :mod:`torch_bf.ops.packing` takes them."""
 
     def __init__(
@@ -89,7 +89,7 @@ class Stage:
         return flatten_batch(self._pack(self.layout.state, self.start), self.leading, 2)
 
     def inputs(self, signals: list[Tensor], **late: Tensor) -> list[Tensor]:
-        """``late`` settings come from an earlier stage."""
+        """``late`` settings come from an earlier recursion."""
         return [
             *signals,
             *(late[n] if n in late else self.settings[n] for n in self.layout.settings),
@@ -110,12 +110,12 @@ class Stage:
         )
 
 
-def resume(stages: list[Stage], state: Any, x: Tensor) -> list[Tensor]:
-    """Split a caller's state, ``(..., size, freq)``, among the stages; None starts them."""
+def resume(recursions: list[BoundRecursion], state: Any, x: Tensor) -> list[Tensor]:
+    """Split a caller's state, ``(..., size, freq)``, among the recursions; None starts them."""
     if state is None:
-        return [stage.first_state() for stage in stages]
-    sizes = [stage.state_size for stage in stages]
-    shape = (*stages[0].leading, sum(sizes), x.shape[-2])
+        return [recursion.first_state() for recursion in recursions]
+    sizes = [recursion.state_size for recursion in recursions]
+    shape = (*recursions[0].leading, sum(sizes), x.shape[-2])
     if not isinstance(state, Tensor) or state.shape != shape or state.dtype != x.real.dtype:
         raise ValueError(
             f"state must be None or what the last call returned, {x.real.dtype} of shape {shape}; "
@@ -123,7 +123,7 @@ def resume(stages: list[Stage], state: Any, x: Tensor) -> list[Tensor]:
             "dtype and kind of noise source."
         )
     checks.check_device("state", state, x)
-    return list(flatten_batch(state, stages[0].leading, 2).split(sizes, dim=1))
+    return list(flatten_batch(state, recursions[0].leading, 2).split(sizes, dim=1))
 
 
 def suspend(states: list[Tensor], leading: tuple[int, ...]) -> Tensor:

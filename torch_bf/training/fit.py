@@ -14,10 +14,10 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from torch_bf.audio import presets
 from torch_bf.audio.enhancer import Enhancer
-from torch_bf.lightning.data import EnhancementData
-from torch_bf.lightning.task import EnhancementTask
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
+from torch_bf.training.data import EnhancementData
+from torch_bf.training.task import EnhancementTask
 
 
 def plot_settings(enhancer: Enhancer, path: Path) -> None:

@@ -11,8 +11,8 @@ from torch_bf import functional, reference
 from torch_bf.audio import presets
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.audio.stft import STFT
-from torch_bf.lightning import baselines, timing
-from torch_bf.lightning.timing import Contestant
+from torch_bf.benchmarking import baselines, timing
+from torch_bf.benchmarking.timing import Contestant
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.ops.fused.graph import LEAVES
 from torch_bf.ops.fused.program import Kernel, Trace
@@ -65,7 +65,7 @@ class Contest:
 
     def own(self) -> dict[str, Contestant]:
         """What ``backend="auto"`` runs, by its name."""
-        backend = self.beamformer._bind(self.x, **self.known).stages[-1].backend
+        backend = self.beamformer._bind(self.x, **self.known).recursions[-1].backend
         return {backend: self._entry(lambda: self.beamformer(self.x, **self.known))}
 
     def forward(self) -> dict[str, Contestant]:
@@ -137,7 +137,7 @@ class Contest:
         if self.method != "mod-pmwf":
             return {}
         mask, since = torch.rand_like(self.x[:, 0].real), self.x.shape[-1] * 4 // 5
-        backend = self.beamformer._bind(self.x, noise_mask=mask).stages[-1].backend
+        backend = self.beamformer._bind(self.x, noise_mask=mask).recursions[-1].backend
         guarded = self._with_gradient(lambda x, m: self.beamformer(x, noise_mask=m), self.x, mask)
         return {
             backend: guarded,

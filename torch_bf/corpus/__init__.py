@@ -1,0 +1,1 @@
+"""``enhance_files``: jobs, the journal, workers and sharding."""

@@ -1,1 +1,0 @@
-"""Training, dataset enhancement and benchmarks. Only the modules that need Lightning import it."""
