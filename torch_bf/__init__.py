@@ -11,15 +11,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch_bf import functional, metrics, reference
     from torch_bf.audio.enhancer import Enhancer
+    from torch_bf.audio.stage import Stage
     from torch_bf.corpus.enhance import enhance_files
     from torch_bf.modules import (
+        CACGMM,
         GEVMVDR,
         PMWF,
         SDWMWF,
         URMWF,
+        WPD,
+        WPE,
         HybridMWF,
         ModPMWF,
         OnlineICE,
+        OnlineWPE,
         RecursiveSCM,
         SpeechPresenceTracker,
     )
@@ -27,17 +32,22 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "CACGMM",
     "GEVMVDR",
     "PMWF",
     "SDWMWF",
     "URMWF",
+    "WPD",
+    "WPE",
     "Enhancer",
     "HybridMWF",
     "MaskEstimator",
     "ModPMWF",
     "OnlineICE",
+    "OnlineWPE",
     "RecursiveSCM",
     "SpeechPresenceTracker",
+    "Stage",
     "enhance_files",
     "functional",
     "metrics",
@@ -45,6 +55,7 @@ __all__ = [
 ]
 _HOMES = {
     "Enhancer": "audio.enhancer",
+    "Stage": "audio.stage",
     "MaskEstimator": "modules.network",
     "enhance_files": "corpus.enhance",
 }

@@ -1,30 +1,36 @@
-"""A beamformer between an STFT and its inverse."""
+"""The enhancer: a chain of stages, from waveform to waveform."""
 
+import math
 import os
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torch_bf.audio import noise as noise_scms
 from torch_bf.audio import presets, storage
-from torch_bf.audio.live import LiveStream, check_waveform, with_estimates
-from torch_bf.audio.stft import STFT, sanitised
-from torch_bf.modules import checks
+from torch_bf.audio.beamforming import Beamforming, Dereverberation
+from torch_bf.audio.chain import Chain, Reference
+from torch_bf.audio.live import LiveStream, check_waveform
+from torch_bf.audio.noise import NOISE_MODES, NoiseRecording, NoiseSource
+from torch_bf.audio.stage import Stage
+from torch_bf.audio.stft import STFT
+from torch_bf.modules import WPE, OnlineWPE, SpeechPresenceTracker, checks
 from torch_bf.modules.base import Beamformer
-from torch_bf.modules.noise_based import NoiseBasedBeamformer
-
-NOISE_MODES = ("auto", "online")
+from torch_bf.modules.binding import flatten_batch
+from torch_bf.modules.calls import checked, given
+from torch_bf.modules.settings import Lengths, PerPoint, Value
 
 
 class Enhancer(nn.Module):
     """Waveform ``(..., channel, time)`` to waveform, of the same length and alignment.
 
-    With a ``reference_channel`` in the beamformer the output is ``(..., time)``. Samples that are
-    not finite count as zeros.
+    It is a chain of stages. This constructor makes the chain of one beamformer;
+    :meth:`from_preset` and :meth:`from_stages` make the others. With a reference channel the output
+    is ``(..., time)``. Samples that are not finite count as zeros.
 
     Args:
-        beamformer: Any of the package's beamformers.
+        beamformer: Any of the package's causal beamformers.
         sample_rate: In Hz.
         estimator: A network. ``estimator(x, state)`` returns the beamformer's call arguments for
             the spectrogram x and its own new state; the first state is None.
@@ -35,6 +41,10 @@ class Enhancer(nn.Module):
     >>> Enhancer(ModPMWF(reference_channel=0))(torch.randn(4, 16000)).shape
     torch.Size([16000])
     """
+
+    # The chain of one holds its parts directly, as stored files and pickles expect.
+    beamformer: Any
+    _reference: Reference = None
 
     def __init__(
         self,
@@ -48,100 +58,286 @@ class Enhancer(nn.Module):
         super().__init__()
         if not isinstance(beamformer, Beamformer):
             raise TypeError(
-                f"Enhancer needs a torch_bf beamformer, found {type(beamformer).__name__}"
+                f"Enhancer needs a torch_bf beamformer, found {type(beamformer).__name__}; "
+                "Enhancer.from_stages takes other stages"
             )
         self.beamformer, self.estimator = beamformer, estimator
         self.sample_rate = checks.check_count("sample_rate", sample_rate, 1)
         self.stft = STFT(self.sample_rate, window, hop)
 
+    @classmethod
+    def from_stages(
+        cls,
+        stages: Sequence[nn.Module],
+        sample_rate: int = 16000,
+        *,
+        reference_channel: int | Literal["auto"] | None = None,
+    ) -> "Enhancer":
+        """A chain of :class:`Stage` objects.
+
+        A beamformer, :class:`WPE` or :class:`OnlineWPE` among them becomes a stage with 20 ms
+        frames, 5 ms apart. ``reference_channel`` defaults to a beamformer's own, or else to all.
+        """
+        self = cls.__new__(cls)
+        nn.Module.__init__(self)
+        self.beamformer = self.estimator = None
+        self.sample_rate = checks.check_count("sample_rate", sample_rate, 1)
+        default = STFT(self.sample_rate)
+        self.chain = nn.ModuleList(_as_stage(stage, default) for stage in stages)
+        if not self.chain:
+            raise ValueError("an enhancer needs at least one stage, found none")
+        self.stft = next((s.stft for s in reversed(self.stages) if s.stft is not None), default)
+        own = next((beamformer.reference_channel for beamformer in self._selecting()), None)
+        self.reference_channel = own if reference_channel is None else reference_channel
+        return self
+
+    @classmethod
+    def from_preset(
+        cls,
+        name: str | os.PathLike = "tuned",  # type: ignore[type-arg]
+        sample_rate: int = 16000,
+        *,
+        reference_channel: int | Literal["auto"] | None = None,
+        network: nn.Module | bool | None = None,
+        strength: float | None = None,
+        guard: bool | None = None,
+        tracker: SpeechPresenceTracker | None = None,
+        learnable: Iterable[str] | None = None,
+        backend: str | None = None,
+        beta: Value | None = None,
+        gamma: Value | None = None,
+        ur_beta: Value | None = None,
+        kappa: Value | None = None,
+        dereverb: Value | None = None,
+        dereverb_beta: Value | None = None,
+        alpha: Value | None = None,
+        floor: Value | None = None,
+        loading: Value | None = None,
+        mu: Value | None = None,
+        least_gain: Value | None = None,
+        slow_beta: Value | None = None,
+    ) -> "Enhancer":
+        """A ready enhancer.
+
+        Args:
+            name: ``"offline"`` for whole recordings, ``"live"`` for streams, ``"tuned"`` or
+                ``"paper"`` for one beamformer, or a ``preset.json`` that ``torch-bf fit`` wrote.
+            sample_rate: In Hz.
+            reference_channel: The channel to return, None for all, or ``"auto"`` for a working
+                microphone with the best expected signal-to-noise ratio in each recording.
+            network: For ``offline`` and ``live``: False for none, or your own in place of the
+                shipped one. ``network(y, removed, state)`` takes the spatial filter's output and
+                what it removed, each ``(batch, freq, time)``, and returns a new y and its state.
+            strength: The share of the network's suppression to apply, from 0 to 1.
+            guard, tracker, learnable, backend: As for the beamformers.
+            beta, gamma, ur_beta, kappa, dereverb, dereverb_beta, alpha, floor, loading, mu,
+                least_gain, slow_beta: Settings in place of the preset's, where it has them.
+        """
+        options = given(
+            locals(), "cls", "name", "sample_rate", "reference_channel", "network", "strength"
+        )
+        checks.check_count("sample_rate", sample_rate, 1)
+        if isinstance(name, str) and name in presets.CHAINS:
+            network = True if network is None else network
+            stages = presets.build_chain(name, sample_rate, network, strength, options)
+            return cls.from_stages(stages, sample_rate, reference_channel=reference_channel)
+        if network not in (None, False) or strength is not None:
+            raise ValueError(f"only offline and live take a network, found the preset {name!r}")
+        enhancer = cls(presets.build(name, sample_rate, options), sample_rate)
+        enhancer.reference_channel = reference_channel
+        return enhancer
+
+    @property
+    def stages(self) -> list[Stage]:
+        """In the order in which they run."""
+        if self.beamformer is None:
+            return list(self.chain)  # type: ignore[arg-type]
+        return [Beamforming(self.beamformer, self.estimator, *self.stft.form)]
+
+    @property
+    def causal(self) -> bool:
+        """Whether every stage is, so that :meth:`stream` works."""
+        return all(stage.causal for stage in self.stages)
+
+    @property
+    def reference_channel(self) -> Reference:
+        """The channel that is returned: an index, ``"auto"``, or None for all. It can be set."""
+        own = None if self.beamformer is None else self.beamformer.reference_channel
+        return self._reference if own is None else own
+
+    @reference_channel.setter
+    def reference_channel(self, reference: Any) -> None:
+        index = None if reference == "auto" else checks.check_reference(reference)
+        for beamformer in self._selecting() if self.beamformer is None else [self.beamformer]:
+            beamformer.reference_channel = index
+        self._reference = (
+            "auto" if reference == "auto" else index if self.beamformer is None else None
+        )
+
+    def _selecting(self) -> list[Beamformer]:
+        beamformers = [stage.beamformer for stage in self.stages if isinstance(stage, Beamforming)]
+        return [one for one in beamformers if one.reference_channel is not None]
+
+    def extra_repr(self) -> str:
+        return f"sample_rate={self.sample_rate}, reference_channel={self.reference_channel!r}"
+
+    def route(self) -> Chain:
+        """@private What takes waveforms through the stages."""
+        grid = self.stft if self.beamformer is not None else STFT(self.sample_rate)
+        return Chain(self.stages, self.sample_rate, self.reference_channel, grid)
+
+    @checked
     def forward(
         self,
         waveform: Tensor,
         noise: Tensor | str = "auto",
         *,
-        lengths: Any = None,
+        lengths: Lengths = None,
         apply_to: Tensor | None = None,
-        **arguments: Any,
+        noise_scm: Tensor | None = None,
+        noise_mask: Tensor | None = None,
+        speech_scm: Tensor | None = None,
+        speech_mask: Tensor | None = None,
+        beta: PerPoint = None,
+        gamma: PerPoint = None,
+        ur_beta: PerPoint = None,
+        kappa: PerPoint = None,
+        dereverb: PerPoint = None,
+        dereverb_beta: PerPoint = None,
+        alpha: PerPoint = None,
+        floor: PerPoint = None,
+        loading: PerPoint = None,
     ) -> Tensor:
-        """Enhance whole recordings.
+        """Enhance whole recordings, ``(..., channel, time)``.
 
         Args:
             noise: A recording of the noise alone, ``(..., channel, time)``; ``"auto"`` to estimate
-                it from all of the waveform, which is not causal; or ``"online"`` to track it. It is
-                not used by ``OnlineICE``, or where the estimator gives a noise source.
+                it from all of the waveform, which is not causal; or ``"online"`` to track it. The
+                ``offline`` and ``live`` presets track it under either name. It is not used by
+                ``OnlineICE``, or where the estimator gives a noise source.
             lengths: Samples per item of a padded batch. The output is zero in the padding.
             apply_to: A waveform to filter in place of the input, with the input's filters.
-            **arguments: Passed to the beamformer, such as ``noise_scm`` or ``noise_mask``.
+            noise_scm, noise_mask, speech_scm, speech_mask: For the beamformer, as are the settings
+                that follow them.
         """
+        arguments = given(locals(), "waveform", "noise", "lengths", "apply_to")
         check_waveform("waveform", waveform)
-        self._check_noise(noise, waveform)
+        self._check_call(noise, waveform, arguments)
         if apply_to is not None:
             check_waveform("apply_to", apply_to)
             if apply_to.shape[-2:] != waveform.shape[-2:]:
                 raise ValueError(
                     "apply_to must have the waveform's (channel, time), "
-                    f"{tuple(waveform.shape[-2:])}, "
-                    f"found shape {tuple(apply_to.shape)}"
+                    f"{tuple(waveform.shape[-2:])}, found shape {tuple(apply_to.shape)}"
                 )
+        counts, samples = None, waveform.shape[-1]
         if lengths is not None:
-            lengths = checks.check_lengths(lengths, waveform.shape[-1], "samples", waveform.device)
-            checks.broadcast_leading({"waveform": waveform.shape[:-2], "lengths": lengths.shape})
-            inside = (
-                torch.arange(waveform.shape[-1], device=waveform.device) < lengths[..., None, None]
-            )
+            counts = checks.check_lengths(lengths, samples, "samples", waveform.device)
+            checks.broadcast_leading({"waveform": waveform.shape[:-2], "lengths": counts.shape})
+            inside = torch.arange(samples, device=waveform.device) < counts[..., None, None]
             waveform = torch.where(inside, waveform, 0)
             apply_to = None if apply_to is None else torch.where(inside, apply_to, 0)
-        if apply_to is None and not arguments and self._fits_a_stream(waveform, noise):
-            live = self.stream("online", **self._noise_source(noise, waveform, lengths))
-            output = torch.cat([live.push(waveform), live.flush()], dim=-1)
+        # Without gradients, pieces that stay in the CPU's cache are several times faster.
+        plain = apply_to is None and not arguments and self.estimator is None
+        recorded = noise if isinstance(noise, Tensor) else None
+        in_pieces = plain and checks.is_untracked(waveform, recorded, *self.parameters())
+        if self.beamformer is None:
+            output = self._run_flat(waveform, noise, counts, apply_to, arguments, in_pieces)
         else:
-            output = self._at_once(waveform, noise, lengths, apply_to, arguments)
-        if lengths is None:
-            return output
-        one_channel = self.beamformer.reference_channel is not None
-        return torch.where(inside[..., 0, :] if one_channel else inside, output, 0)
+            call = (waveform, _source(noise), counts, apply_to, arguments, in_pieces)
+            output = self.route().run(*call)[0]
+        output = output if counts is None else torch.where(inside, output, 0)
+        return output if self.reference_channel is None else output.squeeze(-2)
 
-    def stream(self, noise: Tensor | str = "online", **arguments: Any) -> LiveStream:
+    def _run_flat(
+        self,
+        waveform: Tensor,
+        noise: Tensor | str,
+        lengths: Tensor | None,
+        apply_to: Tensor | None,
+        arguments: dict[str, Any],
+        in_pieces: bool,
+    ) -> Tensor:
+        """Stages see one batch axis, and ``apply_to`` one more before it."""
+        shapes = {"waveform": waveform.shape[:-2]}
+        shapes["noise"] = noise.shape[:-2] if isinstance(noise, Tensor) else torch.Size()
+        outer = leading = checks.broadcast_leading(shapes)  # type: ignore[arg-type]
+        if apply_to is not None:
+            outer = checks.broadcast_leading({"waveform": leading, "apply_to": apply_to.shape[:-2]})
+            leading = outer[len(outer) - len(leading) :]
+            copies = math.prod(outer[: len(outer) - len(leading)])
+            apply_to = flatten_batch(apply_to, outer, 2).unflatten(0, (copies, -1))
+        source = _source(noise)
+        if shapes["noise"]:
+            source = [NoiseRecording(one) for one in flatten_batch(noise, leading, 2)]  # type: ignore[arg-type]
+        lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
+        call = (flatten_batch(waveform, leading, 2), source, lengths, apply_to, arguments)
+        output = self.route().run(*call, in_pieces)[0]
+        return output.reshape(*outer, *output.shape[-2:])
+
+    @checked
+    def stream(
+        self,
+        noise: Tensor | str = "online",
+        *,
+        noise_scm: Tensor | None = None,
+        noise_mask: Tensor | None = None,
+        speech_scm: Tensor | None = None,
+        speech_mask: Tensor | None = None,
+        beta: PerPoint = None,
+        gamma: PerPoint = None,
+        ur_beta: PerPoint = None,
+        kappa: PerPoint = None,
+        dereverb: PerPoint = None,
+        dereverb_beta: PerPoint = None,
+        alpha: PerPoint = None,
+        floor: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> LiveStream:
         """Start a live stream, with a noise recording or ``"online"``.
 
-        ``arguments`` go to the beamformer and hold for the whole stream, as do its settings.
+        The other options go to the beamformer and hold for the whole stream, as do its settings.
         """
-        self._check_noise(noise, None)
+        arguments = given(locals(), "noise")
+        self._check_call(noise, None, arguments)
+        if late := [type(stage).__name__ for stage in self.stages if not stage.causal]:
+            raise ValueError(
+                f"this enhancer is not causal, so it cannot stream: {' and '.join(late)} must see "
+                "later samples. Call it on a whole recording, or stream the 'live' preset."
+            )
         if isinstance(noise, str) and noise == "auto":
             raise ValueError(
                 "noise='auto' needs the whole recording; stream with 'online' or a recording"
             )
-        with torch.no_grad():
-            arguments = {**self._noise_source(noise, None, None), **arguments}
-        return LiveStream(self.beamformer, self.estimator, self.stft, arguments)
+        flat = self.beamformer is None
+        if isinstance(noise, Tensor):
+            noise = (noise.flatten(0, -3) if flat and noise.ndim > 3 else noise).detach().clone()
+        route = self.route()
+        context = route.context(_source(noise), None, arguments)
+        return LiveStream(route.passes, context, self.reference_channel is not None, flat)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and weights to one safetensors file."""
         storage.write(path, self)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], estimator: nn.Module | None = None) -> "Enhancer":
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        estimator: nn.Module | None = None,
+        *,
+        modules: Sequence[nn.Module] = (),
+    ) -> "Enhancer":
         """Read what :meth:`save` wrote, running no code from the file.
 
-        An estimator of your own must be passed in; it receives the saved weights.
+        An estimator of your own must be passed in, and your own networks and stages as ``modules``.
+        They receive the saved weights.
         """
-        return storage.read(path, cls, estimator)
+        return storage.read(path, cls, [*([] if estimator is None else [estimator]), *modules])
 
-    @classmethod
-    def from_preset(
-        cls, name: str = "tuned", sample_rate: int = 16000, **common: Any
-    ) -> "Enhancer":
-        """``"tuned"`` or ``"paper"``. ``common``, such as ``guard``, goes to the beamformer."""
-        checks.check_count("sample_rate", sample_rate, 1)
-        return cls(presets.build(name, sample_rate, common), sample_rate)
-
-    def _fits_a_stream(self, waveform: Tensor, noise: Tensor | str) -> bool:
-        """Without gradients, blocks that stay in the CPU's cache are several times faster."""
-        tensors = [waveform, *self.parameters(), *([noise] if isinstance(noise, Tensor) else [])]
-        tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        return self.estimator is None and not tracked and checks.is_readable(waveform)
-
-    def _check_noise(self, noise: Any, waveform: Tensor | None) -> None:
+    def _check_call(self, noise: Any, waveform: Tensor | None, arguments: dict[str, Any]) -> None:
+        if arguments and not any(isinstance(stage, Beamforming) for stage in self.stages):
+            raise TypeError(f"this enhancer has no beamformer to take {', '.join(arguments)}")
         if isinstance(noise, str):
             if noise not in NOISE_MODES:
                 raise ValueError(f"noise must be 'auto', 'online' or a waveform, found {noise!r}")
@@ -155,31 +351,19 @@ class Enhancer(nn.Module):
                 "both must come from the same microphones, as (..., channel, time)"
             )
 
-    def _noise_source(
-        self, noise: Tensor | str, waveform: Tensor | None, lengths: Tensor | None
-    ) -> dict[str, Tensor]:
-        if not isinstance(self.beamformer, NoiseBasedBeamformer):
-            return {}
-        if isinstance(noise, Tensor):
-            return {"noise_scm": noise_scms.recorded_scm(self.stft, noise)}
-        if noise == "auto" and waveform is not None:
-            return {"noise_scm": noise_scms.estimated_scm(self.stft, waveform, lengths)}
-        return {}
 
-    def _at_once(
-        self,
-        waveform: Tensor,
-        noise: Tensor | str,
-        lengths: Tensor | None,
-        apply_to: Tensor | None,
-        arguments: dict[str, Any],
-    ) -> Tensor:
-        x = self.stft(sanitised(waveform))
-        if self.estimator is not None:
-            arguments = with_estimates(arguments, self.estimator(x, None)[0])
-        if "noise_scm" not in arguments and "noise_mask" not in arguments:
-            arguments = {**arguments, **self._noise_source(noise, waveform, lengths)}
-        if apply_to is not None:
-            arguments = {**arguments, "apply_to": self.stft(sanitised(apply_to))}
-        y = self.beamformer(x, **arguments)
-        return self.stft.inverse(y, waveform.shape[-1]).to(waveform.dtype)
+def _source(noise: Tensor | str) -> NoiseSource:
+    return noise if isinstance(noise, str) else NoiseRecording(noise)
+
+
+def _as_stage(module: nn.Module, stft: STFT) -> Stage:
+    if isinstance(module, Beamformer):
+        return Beamforming(module, None, *stft.form)
+    if isinstance(module, WPE | OnlineWPE):
+        return Dereverberation(module, *stft.form)
+    if not isinstance(module, Stage):
+        raise TypeError(
+            "a stage must be a torch_bf.Stage, a beamformer, WPE or OnlineWPE, "
+            f"found {type(module).__name__}"
+        )
+    return module

@@ -4,6 +4,8 @@ The signal is preceded by ``window − hop`` zeros and followed by enough to fin
 each sample lies under a full set of windows and a stream can give exactly the same frames.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -20,7 +22,18 @@ def sanitised(waveform: Tensor) -> Tensor:
 
 
 class STFT:
-    def __init__(self, sample_rate: int, window: int | None = None, hop: int | None = None) -> None:
+    """``root`` takes the square root of the Hann window, which suits a hop of half of it."""
+
+    root = False  # Also for objects that were pickled without one.
+
+    def __init__(
+        self,
+        sample_rate: int,
+        window: int | None = None,
+        hop: int | None = None,
+        root: bool = False,
+    ) -> None:
+        self.root = root
         if hop is None:
             hop = max(
                 1, round(HOP_SECONDS * sample_rate) if window is None else window // HOPS_PER_WINDOW
@@ -31,7 +44,11 @@ class STFT:
         self.overlap = self.window - self.hop
         self.bins = self.window // 2 + 1
 
-    def frame_count(self, samples: int) -> int:
+    @property
+    def form(self) -> tuple[int, int, bool]:
+        return self.window, self.hop, self.root
+
+    def frame_count(self, samples: Any) -> Any:
         return -(-(samples + self.overlap) // self.hop)
 
     def tail_padding(self, samples: int) -> int:
@@ -40,6 +57,7 @@ class STFT:
     def windows(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The periodic Hann window, and the synthesis window that inverts it."""
         analysis = torch.hann_window(self.window, dtype=like.dtype, device=like.device)
+        analysis = analysis.sqrt() if self.root else analysis
         energy = pad(analysis.square(), (0, -self.window % self.hop)).view(-1, self.hop)
         return analysis, analysis / energy.sum(0).repeat(len(energy))[: self.window]
 

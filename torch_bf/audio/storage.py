@@ -12,27 +12,66 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import modules
+from torch_bf.audio.beamforming import Beamforming, Dereverberation, PostFilter
+from torch_bf.audio.microphones import MicrophoneCheck, StandIn
+from torch_bf.audio.offline import GuidedBeamforming, OfflineDereverberation, SlowFilter
 from torch_bf.files.atomic import atomic_path
 from torch_bf.modules.base import Beamformer
+from torch_bf.modules.guided import GuidedMWF
 from torch_bf.modules.network import MaskEstimator
+from torch_bf.modules.post_filter import PostFilterNetwork
 
 FORMAT = "torch_bf.Enhancer"
-FORMAT_VERSION = 1
-_BEAMFORMERS = {
+NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
+# Version 1 holds one beamformer, and is still written for that. Version 2 holds any chain.
+FORMAT_VERSIONS = ("1", "2")
+BEAMFORMERS = {
     n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
+} | {"GuidedMWF": GuidedMWF}
+_STAGES = (Beamforming, Dereverberation, PostFilter, MicrophoneCheck, StandIn)
+_PARTS = (MaskEstimator, PostFilterNetwork, SlowFilter, modules.WPE, modules.OnlineWPE)
+_KNOWN: dict[str, Any] = BEAMFORMERS | {
+    c.__name__: c for c in (*_STAGES, OfflineDereverberation, GuidedBeamforming, *_PARTS)
 }
-_ESTIMATORS = {"MaskEstimator": MaskEstimator}
 
 
 def build_beamformer(class_name: str, config: dict[str, Any]) -> Beamformer:
-    if config.get("tracker") is not None:
+    if isinstance(config.get("tracker"), dict):
         config = {**config, "tracker": modules.SpeechPresenceTracker(**config["tracker"])}
-    return _BEAMFORMERS[class_name](**config)
+    return BEAMFORMERS[class_name](**config)
 
 
-def _describe(module: Any, known: dict[str, Any]) -> dict[str, Any]:
+def _describe(module: Any) -> Any:
+    """A class of the user's own has no config: they pass one in to load it."""
+    if not isinstance(module, nn.Module):
+        return module
     name = type(module).__name__
-    return {"class": name, "config": module.config() if known.get(name) is type(module) else None}
+    if _KNOWN.get(name) is not type(module):
+        return {"class": name, "config": None}
+    config = module.config()  # type: ignore[operator]
+    return {"class": name, "config": {key: _describe(value) for key, value in config.items()}}
+
+
+def _own_classes(saved: Any) -> list[str]:
+    if isinstance(saved, list):
+        return [name for part in saved for name in _own_classes(part)]
+    if not isinstance(saved, dict) or "class" not in saved:
+        return []
+    return (
+        [saved["class"]] if saved["config"] is None else _own_classes([*saved["config"].values()])
+    )
+
+
+def _build(saved: Any, own: list[nn.Module]) -> Any:
+    if not isinstance(saved, dict) or "class" not in saved:
+        return saved
+    name = saved["class"]
+    if saved["config"] is None:
+        return own.pop(next((i for i, m in enumerate(own) if type(m).__name__ == name), 0))
+    if name in BEAMFORMERS:
+        return build_beamformer(name, saved["config"])
+    built = _KNOWN[name](**{key: _build(value, own) for key, value in saved["config"].items()})
+    return built.eval() if isinstance(built, MaskEstimator) else built
 
 
 def _checksum(settings: str, tensors: dict[str, Tensor]) -> str:
@@ -42,19 +81,27 @@ def _checksum(settings: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def _contents(enhancer: Any) -> tuple[dict[str, Tensor], dict[str, str]]:
-    estimator = enhancer.estimator
-    settings = {
-        "sample_rate": enhancer.sample_rate,
-        "window": enhancer.stft.window,
-        "hop": enhancer.stft.hop,
-        "beamformer": _describe(enhancer.beamformer, _BEAMFORMERS),
-        "estimator": None if estimator is None else _describe(estimator, _ESTIMATORS),
-    }
-    tensors = {n: t.detach().cpu().clone().contiguous() for n, t in enhancer.state_dict().items()}
+def _packed(
+    kind: str, version: str, settings: dict[str, Any], module: nn.Module
+) -> tuple[dict[str, Tensor], dict[str, str]]:
+    tensors = {n: t.detach().cpu().clone().contiguous() for n, t in module.state_dict().items()}
     text = json.dumps(settings)
-    header = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "settings": text}
+    header = {"format": kind, "format_version": version, "settings": text}
     return tensors, {**header, "sha256": _checksum(text, tensors)}
+
+
+def _contents(enhancer: Any) -> tuple[dict[str, Tensor], dict[str, str]]:
+    settings = {"sample_rate": enhancer.sample_rate}
+    if enhancer.beamformer is None:
+        settings["stages"] = [_describe(stage) for stage in enhancer.stages]
+    else:
+        settings.update(window=enhancer.stft.window, hop=enhancer.stft.hop)
+        settings.update(
+            {name: _describe(getattr(enhancer, name)) for name in ("beamformer", "estimator")}
+        )
+    if enhancer.beamformer is not None and enhancer.reference_channel != "auto":
+        return _packed(FORMAT, "1", settings, enhancer)
+    return _packed(FORMAT, "2", {**settings, "reference": enhancer.reference_channel}, enhancer)
 
 
 def fingerprint(enhancer: Any) -> str:
@@ -63,7 +110,7 @@ def fingerprint(enhancer: Any) -> str:
 
 
 def write(path: str | os.PathLike[str], enhancer: Any) -> None:
-    if type(enhancer.beamformer) not in _BEAMFORMERS.values():
+    if enhancer.beamformer is not None and type(enhancer.beamformer) not in BEAMFORMERS.values():
         raise ValueError(
             f"{type(enhancer.beamformer).__name__} is not one of the package's "
             "beamformers, so load "
@@ -73,7 +120,21 @@ def write(path: str | os.PathLike[str], enhancer: Any) -> None:
         partial.write_bytes(safetensors.torch.save(*_contents(enhancer)))
 
 
-def _open(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def write_network(path: Path, network: PostFilterNetwork) -> None:
+    with atomic_path(path) as partial:
+        contents = _packed(NETWORK_FORMAT, "1", network.config(), network)
+        partial.write_bytes(safetensors.torch.save(*contents))
+
+
+def read_network(path: Path) -> PostFilterNetwork:
+    settings, tensors = _open(path, NETWORK_FORMAT)
+    with torch.random.fork_rng(devices=[]):  # Loading a preset must not move the user's seed.
+        network = PostFilterNetwork(**settings)
+    network.load_state_dict(tensors)
+    return network
+
+
+def _open(path: Path, kind: str = FORMAT) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not path.is_file():
         raise FileNotFoundError(f"no saved enhancer at {path}")
     try:
@@ -82,36 +143,52 @@ def _open(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, ValueError) as error:
         raise ValueError(f"{path} is damaged or is not a safetensors file: {error}") from error
-    if header.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a saved Enhancer: its format is {header.get('format')!r}")
-    if header.get("format_version") != str(FORMAT_VERSION):
+    if header.get("format") != kind:
+        raise ValueError(
+            f"{path} is not a saved {kind.partition('.')[2]}: its format is {header.get('format')!r}"
+        )
+    if header.get("format_version") not in FORMAT_VERSIONS:
         raise ValueError(
             f"{path} has format version {header.get('format_version')}, and this torch_bf reads "
-            f"version {FORMAT_VERSION}. A newer file needs a newer torch_bf."
+            f"up to version {FORMAT_VERSIONS[-1]}. A newer file needs a newer torch_bf."
         )
     if header.get("sha256") != _checksum(header.get("settings", ""), tensors):
         raise ValueError(f"{path} is damaged: its contents do not match their checksum")
     return json.loads(header["settings"]), tensors
 
 
-def read(path: str | os.PathLike[str], enhancer_class: Any, estimator: nn.Module | None) -> Any:
+def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[nn.Module]) -> Any:
+    """``own`` are the user's modules, which receive their saved weights."""
     settings, tensors = _open(Path(path))
-    saved, beamformer = settings.pop("estimator"), settings.pop("beamformer")
-    if saved is None and estimator is not None:
-        raise ValueError(f"{path} holds no estimator, but a {type(estimator).__name__} was passed")
-    if saved is not None and estimator is None and saved["config"] is None:
+    stages, reference = settings.pop("stages", None), settings.pop("reference", None)
+    if stages is None and own and settings["estimator"] is not None:
+        settings["estimator"]["config"] = None  # The caller's own also replaces the package's.
+    needed = _own_classes(stages or settings["estimator"])
+    kind = "estimator" if stages is None else "module"
+    if len(own) < len(needed):
         raise ValueError(
-            f"{path} holds the weights of your own estimator, {saved['class']}: "
-            "pass one to Enhancer.load(path, estimator=...)"
+            f"{path} holds the weights of your own {kind}, {' and '.join(needed)}: pass one to "
+            f"Enhancer.load(path, {'estimator' if stages is None else 'modules'}=...), or name its "
+            "class with --network MODULE:CLASS"
+        )
+    if len(own) > len(needed):
+        raise ValueError(
+            f"{path} holds {len(needed) or 'no'} {kind} of your own, but "
+            f"{' and '.join(type(module).__name__ for module in own)} was passed"
         )
     try:
-        own = estimator is not None
-        if saved is not None and estimator is None:
-            estimator = _ESTIMATORS[saved["class"]](**saved["config"]).eval()
-        built = build_beamformer(beamformer["class"], beamformer["config"])
-        enhancer = enhancer_class(built, estimator=estimator, **settings)
+        left = list(own)
+        if stages is None:
+            enhancer = enhancer_class(**{key: _build(v, left) for key, v in settings.items()})
+        else:
+            enhancer = enhancer_class.from_stages([_build(s, left) for s in stages], **settings)
+        if reference is not None:
+            enhancer.reference_channel = reference
         # Assigning keeps the saved precision; the caller's own network keeps its device instead.
         enhancer.load_state_dict(tensors, assign=not own)
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"cannot rebuild the enhancer in {path}: {error}") from error
+    for stage in enhancer.stages:
+        if isinstance(stage, PostFilter) and type(stage.network) is PostFilterNetwork:
+            stage.network.requires_grad_(False)  # As in the presets.
     return enhancer

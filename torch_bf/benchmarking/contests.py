@@ -65,7 +65,7 @@ class Contest:
 
     def own(self) -> dict[str, Contestant]:
         """What ``backend="auto"`` runs, by its name."""
-        backend = self.beamformer._bind(self.x, **self.known).recursions[-1].backend
+        backend = self.beamformer.bind(self.x, **self.known).recursions[-1].backend
         return {backend: self._entry(lambda: self.beamformer(self.x, **self.known))}
 
     def forward(self) -> dict[str, Contestant]:
@@ -137,7 +137,7 @@ class Contest:
         if self.method != "mod-pmwf":
             return {}
         mask, since = torch.rand_like(self.x[:, 0].real), self.x.shape[-1] * 4 // 5
-        backend = self.beamformer._bind(self.x, noise_mask=mask).recursions[-1].backend
+        backend = self.beamformer.bind(self.x, noise_mask=mask).recursions[-1].backend
         guarded = self._with_gradient(lambda x, m: self.beamformer(x, noise_mask=m), self.x, mask)
         return {
             backend: guarded,

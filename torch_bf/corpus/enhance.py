@@ -13,7 +13,8 @@ from tqdm import tqdm
 
 from torch_bf.audio import storage
 from torch_bf.audio.choice import EnhancerChoice
-from torch_bf.audio.enhancer import NOISE_MODES, Enhancer
+from torch_bf.audio.enhancer import Enhancer
+from torch_bf.audio.noise import NOISE_MODES
 from torch_bf.corpus import jobs as job_lists
 from torch_bf.corpus import sharding
 from torch_bf.corpus.jobs import FileResult, Job, outcome

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from torch_bf.audio.noise import recorded_scm
 from torch_bf.audio.stft import STFT
 from torch_bf.modules import ModPMWF
-from torch_bf.simulation import acoustics, rooms, scenes, speech
+from torch_bf.simulation import acoustics, noises, rooms, speech
 from torch_bf.simulation.acoustics import Array
+from torch_bf.simulation.config import SceneConfig
 
 RANGE_DB = 65
 
@@ -73,7 +74,7 @@ def directivity_over_time(seconds: float = 1.5, rate: int = 16000) -> tuple[Arra
         for n in (0, 1, 0, 1)
     ]
     noise = torch.from_numpy(
-        0.1 * scenes.make_noise(rng, "coloured", room, [], 8 * count, rate)
+        0.1 * noises.make_noise(rng, "coloured", SceneConfig(), room, [], 8 * count)
     ).float()
     mixture = torch.from_numpy(np.hstack(turns)).float() + noise[:, : 4 * count]
     weights = ModPMWF(reference_channel=0).weights(

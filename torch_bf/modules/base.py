@@ -1,7 +1,6 @@
 """What every beamformer shares: the call, its checks, streaming and the filter matrices."""
 
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -22,22 +21,6 @@ from torch_bf.ops.recursion import ALL_CHANNELS, Options
 LOADING = 1e-6
 
 
-def _remembered(arrange: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
-    """Keep the last inputs while the same tensors come back, as a live hop's buffers do."""
-    sources: tuple[Tensor, ...] = ()
-    inputs: list[Tensor] = []
-
-    def recall(*tensors: Tensor) -> list[Tensor]:
-        nonlocal sources, inputs
-        if not sources or not all(map(operator.is_, tensors, sources)):
-            inputs = arrange(*tensors)
-            # A copy would miss what is later written to the buffer.
-            sources = tensors if inputs[0].data_ptr() == tensors[0].data_ptr() else ()
-        return inputs
-
-    return recall
-
-
 class BoundBeamformer:
     """A checked call with its noise SCM factorised, to run on chunk after chunk.
 
@@ -46,28 +29,6 @@ class BoundBeamformer:
 
     def __init__(self, recursions: list[BoundRecursion]) -> None:
         self.recursions, self.leading = recursions, recursions[0].leading
-
-    def live(self) -> Callable[[Tensor], Tensor]:
-        """A filter for chunk after chunk, without gradients. It may reuse its output's memory."""
-        first, last, runs = (
-            self.recursions[0],
-            self.recursions[-1],
-            [s.resident() for s in self.recursions],
-        )
-
-        @_remembered
-        def first_inputs(x: Tensor) -> list[Tensor]:
-            return first.inputs([flatten_signal(x, self.leading)])
-
-        @_remembered
-        def last_inputs(x: Tensor, tracked: Tensor) -> list[Tensor]:
-            return last.inputs([flatten_signal(x, self.leading)], noise_mask=tracked[:, 1:])
-
-        def advance(x: Tensor) -> Tensor:
-            output = runs[0](first_inputs(x))
-            return output if first is last else runs[1](last_inputs(x, output))
-
-        return advance
 
     def __call__(
         self, signals: list[Tensor], states: list[Tensor], lengths: Tensor | None = None
@@ -105,16 +66,14 @@ class Beamformer(Configurable):
     def __init__(
         self,
         values: dict[str, Value],
-        *,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
+        reference_channel: int | None,
+        loading: Value,
+        guard: bool,
+        learnable: Iterable[str],
+        backend: str,
     ) -> None:
         super().__init__({**values, "loading": loading}, learnable, backend)
-        if reference_channel is not None:
-            reference_channel = checks.check_count("reference_channel", reference_channel, 0)
+        reference_channel = checks.check_reference(reference_channel)
         self.reference_channel, self.guard = reference_channel, bool(guard)
 
     def config(self) -> dict[str, Any]:
@@ -123,12 +82,6 @@ class Beamformer(Configurable):
             "reference_channel": self.reference_channel,
             "guard": self.guard,
         }
-
-    def extra_repr(self) -> str:
-        return f"reference_channel={self.reference_channel}, backend={self.backend!r}"
-
-    def forward(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
-        return self.stream(x, None, noise_scm=noise_scm, **arguments)[0]
 
     def stream(
         self, x: Tensor, state: Tensor | None = None, **arguments: Any
@@ -159,7 +112,7 @@ class Beamformer(Configurable):
     ) -> list[BoundRecursion]:
         raise NotImplementedError
 
-    def _bind(
+    def bind(
         self,
         x: Tensor,
         apply_to: Tensor | None = None,
@@ -168,6 +121,7 @@ class Beamformer(Configurable):
         separate: bool = False,
         **arguments: Any,
     ) -> BoundBeamformer:
+        """@private The call's checks and fixed work, done once for all chunks of x's form."""
         scms = {n: arguments.pop(n) for n in self._scm_arguments if arguments.get(n) is not None}
         masks = {n: arguments.pop(n) for n in self._mask_arguments if arguments.get(n) is not None}
         for name, scm in scms.items():
@@ -175,12 +129,8 @@ class Beamformer(Configurable):
         settings = self._resolve(x, arguments)
         settings.update({name: per_point(name, mask, x) for name, mask in masks.items()})
         leading = leading_axes(x, settings, {**scms, "apply_to": apply_to}, lengths)
-        channels, reference = int(x.shape[-3]), self.reference_channel
-        if reference is not None and reference >= channels:
-            raise ValueError(
-                f"reference_channel is {reference}, but the input has {channels} channels, "
-                "counted from 0"
-            )
+        channels = int(x.shape[-3])
+        reference = checks.check_reference(self.reference_channel, channels)
         options = Options(
             channels,
             ALL_CHANNELS if reference is None else reference,
@@ -203,17 +153,10 @@ class Beamformer(Configurable):
         **arguments: Any,
     ) -> tuple[Tensor, Tensor]:
         checks.check_spectrogram("x", x)
-        if apply_to is not None:
-            checks.check_spectrogram("apply_to", apply_to)
-            checks.check_device("apply_to", apply_to, x)
-            if apply_to.shape[-3:] != x.shape[-3:]:
-                raise ValueError(
-                    f"apply_to must have the (channel, freq, time) of x, {tuple(x.shape[-3:])}, "
-                    f"found shape {tuple(apply_to.shape)}"
-                )
+        checks.check_apply_to(apply_to, x)
         if lengths is not None:
             lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
-        bound = self._bind(x, apply_to, lengths, unit_vectors, **arguments)
+        bound = self.bind(x, apply_to, lengths, unit_vectors, **arguments)
         leading = bound.leading
         if unit_vectors:
             identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)

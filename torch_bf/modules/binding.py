@@ -1,7 +1,7 @@
 """A recursion bound to its settings and constants, ready for any number of chunks."""
 
 import math
-from collections.abc import Callable
+import warnings
 from typing import Any
 
 import torch
@@ -40,6 +40,14 @@ def leading_axes(
 ) -> tuple[int, ...]:
     """The batch shape of a call. ``planes`` end in two axes of their own, ``others`` in three."""
     shapes = {"x": tuple(x.shape[:-3])}
+    for name, plane in planes.items():
+        if x.ndim > 3 and plane.shape[:-2] == (*x.shape[:-3], 1) and checks.is_eager():
+            warnings.warn(
+                f"{name} has shape {tuple(plane.shape)}, and its axis of size 1 is read as a batch "
+                f"axis, so every {name} is paired with every item of x, {tuple(x.shape)}. It takes "
+                f"no channel axis: pass {name}.squeeze(-3).",
+                stacklevel=2,
+            )
     shapes.update({name: tuple(plane.shape[:-2]) for name, plane in planes.items()})
     shapes.update({n: tuple(other.shape[:-3]) for n, other in others.items() if other is not None})
     if lengths is not None:
@@ -67,14 +75,14 @@ class BoundRecursion:
         self.state_size = total_size(self.layout.state)
         self.zero = x.real.new_zeros(x.shape[-2])
         self.settings = {
-            n: self._operand(v) for n, v in settings.items() if n in self.layout.settings
+            n: self.operand(v) for n, v in settings.items() if n in self.layout.settings
         }
         self.constants = _flatten_unless_shared(
             self._pack(self.layout.constants, constants), leading, 2
         )
         self.start = start
 
-    def _operand(self, plane: Tensor) -> Tensor:
+    def operand(self, plane: Tensor) -> Tensor:
         if plane.shape[-2:] == (1, 1):  # A dense row loads faster than a broadcast one.
             plane = plane + self.zero[:, None]
         return _flatten_unless_shared(plane, self.leading, 2)[:, None]
@@ -104,8 +112,8 @@ class BoundRecursion:
             self.name, self.options, self.backend, inputs, self.constants, state, lengths
         )
 
-    def resident(self) -> Callable[[list[Tensor]], Tensor]:
-        return dispatch.resident(
+    def resident(self) -> dispatch.Resident:
+        return dispatch.Resident(
             self.name, self.options, self.backend, self.constants, self.first_state()
         )
 
@@ -116,13 +124,7 @@ def resume(recursions: list[BoundRecursion], state: Any, x: Tensor) -> list[Tens
         return [recursion.first_state() for recursion in recursions]
     sizes = [recursion.state_size for recursion in recursions]
     shape = (*recursions[0].leading, sum(sizes), x.shape[-2])
-    if not isinstance(state, Tensor) or state.shape != shape or state.dtype != x.real.dtype:
-        raise ValueError(
-            f"state must be None or what the last call returned, {x.real.dtype} of shape {shape}; "
-            f"found {checks.describe(state)}. A stream keeps its batch, channels, frequencies, "
-            "dtype and kind of noise source."
-        )
-    checks.check_device("state", state, x)
+    checks.check_state(state, shape, x)
     return list(flatten_batch(state, recursions[0].leading, 2).split(sizes, dim=1))
 
 

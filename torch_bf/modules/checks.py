@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bf.ops.dispatch import is_transformed
+
 MOST_CHANNELS = 128
 
 
@@ -14,9 +16,20 @@ def describe(value: Any) -> str:
     return type(value).__name__
 
 
+def is_eager() -> bool:
+    return not torch.compiler.is_compiling() and not torch.jit.is_tracing()
+
+
 def is_readable(tensor: Tensor) -> bool:
-    plain = type(tensor) in (Tensor, torch.nn.Parameter)
-    return not torch.compiler.is_compiling() and plain and tensor.device.type == "cpu"
+    plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.device.type == "cpu"
+    return is_eager() and plain and not is_transformed()
+
+
+def is_untracked(*tensors: Tensor | None) -> bool:
+    """Whether nothing records or transforms work on these, so that it may bypass torch."""
+    present = [tensor for tensor in tensors if tensor is not None]
+    recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in present)
+    return not recorded and all(map(is_readable, present))
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -48,6 +61,40 @@ def check_spectrogram(name: str, x: Any) -> None:
 def check_device(name: str, tensor: Tensor, x: Tensor) -> None:
     if tensor.device != x.device:
         raise ValueError(f"{name} is on {tensor.device}, but the input is on {x.device}")
+
+
+def check_reference(reference: Any, channels: int | None = None) -> int | None:
+    if reference is None:
+        return None
+    reference = check_count("reference_channel", reference, 0)
+    if channels is not None and reference >= channels:
+        raise ValueError(
+            f"reference_channel is {reference}, but the input has {channels} channels, "
+            "counted from 0"
+        )
+    return reference
+
+
+def check_apply_to(apply_to: Tensor | None, x: Tensor) -> None:
+    if apply_to is None:
+        return
+    check_spectrogram("apply_to", apply_to)
+    check_device("apply_to", apply_to, x)
+    if apply_to.shape[-3:] != x.shape[-3:]:
+        raise ValueError(
+            f"apply_to must have the (channel, freq, time) of x, {tuple(x.shape[-3:])}, "
+            f"found shape {tuple(apply_to.shape)}"
+        )
+
+
+def check_state(state: Any, shape: tuple[int, ...], x: Tensor) -> None:
+    if not isinstance(state, Tensor) or state.shape != shape or state.dtype != x.real.dtype:
+        raise ValueError(
+            f"state must be None or what the last call returned, {x.real.dtype} of shape {shape}; "
+            f"found {describe(state)}. A stream keeps its batch, channels, frequencies, "
+            "dtype and kind of noise source."
+        )
+    check_device("state", state, x)
 
 
 def check_scm(name: str, scm: Any, x: Tensor) -> None:

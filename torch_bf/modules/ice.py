@@ -1,14 +1,16 @@
 """Online independent component extraction, which needs no knowledge of the noise."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_bf.modules import checks
-from torch_bf.modules.base import Beamformer
+from torch_bf.modules.base import LOADING, Beamformer
 from torch_bf.modules.binding import BoundRecursion
-from torch_bf.modules.settings import Value
+from torch_bf.modules.calls import checked, given, like, streaming_like
+from torch_bf.modules.settings import Lengths, PerPoint, Value
 from torch_bf.ops.recursion import Options
 
 
@@ -22,24 +24,62 @@ class OnlineICE(Beamformer):
         beta: Forgetting factor of C and of every Vₙ.
         sources: How many sources to extract, at most the number of channels.
         floor: The least value of ``rₙ``.
-        **common: ``reference_channel``, ``loading``, ``guard``, ``learnable`` and ``backend``.
+        reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
     """
 
     def __init__(
-        self, beta: Value = 0.96, sources: int = 1, *, floor: Value = 1e-3, **common: Any
+        self,
+        beta: Value = 0.96,
+        sources: int = 1,
+        *,
+        floor: Value = 1e-3,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
     ) -> None:
-        super().__init__({"beta": beta, "floor": floor}, **common)
+        super().__init__(
+            {"beta": beta, "floor": floor}, reference_channel, loading, guard, learnable, backend
+        )
         self.sources = checks.check_count("sources", sources, 1)
+
+    @checked
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        beta: PerPoint = None,
+        floor: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
+        return self.stream(x, None, **given(locals(), "x"))[0]
+
+    stream = streaming_like(forward, Beamformer.stream)
+    weights = like(forward, Beamformer.weights)
 
     def config(self) -> dict[str, Any]:
         return {**super().config(), "sources": self.sources}
 
-    def separate(self, x: Tensor, **arguments: Any) -> Tensor:
+    @checked
+    def separate(
+        self,
+        x: Tensor,
+        *,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        beta: PerPoint = None,
+        floor: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
         """The sources before remixing, ``(..., source, channel, freq, time)``, without the guard.
 
         Their order is arbitrary in each frequency. A reference channel drops the channel axis.
         """
-        rows = self._run(x, None, separate=True, **arguments)[0]
+        rows = self._run(x, None, separate=True, **given(locals(), "x"))[0]
         if self.reference_channel is not None:
             return rows
         return rows.unflatten(-3, (x.shape[-3], self.sources)).transpose(-4, -3)

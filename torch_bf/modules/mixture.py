@@ -4,13 +4,17 @@
 :class:`~torch_bf.modules.noise_based.NoiseBasedBeamformer` describe the arguments they share.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
 
 from torch_bf.modules import checks
+from torch_bf.modules.base import LOADING, Beamformer
+from torch_bf.modules.calls import checked, given, like, streaming_like
+from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
 from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for
-from torch_bf.modules.settings import Value
+from torch_bf.modules.settings import Lengths, PerPoint, Value
 from torch_bf.ops.recursion import EXACT, Options
 
 
@@ -20,8 +24,8 @@ class ModPMWF(NoiseBasedBeamformer):
     Args:
         beta: Forgetting factor of Φx. Smaller follows the active talker faster.
         gamma: 0 is a weighted mean of MVDR beamformers; more removes more noise and distorts more.
-        **common: ``reference_channel``, ``loading``, ``guard``, ``alpha``, ``tracker``,
-            ``learnable`` and ``backend``.
+        reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
+        alpha, tracker: As for :class:`NoiseBasedBeamformer`.
 
     >>> import torch
     >>> x = torch.randn(4, 161, 50, dtype=torch.complex64)  # (channel, freq, time)
@@ -31,8 +35,49 @@ class ModPMWF(NoiseBasedBeamformer):
 
     _recursion = "pmwf"
 
-    def __init__(self, beta: Value = 0.85, gamma: Value = 0.0, **common: Any) -> None:
-        super().__init__({"beta": beta, "gamma": gamma}, **common)
+    def __init__(
+        self,
+        beta: Value = 0.85,
+        gamma: Value = 0.0,
+        *,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            {"beta": beta, "gamma": gamma},
+            reference_channel,
+            loading,
+            guard,
+            alpha,
+            tracker,
+            learnable,
+            backend,
+        )
+
+    @checked
+    def forward(
+        self,
+        x: Tensor,
+        noise_scm: Tensor | None = None,
+        *,
+        noise_mask: Tensor | None = None,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        beta: PerPoint = None,
+        gamma: PerPoint = None,
+        alpha: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
+        return self.stream(x, None, **given(locals(), "x"))[0]
+
+    stream = streaming_like(forward, Beamformer.stream)
+    weights = like(forward, Beamformer.weights)
 
 
 class GEVMVDR(NoiseBasedBeamformer):
@@ -42,16 +87,50 @@ class GEVMVDR(NoiseBasedBeamformer):
         beta: Forgetting factor of Φx.
         iterations: Steps of the power method per frame, from the last frame's vector. None takes
             the exact eigenvector, on the portable backend.
-        **common: As for :class:`ModPMWF`.
+        reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
+        alpha, tracker: As for :class:`NoiseBasedBeamformer`.
     """
 
     _recursion = "gev_mvdr"
 
-    def __init__(self, beta: Value = 0.85, iterations: int | None = 1, **common: Any) -> None:
-        super().__init__({"beta": beta}, **common)
+    def __init__(
+        self,
+        beta: Value = 0.85,
+        iterations: int | None = 1,
+        *,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            {"beta": beta}, reference_channel, loading, guard, alpha, tracker, learnable, backend
+        )
         self.iterations = (
             None if iterations is None else checks.check_count("iterations", iterations, 1)
         )
+
+    @checked
+    def forward(
+        self,
+        x: Tensor,
+        noise_scm: Tensor | None = None,
+        *,
+        noise_mask: Tensor | None = None,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        beta: PerPoint = None,
+        alpha: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
+        return self.stream(x, None, **given(locals(), "x"))[0]
+
+    stream = streaming_like(forward, Beamformer.stream)
+    weights = like(forward, Beamformer.weights)
 
     def config(self) -> dict[str, Any]:
         return {**super().config(), "iterations": self.iterations}
@@ -74,13 +153,46 @@ class URMWF(NoiseBasedBeamformer):
 
     Args:
         beta: Forgetting factor of Φx, which is the SCM that is loaded.
-        **common: As for :class:`ModPMWF`.
+        reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
+        alpha, tracker: As for :class:`NoiseBasedBeamformer`.
     """
 
     _recursion = "ur_mwf"
 
-    def __init__(self, beta: Value = 0.99, **common: Any) -> None:
-        super().__init__({"beta": beta}, **common)
+    def __init__(
+        self,
+        beta: Value = 0.99,
+        *,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            {"beta": beta}, reference_channel, loading, guard, alpha, tracker, learnable, backend
+        )
+
+    @checked
+    def forward(
+        self,
+        x: Tensor,
+        noise_scm: Tensor | None = None,
+        *,
+        noise_mask: Tensor | None = None,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        beta: PerPoint = None,
+        alpha: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
+        return self.stream(x, None, **given(locals(), "x"))[0]
+
+    stream = streaming_like(forward, Beamformer.stream)
+    weights = like(forward, Beamformer.weights)
 
 
 class HybridMWF(NoiseBasedBeamformer):
@@ -96,7 +208,8 @@ class HybridMWF(NoiseBasedBeamformer):
         dereverb, dereverb_beta: W is multiplied by ``P / (P + dereverb · Q)``, where P and Q follow
             the input's power with ``beta`` and ``dereverb_beta``. This shortens decays, which
             UR-MWF passes untouched.
-        **common: As for :class:`ModPMWF`.
+        reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
+        alpha, tracker: As for :class:`NoiseBasedBeamformer`.
     """
 
     _recursion = "hybrid_mwf"
@@ -110,11 +223,43 @@ class HybridMWF(NoiseBasedBeamformer):
         *,
         dereverb: Value = 0.0,
         dereverb_beta: Value = 0.95,
-        **common: Any,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
     ) -> None:
         values = {"beta": beta, "gamma": gamma, "ur_beta": ur_beta, "kappa": kappa}
         values.update(dereverb=dereverb, dereverb_beta=dereverb_beta)
-        super().__init__(values, **common)
+        super().__init__(
+            values, reference_channel, loading, guard, alpha, tracker, learnable, backend
+        )
+
+    @checked
+    def forward(
+        self,
+        x: Tensor,
+        noise_scm: Tensor | None = None,
+        *,
+        noise_mask: Tensor | None = None,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        beta: PerPoint = None,
+        gamma: PerPoint = None,
+        ur_beta: PerPoint = None,
+        kappa: PerPoint = None,
+        dereverb: PerPoint = None,
+        dereverb_beta: PerPoint = None,
+        alpha: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
+        return self.stream(x, None, **given(locals(), "x"))[0]
+
+    stream = streaming_like(forward, Beamformer.stream)
+    weights = like(forward, Beamformer.weights)
 
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
         return {**super()._start(constants, x), "captured": constants["noise"]} if constants else {}

@@ -1,5 +1,6 @@
 """Base of the beamformers that need a noise SCM: given, masked or tracked."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.binding import BoundRecursion
-from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
+from torch_bf.modules.estimators import SpeechPresenceTracker
 from torch_bf.modules.settings import Value
 from torch_bf.ops.recursion import Options
 from torch_bf.ops.recursions import RECURSIONS
@@ -66,12 +67,16 @@ class NoiseBasedBeamformer(Beamformer):
     def __init__(
         self,
         values: dict[str, Value],
-        *,
-        alpha: Value = ALPHA,
-        tracker: SpeechPresenceTracker | None = None,
-        **common: Any,
+        reference_channel: int | None,
+        loading: Value,
+        guard: bool,
+        alpha: Value,
+        tracker: SpeechPresenceTracker | None,
+        learnable: Iterable[str],
+        backend: str,
     ) -> None:
-        super().__init__({**values, "alpha": alpha}, **common)
+        values = {**values, "alpha": alpha}
+        super().__init__(values, reference_channel, loading, guard, learnable, backend)
         if tracker is not None and not isinstance(tracker, SpeechPresenceTracker):
             raise TypeError(
                 f"tracker must be a SpeechPresenceTracker, found {type(tracker).__name__}"

@@ -11,11 +11,24 @@ from torch_bf.modules import checks
 from torch_bf.ops.dispatch import BACKENDS
 
 Value = float | Sequence[float] | Tensor
+PerPoint = float | Tensor | None  # On the call: a number, or what broadcasts to (..., freq, time).
+Lengths = int | Sequence[int] | Tensor | None
 
-FRACTIONS = ("beta", "ur_beta", "dereverb_beta", "alpha", "smoothing", "absence")
+FRACTIONS = (
+    "beta",
+    "ur_beta",
+    "dereverb_beta",
+    "alpha",
+    "smoothing",
+    "absence",
+    "slow_beta",
+    "least_gain",
+    "strength",
+)
 MASKS = ("mask", "noise_mask", "speech_mask")
 # The others are non-negative. They learn linearly below their knee and logarithmically above.
 KNEES = {"gamma": 1.0, "kappa": 1.0, "dereverb": 0.1, "margin": 0.1, "loading": 1e-7, "floor": 1e-4}
+KNEES |= {"mu": 0.1}
 _LARGEST_EXPONENT = 30.0
 
 
@@ -72,12 +85,26 @@ class Setting(nn.Module):
         if self.offset is not None:
             self.offset = nn.Parameter(self.offset.detach().expand(bins).clone())
 
+    def extra_repr(self) -> str:
+        if not checks.is_readable(self.initial) and self.initial.device.type not in ("cuda", "mps"):
+            return ""
+        value = self().detach()
+        text = f"{value.min():.4g}"
+        if value.numel() > 1:
+            text += f" to {value.max():.4g} over {value.numel()} frequencies"
+        return text if self.offset is None else f"{text}, learnable"
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow moves but not casts: bfloat16 would round 0.9998 to 1."""
+        """Follow moves but not casts: bfloat16 would round 0.9998 to 1. MPS has no float64."""
         initial = self.initial
+        self.initial = initial.float()
         super()._apply(fn, recurse)
-        if self.initial.dtype != initial.dtype and self.initial.device.type != "mps":
+        if self.initial.device.type == "mps":
+            self.initial = initial.float().to(self.initial.device)
+        elif not initial.is_meta:
             self.initial = initial.to(self.initial.device)
+        else:
+            self.initial = self.initial.double()
         return self
 
 
@@ -145,6 +172,11 @@ class Configurable(nn.Module):
         """Constructor arguments that rebuild the module with its present values."""
         values = {name: setting().tolist() for name, setting in self.settings.items()}
         return {**values, "learnable": list(self.learnable), "backend": self.backend}
+
+    def extra_repr(self) -> str:
+        options = {} if any(t.is_meta for t in self.buffers()) else self.config()
+        shown = [name for name in options if name not in (*self.settings, "learnable", "tracker")]
+        return ", ".join(f"{name}={options[name]!r}" for name in shown)
 
     def _resolve(self, x: Tensor, overrides: dict[str, Any]) -> dict[str, Tensor]:
         """Every setting, from the call or else from the module, as :func:`per_point` gives it."""

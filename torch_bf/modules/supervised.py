@@ -1,12 +1,15 @@
 """Beamformers that are told the desired signal's SCM, directly or through a mask."""
 
-from typing import Any
+from collections.abc import Iterable
 
 from torch import Tensor
 
+from torch_bf.modules.base import LOADING, Beamformer
 from torch_bf.modules.binding import BoundRecursion
+from torch_bf.modules.calls import checked, given, like, streaming_like
+from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
 from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for, clean_scm, steady
-from torch_bf.modules.settings import Value
+from torch_bf.modules.settings import Lengths, PerPoint, Value
 from torch_bf.ops.recursion import FIXED, MASKED, Algebra, Options
 from torch_bf.ops.recursions.common import factorise, reciprocal
 
@@ -20,6 +23,28 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
 
     _scm_arguments = ("noise_scm", "speech_scm")
     _mask_arguments = ("noise_mask", "speech_mask")
+
+    @checked
+    def forward(
+        self,
+        x: Tensor,
+        noise_scm: Tensor | None = None,
+        *,
+        noise_mask: Tensor | None = None,
+        speech_scm: Tensor | None = None,
+        speech_mask: Tensor | None = None,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        gamma: PerPoint = None,
+        beta: PerPoint = None,
+        alpha: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
+        return self.stream(x, None, **given(locals(), "x"))[0]
+
+    stream = streaming_like(forward, Beamformer.stream)
+    weights = like(forward, Beamformer.weights)
 
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
         return {}
@@ -66,13 +91,35 @@ class PMWF(SupervisedBeamformer):
     Args:
         gamma: Trades distortion for less noise.
         beta: Forgetting factor of Φd under ``speech_mask``.
-        **common: As for :class:`~torch_bf.ModPMWF`.
+        reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
+        alpha, tracker: As for :class:`NoiseBasedBeamformer`.
     """
 
     _recursion = "pmwf"
 
-    def __init__(self, gamma: Value = 0.0, *, beta: Value = 0.85, **common: Any) -> None:
-        super().__init__({"beta": beta, "gamma": gamma}, **common)
+    def __init__(
+        self,
+        gamma: Value = 0.0,
+        *,
+        beta: Value = 0.85,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            {"beta": beta, "gamma": gamma},
+            reference_channel,
+            loading,
+            guard,
+            alpha,
+            tracker,
+            learnable,
+            backend,
+        )
 
     def _fixed_filter(
         self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor
@@ -92,8 +139,29 @@ class SDWMWF(SupervisedBeamformer):
 
     _recursion = "sdw_mwf"
 
-    def __init__(self, gamma: Value = 1.0, *, beta: Value = 0.85, **common: Any) -> None:
-        super().__init__({"beta": beta, "gamma": gamma}, **common)
+    def __init__(
+        self,
+        gamma: Value = 1.0,
+        *,
+        beta: Value = 0.85,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            {"beta": beta, "gamma": gamma},
+            reference_channel,
+            loading,
+            guard,
+            alpha,
+            tracker,
+            learnable,
+            backend,
+        )
 
     def _fixed_filter(
         self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_bf.ops import library, portable  # noqa: F401 (it registers the ops)
 from torch_bf.ops.allocation import allocate_output
@@ -26,6 +27,13 @@ MOST_REPEATED_ENTRIES = {"numba": 16384, "triton": 512}
 _HAS_TRITON = importlib.util.find_spec("triton") is not None
 
 
+def is_transformed() -> bool:
+    """Inside ``vmap``, ``torch.func`` or forward-mode differentiation."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
 def obstacle(backend: str, name: str, options: Options, device: torch.device) -> str | None:
     """Why a fused backend cannot serve this call, if it cannot."""
     if backend == "numba" and device.type != "cpu":
@@ -34,6 +42,8 @@ def obstacle(backend: str, name: str, options: Options, device: torch.device) ->
         return "Triton is not installed"
     if backend == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         return f"it needs CUDA tensors or TRITON_INTERPRET=1, and the input is on {device}"
+    if is_transformed():
+        return "it has no rule for vmap, torch.func or forward-mode differentiation"
     if options.iterations == EXACT:
         return "the exact eigenvector (iterations=None) has no fused kernel"
     most = MOST_CHANNELS[backend, RECURSIONS[name].layout(options).factorises]
@@ -79,18 +89,30 @@ def run(
     return operation(inputs, constants, state, lengths, [int(v) for v in options], backend)
 
 
-def resident(
-    name: str, options: Options, backend: str, constants: Tensor, state: Tensor
-) -> Callable[[list[Tensor]], Tensor]:
-    """:func:`run` on chunk after chunk without gradients, keeping the state itself."""
-    if backend == "numba":
-        from torch_bf.ops.cpu.launch import Resident
+class Resident:
+    """:func:`run` on chunk after chunk without gradients, keeping the state itself.
 
-        return Resident(Kernel(RECURSIONS[name], options, state.dtype), constants, state)
+    An output is valid until the next call. A copy goes its own way.
+    """
 
-    def advance(inputs: list[Tensor]) -> Tensor:
-        nonlocal state
-        output, state = run(name, options, backend, inputs, constants, state, None)
+    def __init__(
+        self, name: str, options: Options, backend: str, constants: Tensor, state: Tensor
+    ) -> None:
+        self._choice, self._constants = (name, options, backend), constants
+        self._state = state.clone(memory_format=torch.contiguous_format)
+        self._kernel: Callable[[list[Tensor]], Tensor] | None = None
+        if backend == "numba":
+            from torch_bf.ops.cpu.launch import Repeated
+
+            kernel = Kernel(RECURSIONS[name], options, state.dtype)
+            self._kernel = Repeated(kernel, constants, self._state)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """The kernel holds addresses, so it is built anew."""
+        return Resident, (*self._choice, self._constants, self._state)
+
+    def __call__(self, inputs: list[Tensor]) -> Tensor:
+        if self._kernel is not None:
+            return self._kernel(inputs)
+        output, self._state = run(*self._choice, inputs, self._constants, self._state, None)
         return output
-
-    return advance

@@ -1,91 +1,33 @@
 """Seeded scenes: talkers and noise in a room, with desired signal and interference apart."""
 
 import functools
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_bf.simulation import acoustics, rooms, speech
-from torch_bf.simulation.acoustics import Array, with_unit_power
+from torch_bf.simulation import acoustics, noises, rooms, speech
+from torch_bf.simulation.acoustics import Array
+from torch_bf.simulation.config import SceneConfig
 
-NOISES = ("babble", "coloured", "point", "fan", "traffic")
-BABBLE_VOICES = 6
-MOST_TALKERS = 7
-SELF_NOISE_DB = -40.0
 LEVEL = 0.05
+PAUSE_SECONDS = 0.3
 
 
-@dataclass(frozen=True)
-class SceneConfig:
-    """A set of scenes. The defaults are the paper's design. Scenes take turns through each list.
+class Utterance(NamedTuple):
+    """``talker`` counts the scene's speakers, and the times are in samples."""
 
-    Attributes:
-        speech: Folder of speech. Without one, the demo's two synthetic voices are used.
-        speakers: The share of the folder's speakers to use, from a fixed shuffle of them.
-        count: Scenes per RMNR. The same scenes are used at every RMNR.
-        seed: Decides everything random.
-        sample_rate: In Hz.
-        seconds: Length of the speech.
-        lead: Seconds of noise alone before the speech; each scene draws one.
-        noise_seconds: Length of the separate take of the noise.
-        rmnr: Ratios of reverberant mixture to noise, in dB.
-        talkers: Numbers of talkers.
-        turns: The share of scenes in which talkers come and go, and do not all speak throughout.
-        pitch: Voices are played faster or slower by up to this fraction.
-        noises: Any of babble, coloured, point, fan and traffic.
-        arrays: Each is cube, circle or line:COUNT:METRES.
-        rooms: How many rooms to draw.
-        t60: Least and greatest reverberation time, in seconds.
-        distance: Least and greatest distance of the talkers, in metres.
-        responses: Folder of measured impulse responses, used in place of simulated rooms.
-    """
-
-    speech: Path | None = None
-    speakers: tuple[float, float] = (0.0, 1.0)
-    count: int = 100
-    seed: int = 0
-    sample_rate: int = 16000
-    seconds: float = 4.0
-    lead: tuple[float, ...] = (0.0,)
-    noise_seconds: float = 4.0
-    rmnr: tuple[float, ...] = (10.0, 20.0)
-    talkers: tuple[int, ...] = (2,)
-    turns: float = 0.0
-    pitch: float = 0.0
-    noises: tuple[str, ...] = ("babble",)
-    arrays: tuple[str, ...] = ("cube:5:0.04",)
-    rooms: int = 10
-    t60: tuple[float, float] = (0.38, 0.38)
-    distance: tuple[float, float] = (1.0, 1.0)
-    responses: Path | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("speakers", "lead", "rmnr", "talkers", "noises", "arrays", "t60", "distance"):
-            object.__setattr__(self, name, tuple(getattr(self, name)))
-            if not getattr(self, name):
-                raise ValueError(f"{name} must list at least one value, found none")
-        least = {"count": 1, "rooms": 1, "seed": 0, "sample_rate": 8000, "seconds": 0.5, "lead": 0}
-        for name, bound in {
-            **least,
-            "noise_seconds": 0.1,
-            "t60": 0.15,
-            "distance": 0.2,
-            "talkers": 1,
-        }.items():
-            if not np.all(np.array(getattr(self, name)) >= bound):
-                raise ValueError(f"{name} must be at least {bound}, found {getattr(self, name)}")
-        if max(self.talkers) > MOST_TALKERS:
-            raise ValueError(f"talkers must be at most {MOST_TALKERS}, found {self.talkers}")
-        if not set(self.noises) <= set(NOISES):
-            raise ValueError(f"noises must be among {', '.join(NOISES)}, found {self.noises}")
-        for array in self.arrays:
-            acoustics.array_positions(array)
+    talker: int
+    start: int
+    stop: int
+    text: str
 
 
 class Scene(NamedTuple):
-    """Signals are ``(channel, time)``. The noise is at the level of the reverberant speech."""
+    """Signals are ``(channel, time)``. The noise is at the level of the reverberant speech.
+
+    ``voices`` holds each talker's early sound at the first microphone.
+    """
 
     early: Array
     late: Array
@@ -94,6 +36,8 @@ class Scene(NamedTuple):
     room: rooms.Room
     speakers: list[str]
     noise_kind: str
+    voices: Array
+    utterances: list[Utterance]
 
     def mix(self, rmnr: float) -> dict[str, Array]:
         gain = 10 ** (-rmnr / 20)
@@ -103,54 +47,33 @@ class Scene(NamedTuple):
         return {name: signal.astype(np.float32) for name, signal in signals.items()}
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=512)
 def room_for(config: SceneConfig, index: int) -> rooms.Room:
-    rng, array = (
-        np.random.default_rng([config.seed, 0, index]),
-        config.arrays[index % len(config.arrays)],
-    )
+    rng = np.random.default_rng([config.seed, 0, index])
+    array = config.arrays[index % len(config.arrays)]
     if config.responses is not None:
         return rooms.measured_room(rng, config.responses, array, index, config.sample_rate)
-    sources = max(config.talkers) + bool({"point", "fan"} & set(config.noises))
+    sources = max(config.talkers) + bool(set(noises.POINT_NOISES) & set(config.noises))
     t60, distance = rng.uniform(*config.t60), rng.uniform(*config.distance)
     return rooms.simulated_room(rng, array, t60, distance, sources, config.sample_rate)
 
 
-def make_noise(
-    rng: np.random.Generator,
-    kind: str,
-    room: rooms.Room,
-    voices: list[list[Path]],
-    count: int,
-    rate: int,
+def speakers_of(config: SceneConfig) -> dict[str, list[Path]]:
+    chosen = (config.only_speakers, config.without_speakers)
+    return speech.speakers(config.speech, *config.speakers, *chosen)
+
+
+def _with_microphones(room: rooms.Room, count: int) -> rooms.Room:
+    if count > len(room.microphones):
+        raise ValueError(f"microphones is {count}, and {room.name} has {len(room.microphones)}")
+    kept = np.arange(count) * len(room.microphones) // count
+    responses = [response[kept] for response in room.responses]
+    return room._replace(microphones=room.microphones[kept], responses=responses)
+
+
+def _comes_and_goes(
+    rng: np.random.Generator, count: int, talker: int, talkers: int, rate: int
 ) -> Array:
-    """Unit-power noise. A point source stands at the room's last position."""
-    shape, time = (len(room.microphones), count), np.arange(count) / rate
-    if kind == "babble":
-        picks = rng.integers(len(voices), size=(shape[0], BABBLE_VOICES))
-        crowds = [[speech.utterance(rng, voices[i], count, rate) for i in row] for row in picks]
-        signals = np.array([with_unit_power(np.sum(crowd, axis=0)) for crowd in crowds])
-    else:
-        signals = acoustics.coloured(
-            rng, shape, 2.0 if kind == "traffic" else rng.uniform(0, 1.6), rate
-        )
-    if kind == "traffic":
-        signals *= 1 + 0.3 * np.sin(2 * np.pi * rng.uniform(0.1, 0.4) * time + rng.uniform(0, 7))
-    field = with_unit_power(acoustics.diffuse(signals, room.microphones, rate))
-    if kind in ("point", "fan"):
-        source = acoustics.coloured(rng, (1, count + rate), rng.uniform(0.5, 1.5), rate)[0]
-        if kind == "fan":
-            phase = 2 * np.pi * rng.uniform(80, 160) * np.arange(count + rate) / rate
-            source += sum(np.sin(k * phase + rng.uniform(0, 7)) / k for k in range(1, 9))
-        field = 0.3 * field + with_unit_power(
-            acoustics.convolve(source, room.responses[-1])[:, rate:]
-        )
-    return with_unit_power(
-        with_unit_power(field) + 10 ** (SELF_NOISE_DB / 20) * rng.standard_normal(shape)
-    )
-
-
-def _turns(rng: np.random.Generator, count: int, talker: int, talkers: int, rate: int) -> Array:
     """Each talker has a share of the time, stretched at random into the neighbours'."""
     start = (talker - rng.uniform(0, 0.8)) / talkers * count
     stop = (talker + 1 + rng.uniform(-0.2, 0.8)) / talkers * count
@@ -159,39 +82,107 @@ def _turns(rng: np.random.Generator, count: int, talker: int, talkers: int, rate
     )
 
 
+def _cut_speech(
+    rng: np.random.Generator, config: SceneConfig, files: list[list[Path]]
+) -> list[Array]:
+    rate, take_turns, tracks = config.sample_rate, rng.random() < config.turns, []
+    count = round(config.seconds * rate)
+    for talker, own in enumerate(files):
+        dry = speech.utterance(rng, own, count, rate, 1 + rng.uniform(-1, 1) * config.pitch)
+        if take_turns:
+            dry = dry * _comes_and_goes(rng, count, talker, len(files), rate)
+        tracks.append(dry)
+    return tracks
+
+
+def _conversation(
+    rng: np.random.Generator, config: SceneConfig, files: list[list[Path]]
+) -> tuple[list[Array], list[Utterance]]:
+    """The talkers speak in rotation. Each turn overlaps the last by a share of the shorter."""
+    rate, texts, queues = config.sample_rate, speech.transcripts(config.speech), []
+    for own in files:
+        usable = [path for path in own if speech.duration(path) <= config.seconds]
+        usable = [path for path in usable if path.stem in texts] or usable
+        usable = usable or [min(own, key=speech.duration)]
+        queues.append([usable[index] for index in rng.permutation(len(usable))])
+    talkers = [number % len(files) for number in range(config.utterances)]
+    paths = [queues[t][n // len(files) % len(queues[t])] for n, t in enumerate(talkers)]
+    clips = [speech.whole_utterance(path, rate) for path in paths]
+    lengths = np.array([len(clip) for clip in clips])
+    room = np.minimum(lengths[:-1], lengths[1:]) * (len(files) > 1)
+    wanted = config.overlap / (1 + config.overlap) * lengths.sum()
+    shared = (room * min(0.5, wanted / max(1, room.sum()))).astype(int)
+    steps = lengths[:-1] + np.where(shared > 0, -shared, round(PAUSE_SECONDS * rate))
+    starts = np.cumsum([0, *steps]).tolist()
+    tracks = np.zeros((len(files), starts[-1] + lengths[-1] + round(PAUSE_SECONDS * rate)))
+    utterances = []
+    for talker, path, clip, start in zip(talkers, paths, clips, starts, strict=True):
+        tracks[talker, start : start + len(clip)] += clip
+        utterances.append(Utterance(talker, start, start + len(clip), texts.get(path.stem, "")))
+    return list(tracks), utterances
+
+
+def _wandering(rng: np.random.Generator, count: int, decibels: float, rate: int) -> Array:
+    knots = rng.uniform(-decibels, 0, count // rate + 2)
+    return 10 ** (np.interp(np.arange(count) / rate, np.arange(len(knots)), knots) / 20)
+
+
+def _jump(rng: np.random.Generator, config: SceneConfig, count: int, total: int) -> Array:
+    """The noise's gain. The separate take, past ``count``, keeps the later level."""
+    decibels, middle = rng.choice(config.noise_change), rng.uniform(0.35, 0.65) * count
+    ramp = np.clip((np.arange(total) - middle) / (0.05 * config.sample_rate), 0, 1)
+    return 10 ** (decibels * ramp / 20)
+
+
 def make_scene(config: SceneConfig, index: int, room: rooms.Room | None = None) -> Scene:
     rng, rate = np.random.default_rng([config.seed, 1, index]), config.sample_rate
     room = room or room_for(config, index % config.rooms)
     # Each pass through the rooms shifts the lists, so that they do not stay paired with a room.
     turn = index % config.rooms + index // config.rooms
-    talkers, kind = (
-        config.talkers[turn % len(config.talkers)],
-        config.noises[turn % len(config.noises)],
-    )
+    talkers = config.talkers[turn % len(config.talkers)]
+    kind = config.noises[turn % len(config.noises)]
+    if config.microphones:
+        room = _with_microphones(room, config.microphones[turn % len(config.microphones)])
     if talkers > len(room.responses):
         raise ValueError(
             f"{talkers} talkers need as many responses; {room.name} has {len(room.responses)}"
         )
-    files = speech.speakers(config.speech, *config.speakers)
+    files = speakers_of(config)
     order = [str(name) for name in rng.permutation(list(files))]
     names = [order[talker % len(order)] for talker in range(talkers)]
-    count, lead = round(config.seconds * rate), round(rng.choice(config.lead) * rate)
-    take_turns = rng.random() < config.turns
-    parts = np.zeros((2, len(room.microphones), lead + count), np.float32)
-    for talker, name in enumerate(names):
-        dry = speech.utterance(rng, files[name], count, rate, 1 + rng.uniform(-1, 1) * config.pitch)
-        dry = dry * _turns(rng, count, talker, talkers, rate) if take_turns else dry
+    lead, own = round(rng.choice(config.lead) * rate), [files[name] for name in names]
+    tracks, said = (
+        _conversation(rng, config, own)
+        if config.utterances
+        else (_cut_speech(rng, config, own), [])
+    )
+    count = lead + len(tracks[0])
+    parts = np.zeros((2, len(room.microphones), count), np.float32)
+    voices = np.zeros((talkers, count), np.float32)
+    for talker, dry in enumerate(tracks):
+        if config.level_change:
+            dry = dry * _wandering(rng, len(dry), config.level_change, rate)
         response = acoustics.split_response(room.responses[talker], rate)
-        response = response / np.sqrt((response**2).sum())
-        parts[..., lead:] += acoustics.convolve(dry.astype(np.float32), response)
-    parts *= LEVEL / np.sqrt(np.mean(parts.sum(0)[:, lead:] ** 2))
-    voices = [files[name] for name in order[talkers:] or order]
-    noise = make_noise(
-        rng, kind, room, voices, lead + count + round(config.noise_seconds * rate), rate
-    )
-    noise = (noise * LEVEL / np.sqrt(np.mean(noise[:, lead : lead + count] ** 2))).astype(
-        np.float32
-    )
+        heard = acoustics.convolve(dry.astype(np.float32), response / np.sqrt((response**2).sum()))
+        parts[..., lead:] += heard
+        voices[talker, lead:] = heard[0, 0]
+    gain = LEVEL / np.sqrt(np.mean(parts.sum(0)[:, lead:] ** 2))
+    parts *= gain
+    crowd = [files[name] for name in order[talkers:] or order]
+    total = count + round(config.noise_seconds * rate)
+    noise = noises.make_noise(rng, kind, config, room, crowd, total)
+    if any(config.noise_change):
+        noise = noise * _jump(rng, config, count, total)
+    noise = (noise * LEVEL / np.sqrt(np.mean(noise[:, lead:count] ** 2))).astype(np.float32)
+    said = [one._replace(start=one.start + lead, stop=one.stop + lead) for one in said]
     return Scene(
-        parts[0], parts[1], noise[:, : lead + count], noise[:, lead + count :], room, names, kind
+        parts[0],
+        parts[1],
+        noise[:, :count],
+        noise[:, count:],
+        room,
+        names,
+        kind,
+        voices * gain,
+        said,
     )

@@ -8,8 +8,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_bf.audio.enhancer import NOISE_MODES, Enhancer
-from torch_bf.audio.noise import recorded_scm
+from torch_bf.audio.enhancer import Enhancer
+from torch_bf.audio.noise import NOISE_MODES, recorded_scm
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
 from torch_bf.training import losses as loss_functions

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import logging
-import os
 import uuid
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import llvmlite.binding as llvm
 import torch
 from numba.core.compiler_lock import global_compiler_lock
 
+from torch_bf.ops.cpu.caching import cache_folder
 from torch_bf.ops.cpu.codegen import FunctionWriter, Target
 from torch_bf.ops.fused.program import Kernel, Trace
 from torch_bf.ops.packing import total_size
@@ -23,12 +23,6 @@ logger = logging.getLogger("torch_bf")
 OPTIMISED_OPERATIONS = 50_000
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _engines: list[llvm.ExecutionEngine] = []  # They own the code, so they live as long as the process.
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("TORCH_BF_CACHE"):
-        return Path(folder)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torch_bf"
 
 
 @functools.cache

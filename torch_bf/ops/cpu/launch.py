@@ -83,15 +83,14 @@ class Launch:
             loops.run_tasks(*self._arguments, 0, len(self._work))
 
 
-class Resident:
-    """A forward kernel that keeps its state, and its output and launch while sizes repeat.
+class Repeated:
+    """A forward kernel that updates ``state`` in place, and keeps its launch while sizes repeat.
 
     Setting up a call takes several times longer than the work of one live hop. Each output is
     valid until the next call.
     """
 
     def __init__(self, kernel: Kernel, constants: Tensor, state: Tensor) -> None:
-        state = state.clone(memory_format=torch.contiguous_format)
         self._kernel, self._buffers = kernel, (constants, state, state, state)
         self._form: object = None
         self._inputs: list[Tensor] = []

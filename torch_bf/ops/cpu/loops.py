@@ -4,7 +4,6 @@ A task is one strip of one item. A thread takes its strips of an item through a 
 together, so that it reads and writes whole rows of memory while each state stays in cache.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -14,29 +13,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from torch_bf.ops.cpu.compiler import cache_folder
+from torch_bf.ops.cpu.caching import compiled
 
 CHECKPOINT_FRAMES = 16
 ALIGNMENT = 64
 
 Array = NDArray[Any]
-
-
-def _compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
-        # By default Numba caches inside the package. pip leaves those files behind, and their
-        # folder then hides a later editable install.
-        config: Any = numba.config
-        configured = config.CACHE_DIR
-        config.CACHE_DIR = configured or str(cache_folder())
-        try:
-            return numba.njit(cache=True, nogil=True, parallel=parallel)(function)
-        except RuntimeError:  # No folder is writable.
-            return numba.njit(nogil=True, parallel=parallel)(function)
-        finally:
-            config.CACHE_DIR = configured
-
-    return decorate
 
 
 def _typed_call(typing_context: Any, address: Any, arguments: Any) -> Any:
@@ -64,14 +46,14 @@ _call: Any = intrinsic(_typed_call)
 _move: Any = intrinsic(_typed_move)
 
 
-@_compiled()
+@compiled()
 def _tiles(count: int, rows: int, lanes: int, like: Array) -> Array:
     memory = np.zeros(count * rows * lanes + ALIGNMENT, like.dtype)
     skip = -np.int64(memory.ctypes.data) % ALIGNMENT // memory.itemsize
     return memory[skip : skip + count * rows * lanes].reshape(count, rows, lanes)
 
 
-@_compiled()
+@compiled()
 def _exchange(tiles: Array, row: int, packed: Array, first_bin: int, store: bool) -> None:
     """Copy ``packed``, ``(size, freq)``, into the strips' tiles from ``row`` on, or back."""
     lanes = tiles.shape[2]
@@ -88,12 +70,12 @@ def _exchange(tiles: Array, row: int, packed: Array, first_bin: int, store: bool
             inside, outside = inside + tiles.strides[1], outside + packed.strides[0]
 
 
-@_compiled()
+@compiled()
 def _address(tiles: Array, index: int, row: int) -> np.int64:
     return np.int64(tiles.ctypes.data) + index * tiles.strides[0] + row * tiles.strides[1]
 
 
-@_compiled()
+@compiled()
 def run_tasks(
     steps: Array,
     table: Array,
@@ -151,13 +133,13 @@ def run_tasks(
         _exchange(work, 2 * fixed, d_state[item], first_bin, True)
 
 
-@_compiled()
+@compiled()
 def _keep_alive(array: Array) -> int:
     """Numba frees an array after its last use, and a raw address does not count as one."""
     return array.size
 
 
-@_compiled(parallel=True)
+@compiled(parallel=True)
 def run_in_threads(
     steps: Array,
     table: Array,

@@ -1,0 +1,226 @@
+"""The stages of the ``offline`` preset, which see a whole block of a recording at once."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
+
+from torch_bf.audio.microphones import BAND_BINS, BANDS, along_time, band_levels
+from torch_bf.audio.stage import Context, Stage
+from torch_bf.audio.stft import STFT
+from torch_bf.modules import WPE, HybridMWF, segments
+from torch_bf.modules.settings import Configurable, Value
+from torch_bf.ops.whole import huge, power
+
+MOST_GUIDE_CHANNELS = 8
+MOST_UNKNOWNS = 96
+# Frames of the guide, 10 ms each, on either side of a point, in which the noise's level is sought.
+FLOOR_REACH = 60
+
+
+def silent_frames(level: Tensor) -> Tensor:
+    """``(batch, channel, time)`` from a power spectrogram."""
+    return level.detach().sum(-2) <= 1 / huge(level.dtype)
+
+
+def _frames_with_gaps(left_out: Tensor | None, stft: STFT, frames: int) -> Tensor | None:
+    """The frames that cover any sample that was left out."""
+    if left_out is None:
+        return None
+    hops = pad(left_out, (stft.overlap, frames * stft.hop - left_out.shape[-1]))
+    return hops.unflatten(-1, (-1, stft.hop)).any(-1).unfold(-1, stft.window // stft.hop, 1).any(-1)
+
+
+class OfflineDereverberation(Stage):
+    """:class:`WPE` that does no harm to short clips and wide arrays, and keeps silence silent."""
+
+    causal = False
+
+    def __init__(self, wpe: WPE, window: int, hop: int | None = None, root: bool = False) -> None:
+        super().__init__(window, hop, root)
+        self.wpe = wpe
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "wpe": self.wpe}
+
+    def _groups(self, x: Tensor, apply_to: Tensor | None = None) -> Tensor:
+        """Many microphones go in interleaved groups, each with few enough unknowns."""
+        channels = x.shape[1]
+        count = -(-channels // max(1, MOST_UNKNOWNS // self.wpe.taps))
+        if count == 1:
+            return self.wpe(x, apply_to=apply_to)
+        other = (lambda n: None) if apply_to is None else (lambda n: apply_to[:, :, n::count])
+        parts = [self.wpe(x[:, n::count], apply_to=other(n)) for n in range(count)]
+        order = [channel for n in range(count) for channel in range(n, channels, count)]
+        rows = torch.cat(parts, -3).unbind(-3)
+        return torch.stack([rows[order.index(channel)] for channel in range(channels)], -3)
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        assert self.stft is not None
+        level = power(x[:, :, : 4 * BANDS].detach())
+        used = ~silent_frames(level)
+        # A filter fitted to few frames also cancels about unknowns / frames of the speech itself.
+        unknowns = (used.any(-1).sum(-1) * self.wpe.taps).clamp(max=MOST_UNKNOWNS)
+        frames = used.any(1).sum(-1).clamp(min=1)
+        trust = (1.25 - 2.5 * unknowns / frames).clamp(0, 1).to(level.dtype)
+        weight = (trust[:, None, None] * used)[:, :, None]
+        if context.apply_to is not None:
+            other = context.apply_to
+            context.apply_to = other + (self._groups(x, other) - other) * weight
+        return torch.addcmul(x.mT, (self._groups(x) - x).mT, weight.mT.to(x.dtype)).mT
+
+
+def _evened(level: Tensor, working: Tensor) -> Tensor:
+    """The gain, ``(batch, time)``, that holds the noise's level steady through fades and jumps.
+
+    A running minimum and then a running maximum of each band's level follow those, but not speech.
+    """
+    heard = working.any(1)
+    mean = (level * working[..., None]).sum(1) / working.sum(1).clamp(min=1)[..., None]
+    smooth = (
+        along_time(avg_pool1d, mean.mT, 2)
+        / along_time(avg_pool1d, heard.to(mean.dtype), 2).clamp(min=0.1)[:, None]
+    )
+    levels, inside = band_levels(smooth.mT).mT, heard[:, None]
+    least = 1e3 - along_time(max_pool1d, torch.where(inside, 1e3 - levels, 0), FLOOR_REACH)
+    floor = along_time(max_pool1d, torch.where(inside, least + 1e3, 0), FLOOR_REACH).mean(1) - 1e3
+    typical = (floor * heard).sum(-1, keepdim=True) / heard.sum(-1, keepdim=True).clamp(min=1)
+    return 10 ** (torch.where(heard, typical - floor, 0).clamp(-60, 60) / 20)
+
+
+def _reversed(x: Tensor, frames: Tensor | None) -> Tensor:
+    """Each item backwards in time, with its padding still at the end."""
+    if frames is None:
+        return x.mT.flip(-2).mT
+    index = (frames[:, None] - 1 - torch.arange(x.shape[-1], device=x.device)) % x.shape[-1]
+    return x.mT.take_along_dim(index[:, None, :, None], -2).mT
+
+
+def first_working(working: Tensor, axis: int) -> Tensor:
+    return working.to(torch.uint8).argmax(axis, keepdim=True)
+
+
+class SlowFilter(Configurable):
+    """The settings of :mod:`torch_bf.ops.recursions.guided`'s filter, for whole recordings."""
+
+    def __init__(
+        self,
+        mu: Value = 6.0,
+        least_gain: Value = 0.3,
+        loading: Value = 1e-5,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        values = {"mu": mu, "least_gain": least_gain, "loading": loading}
+        super().__init__(values, learnable, backend)
+
+    def forward(self, x: Tensor) -> dict[str, Tensor]:
+        """Each as ``(freq, 1)``."""
+        return {name: v.expand(x.shape[-2], 1) for name, v in self._resolve(x, {}).items()}
+
+
+def segment_columns(working: Tensor, context: Context) -> Tensor:
+    """The channel of each output, per filter. Another stands in while an automatic one is broken."""
+    reference, lead = context.reference, first_working(working, -1)
+    if reference is None:
+        return torch.arange(working.shape[-1], device=lead.device).expand(working.shape)
+    if isinstance(reference, int):
+        return torch.full_like(lead, reference)
+    wanted = reference.view(-1, 1, 1).expand_as(lead)
+    return torch.where(working.gather(-1, wanted), wanted, lead)
+
+
+def padded_spectrogram(stft: STFT, x: Tensor) -> Tensor:
+    """With a whole number of segments."""
+    frames = stft.frame_count(x.shape[-1])
+    return stft(pad(x, (0, -frames % segments.SEGMENT_FRAMES * stft.hop)))
+
+
+def working_segments(level: Tensor, stft: STFT, context: Context) -> Tensor:
+    gaps = _frames_with_gaps(context.left_out, stft, level.shape[-1])
+    return segments.working_channels(silent_frames(level) if gaps is None else gaps)
+
+
+class GuidedBeamforming(Stage):
+    """A fast guide, run forwards and backwards, steers a slow filter with a long window.
+
+    Args:
+        guide: Returns all channels, in frames of ``2 · hop`` samples.
+        slow: The slow filter's settings.
+        hop: The guide's.
+        long_hop: The slow filter's, a quarter of its window.
+    """
+
+    causal = False
+
+    def __init__(self, guide: HybridMWF, slow: SlowFilter, hop: int, long_hop: int) -> None:
+        super().__init__()
+        self.guide, self.slow = guide, slow
+        self.short, self.long = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
+
+    def config(self) -> dict[str, Any]:
+        hops = {"hop": self.short.hop, "long_hop": self.long.hop}
+        return {"guide": self.guide, "slow": self.slow, **hops}
+
+    def resolution(self, part: nn.Module) -> STFT:
+        return self.long if part is self.slow else self.short
+
+    def _guided(self, waveform: Tensor, context: Context) -> Tensor:
+        """The first working microphone after the guide, and before it, as two channels."""
+        (_, channels, samples), stft = waveform.shape, self.short
+        gaps, scm = context.left_out, context.noise.recorded_scm(stft)
+        if channels > MOST_GUIDE_CHANNELS:
+            step = -(-channels // MOST_GUIDE_CHANNELS)
+            places = torch.arange(channels, device=waveform.device)
+            order = places % step + places / channels
+            order = order if gaps is None else order + 2 * step * gaps.to(order.dtype).mean(-1)
+            kept = order.expand(len(waveform), -1).argsort()[:, :MOST_GUIDE_CHANNELS, None]
+            waveform, gaps = (
+                t if t is None else t.take_along_dim(kept, 1) for t in (waveform, gaps)
+            )  # type: ignore[assignment]
+            if scm is not None:
+                scm = scm.expand(len(kept), -1, -1, -1).take_along_dim(kept[:, None], 2)
+                scm = scm.take_along_dim(kept[:, None].mT, 3)
+        x = stft(waveform)
+        level = power(x.detach().mT[..., : 1 + BANDS * BAND_BINS])
+        working, broken = ~silent_frames(level.mT), _frames_with_gaps(gaps, stft, x.shape[-1])
+        working = working if broken is None else working & ~broken
+        gain = _evened(level, working) if scm is None else torch.ones_like(level[:, 0, :, 0])
+        even = (x.mT * (gain[:, None] * working)[..., None]).mT
+        frames = None if context.lengths is None else stft.frame_count(context.lengths)
+        lead = first_working(working, 1)[..., None].expand(-1, -1, -1, stft.bins)
+        ahead = self.guide(even, scm).mT.gather(1, lead)
+        back = _reversed(self.guide(_reversed(even, frames), scm), frames).mT.gather(1, lead)
+        both = torch.cat([(ahead + back) * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
+        return stft.inverse(both.mT, samples)
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        stft, samples, backend = self.long, x.shape[-1], self.slow.backend
+        kept, lead = power(padded_spectrogram(stft, self._guided(x, context))).unbind(1)
+        spectrogram = padded_spectrogram(stft, x)
+        levels, settings = power(spectrogram), self.slow(spectrogram)
+        heard = lead > 1 / huge(x.dtype)
+        share = (kept / torch.where(heard, lead, 1)).clamp(max=1)
+        if x.shape[1] > 1:
+            share = segments.refined(spectrogram, levels.sum(1), share, backend)
+        speech, noise = segments.masks_of(share)
+        working = working_segments(levels, stft, context)
+        columns = torch.cat([first_working(working, -1), segment_columns(working, context)], -1)
+        weights = segments.weights(
+            *(spectrogram, (speech * heard, noise * heard), working, segments.neighbours(working)),
+            *(columns, settings["loading"], settings["mu"], backend),
+        )
+        y = segments.filtered(spectrogram, weights)
+        passed = torch.maximum(power(y[:, 0]), kept).clamp(min=huge(x.dtype) ** -0.5)
+        gain = torch.maximum(kept / passed, settings["least_gain"].square()).sqrt()[:, None]
+        if context.apply_to is not None:
+            other = segments.filtered(padded_spectrogram(stft, context.apply_to), weights[..., 1:])
+            context.apply_to = stft.inverse(other * gain, samples)
+        if isinstance(context.reference, Tensor):
+            size = segments.SEGMENT_FRAMES * stft.hop
+            index = columns[:, None, :, 1:].expand(-1, -1, -1, size).flatten(-2)
+            index = index[..., stft.window // 2 :][..., :samples]
+            context.mixture = context.mixture.gather(1, index)
+        return stft.inverse((y[:, 1:].mT * gain.mT).mT, samples)

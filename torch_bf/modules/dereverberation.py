@@ -1,0 +1,268 @@
+"""Dereverberation by weighted prediction error (WPE), and the beamformer that includes it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bf.modules import checks
+from torch_bf.modules.binding import flatten_batch
+from torch_bf.modules.per_bin import Batch, PerBinModule
+from torch_bf.modules.settings import Lengths, PerPoint, Value, per_point
+from torch_bf.ops import prediction, whole
+from torch_bf.precision import product
+
+
+class Predictor(PerBinModule):
+    """Base of the modules that predict a frame from ``taps`` frames, ``delay`` or more before."""
+
+    def __init__(
+        self,
+        taps: int,
+        delay: int,
+        values: dict[str, Value],
+        learnable: Iterable[str],
+        backend: str,
+    ) -> None:
+        super().__init__(values, learnable, backend)
+        self.taps = checks.check_count("taps", taps, 1)
+        self.delay = checks.check_count("delay", delay, 1)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "taps": self.taps, "delay": self.delay}
+
+    def _planes(self, x: Tensor, settings: dict[str, Any], **others: Any) -> dict[str, Tensor]:
+        checks.check_spectrogram("x", x)
+        given = {n: per_point(n, plane, x) for n, plane in others.items() if plane is not None}
+        return {**self._resolve(x, settings), **given}
+
+    def _dereverberate(
+        self, batch: Batch, power: Tensor | None, target: Tensor | None, iterations: int
+    ) -> Tensor:
+        loading, floor = batch.steady("loading"), batch.steady("floor")
+        fused = self._is_fused(batch.x, power, loading, floor) and target is None
+        taps = prediction.Taps(self.taps, self.delay)
+        return prediction.dereverberate(
+            batch.x, power, target, loading, floor, batch.lengths, taps, iterations, fused
+        )
+
+
+class WPE(Predictor):
+    """Weighted prediction error: ``y = x − Gᴴx̃``, where x̃ stacks earlier frames of all channels.
+
+    Per frequency, ``G = (Σ x̃x̃ᴴ / λ)⁻¹ Σ x̃xᴴ / λ``, and λ is the last estimate's power. It needs
+    the whole recording. Digital silence and points that are not finite are left out, and give zero.
+
+    Args:
+        taps: Earlier frames in the prediction.
+        delay: How many frames back they start. Sound younger than this is kept.
+        iterations: How often λ and G are estimated.
+        loading: Adds this share of the mean diagonal entry to the matrix that is inverted, beyond
+            16 times the precision's epsilon, which is always added.
+        floor: The least λ, as a share of its greatest value in that frequency.
+        learnable: Any of ``"loading"`` and ``"floor"``.
+        backend: ``"auto"``, ``"numba"`` or ``"torch"``. Gradients always come from plain PyTorch.
+
+    >>> WPE()(torch.randn(4, 257, 100, dtype=torch.complex64)).shape
+    torch.Size([4, 257, 100])
+    """
+
+    def __init__(
+        self,
+        taps: int = 10,
+        delay: int = 3,
+        iterations: int = 3,
+        *,
+        loading: Value = 0.0,
+        floor: Value = 1e-10,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(taps, delay, {"loading": loading, "floor": floor}, learnable, backend)
+        self.iterations = checks.check_count("iterations", iterations, 1)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "iterations": self.iterations}
+
+    def forward(
+        self,
+        x: Tensor,
+        power: Tensor | None = None,
+        *,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        loading: PerPoint = None,
+        floor: PerPoint = None,
+    ) -> Tensor:
+        """Dereverberate ``x``, ``(..., channel, freq, time)``, to the same shape.
+
+        Args:
+            power: ``(..., freq, time)``, the desired signal's power, as the first iteration's λ.
+            apply_to: A spectrogram to filter in place of ``x``, with the filters from ``x``.
+            lengths: Frames per item of a padded batch. The output is zero in the padding.
+            loading, floor: In place of the module's, as a number or ``(..., freq, 1)``.
+        """
+        planes = self._planes(x, {"loading": loading, "floor": floor}, power=power)
+        batch = Batch(x, planes, lengths, apply_to)
+        power = None if power is None else batch.plane("power")
+        return batch.restore(self._dereverberate(batch, power, batch.target, self.iterations))
+
+
+class WPD(Predictor):
+    """The convolutional beamformer: weighted power minimisation, distortionless response.
+
+    It is computed in its factorised form. With λ the input's power times the speech mask, one
+    :class:`WPE` iteration gives d, and ``y = Wᴴd`` with ``W = R⁻¹Φ / tr(R⁻¹Φ)``, where
+    ``R = Σ ddᴴ / λ`` and ``Φ = Σ m ddᴴ``. d passes through where the mask is empty.
+
+    Args:
+        taps, delay, loading, floor, learnable, backend: As for :class:`WPE`. R is loaded too.
+        reference_channel: The one channel to return, as ``(..., freq, time)``; None returns all.
+    """
+
+    def __init__(
+        self,
+        taps: int = 5,
+        delay: int = 3,
+        *,
+        reference_channel: int | None = None,
+        loading: Value = 1e-5,
+        floor: Value = 1e-6,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(taps, delay, {"loading": loading, "floor": floor}, learnable, backend)
+        self.reference_channel = checks.check_reference(reference_channel)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "reference_channel": self.reference_channel}
+
+    def forward(
+        self,
+        x: Tensor,
+        speech_mask: Tensor,
+        *,
+        apply_to: Tensor | None = None,
+        lengths: Lengths = None,
+        loading: PerPoint = None,
+        floor: PerPoint = None,
+    ) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``, under a mask ``(..., freq, time)``."""
+        if speech_mask is None:
+            raise ValueError("WPD needs speech_mask, found None")
+        planes = self._planes(x, {"loading": loading, "floor": floor}, speech_mask=speech_mask)
+        batch = Batch(x, planes, lengths, apply_to)
+        reference = checks.check_reference(self.reference_channel, x.shape[-3])
+        y = batch.x if x.numel() == 0 else self._filter(batch)
+        return batch.restore(y) if reference is None else batch.restore(y)[..., reference, :, :]
+
+    def _filter(self, batch: Batch) -> Tensor:
+        x, heard = whole.audible(batch.x, batch.lengths)
+        scale, mask = whole.peak_scale(x), batch.plane("speech_mask").nan_to_num(0).clamp(0, 1)
+        power = whole.power(x / scale).sum(-2) * mask
+        d = self._dereverberate(batch, power, None, 1)
+        floor = batch.steady("floor").clamp(min=prediction.LEAST_FLOOR)
+        weighted, speech = (
+            whole.weighted_covariance(d / scale, weights)
+            for weights in (prediction.inverse_power(power, heard, floor), mask)
+        )
+        loading = batch.steady("loading")[..., None] + whole.least_loading(x.dtype)
+        ratio = whole.loaded_solve(weighted, speech, loading)
+        ready = whole.trace(ratio) > prediction.LEAST_FLOOR**2
+        weights = (ratio / torch.where(ready, whole.trace(ratio), 1)).to(x.dtype)
+        d = d if batch.target is None else self._dereverberate(batch, power, batch.target, 1)
+        return torch.where(ready, product(weights.mH, d), d)
+
+
+class OnlineWPE(Predictor):
+    """Causal :class:`WPE`, whose sums forget and whose filter is solved anew every few frames.
+
+    λ is the mean power of the last ``taps + delay`` frames. The sums start at the identity, and
+    stand still in digital silence.
+
+    Args:
+        taps, delay, loading, learnable: As for :class:`WPE`.
+        alpha: Forgetting factor of the sums, per frame.
+        interval: Frames between solutions.
+        floor: The least value of a given ``power``, as a share of the λ that it replaces.
+        backend: ``"auto"`` or ``"torch"``, which are the same: it has no kernel of its own.
+    """
+
+    def __init__(
+        self,
+        taps: int = 10,
+        delay: int = 3,
+        alpha: Value = 0.999,
+        *,
+        interval: int = 8,
+        loading: Value = 1e-4,
+        floor: Value = 1e-3,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
+    ) -> None:
+        values = {"alpha": alpha, "loading": loading, "floor": floor}
+        super().__init__(taps, delay, values, learnable, backend)
+        if backend == "numba":
+            raise ValueError("OnlineWPE has no Numba kernel. Use backend='auto' or 'torch'.")
+        self.interval = checks.check_count("interval", interval, 1)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "interval": self.interval}
+
+    def forward(
+        self,
+        x: Tensor,
+        power: Tensor | None = None,
+        *,
+        lengths: Lengths = None,
+        alpha: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> Tensor:
+        """Dereverberate ``x``, ``(..., channel, freq, time)``. ``power`` is as for :class:`WPE`."""
+        return self.stream(x, None, power, lengths=lengths, alpha=alpha, loading=loading)[0]
+
+    def stream(
+        self,
+        x: Tensor,
+        state: Tensor | None = None,
+        power: Tensor | None = None,
+        *,
+        lengths: Lengths = None,
+        alpha: PerPoint = None,
+        loading: PerPoint = None,
+    ) -> tuple[Tensor, Tensor]:
+        """A chunk's output and the state for the next, one real tensor. Any chunking is equal.
+
+        The count of frames to the next solution is shared by the batch, and is read on the host.
+        """
+        planes = self._planes(x, {"alpha": alpha, "loading": loading}, power=power)
+        batch, taps = Batch(x, planes, lengths), prediction.Taps(self.taps, self.delay)
+        parts, phase = prediction.first_state(batch.x, taps), 0
+        if state is not None:
+            parts, phase = _unpack(state, parts, batch.leading, x)
+        y = batch.x
+        if x.numel():
+            settings = {name: batch.steady(name) for name in ("loading", "floor")}
+            settings["alpha"] = batch.plane("alpha")
+            power = None if power is None else batch.plane("power")
+            y, parts = prediction.advance(
+                y, power, settings, batch.lengths, taps, self.interval, phase, parts
+            )
+        numbers = [torch.view_as_real(part.resolve_conj()).flatten(2) for part in parts]
+        clock = torch.full_like(numbers[0][..., :1], (phase + x.shape[-1]) % self.interval)
+        packed = torch.cat([*numbers, clock], -1).mT
+        return batch.restore(y), packed.reshape(*batch.leading, *packed.shape[1:])
+
+
+def _unpack(
+    state: Any, like: prediction.OnlineState, leading: tuple[int, ...], x: Tensor
+) -> tuple[prediction.OnlineState, int]:
+    sizes = [2 * part.shape[2] * part.shape[3] for part in like]
+    checks.check_state(state, (*leading, sum(sizes) + 1, x.shape[-2]), x)
+    *numbers, clock = flatten_batch(state, leading, 2).mT.split([*sizes, 1], -1)
+    parts = [
+        torch.complex(flat[..., 0::2], flat[..., 1::2]).reshape(part.shape)
+        for flat, part in zip(numbers, like, strict=True)
+    ]
+    return prediction.OnlineState(*parts), int(clock.detach().flatten()[:1].sum())

@@ -1,0 +1,109 @@
+"""The small causal network that follows a spatial filter."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_bf.ops.portable import scan
+
+# Bins are 50 Hz apart. Up to 3.2 kHz each is a point; from there to 8 kHz three make one.
+FINE_BINS, BINS, MERGED = 64, 160, 3
+POINTS = FINE_BINS + (BINS - FINE_BINS) // MERGED
+BAND_POINTS, FEATURES, SQUEEZED = 4, 4, 8
+BANDS = POINTS // BAND_POINTS
+FORGETTING = 0.993  # Per 10 ms: one and a half seconds.
+# Powers are floored at this share of the frame's, so that no level or bandwidth is special.
+FLOOR = 1e-7
+
+
+def _points(bins: Tensor) -> Tensor:
+    bins = pad(bins[..., :BINS], (0, max(0, BINS - bins.shape[-1])))
+    coarse = bins[..., FINE_BINS:].unflatten(-1, (-1, MERGED)).mean(-1)
+    return torch.cat([bins[..., :FINE_BINS], coarse], -1)
+
+
+def _bins(gains: Tensor, count: int) -> Tensor:
+    """Above 8 kHz, the gain is the mean of the 2 kHz below."""
+    coarse = gains[..., FINE_BINS:, None].expand(-1, -1, -1, -1, MERGED).flatten(-2)
+    upper = coarse[..., -40:].mean(-1, keepdim=True).expand(-1, -1, -1, max(1, count - BINS))
+    return torch.cat([gains[..., :FINE_BINS], coarse, upper], -1)[..., :count]
+
+
+class PostFilterNetwork(nn.Module):
+    """Turns down the noise that a spatial filter left, and puts back the speech that it removed.
+
+    It sees ratios of powers, of the filter's output to its own past and to what was removed, so it
+    serves any array, level and sample rate.
+    One LSTM follows the whole spectrum, and another each band, with weights that the bands share.
+    It takes 20 ms frames, 10 ms apart.
+
+    Args:
+        hidden: Width of each band.
+        wide: Width of the LSTM over the whole spectrum.
+    """
+
+    def __init__(self, hidden: int = 48, wide: int = 128) -> None:
+        super().__init__()
+        self.gather = nn.Linear(3 * BAND_POINTS * FEATURES, hidden)
+        self.place = nn.Parameter(torch.zeros(BANDS, hidden))
+        self.squeeze = nn.Linear(hidden, SQUEEZED)
+        self.whole = nn.LSTM(BANDS * SQUEEZED, wide)
+        self.share = nn.Linear(wide, BANDS * SQUEEZED)
+        self.widen = nn.Linear(SQUEEZED, hidden)
+        self.follow = nn.LSTM(hidden, hidden)
+        self.narrow = nn.Linear(hidden, hidden // 2)
+        self.across = nn.Linear(3 * (hidden // 2), hidden)
+        self.spread = nn.Linear(hidden, 2 * BAND_POINTS)
+        with torch.no_grad():  # Training starts near the filter's own output.
+            self.spread.bias[:BAND_POINTS], self.spread.bias[BAND_POINTS:] = 1, -2
+
+    def config(self) -> dict[str, Any]:
+        return {"hidden": self.follow.hidden_size, "wide": self.whole.hidden_size}
+
+    def _features(self, y: Tensor, removed: Tensor, past: Tensor | None) -> tuple[Tensor, Tensor]:
+        """``(batch, time, point, feature)``, and the running means."""
+        (a, b), (c, d) = y.unbind(-1), removed.unbind(-1)
+        kept, lost, shared = _points(torch.stack([a * a + b * b, c * c + d * d, a * c + b * d]))
+        level = (kept + lost).mean(-1, keepdim=True)
+        heard = (level > 1e-24) & (level < 1e30)
+        level = torch.where(heard, level, 1.0)
+        kept, lost = (torch.where(heard, part / level, 0.0) + FLOOR for part in (kept, lost))
+        agreement = torch.where(heard, shared / level, 0.0) * (kept * lost).rsqrt()
+        kept, lost, level = kept.log(), lost.log(), level.log()
+        logs = torch.cat([kept + level, level, torch.ones_like(level)], -1)
+        rate = heard.to(logs.dtype) * (1 - FORGETTING)
+        past = torch.zeros_like(logs[:, :1]) if past is None else past
+        sums = scan((1 - rate)[:, None], (rate * logs)[:, None], past[:, None])[:, 0]
+        means = sums[..., :-1] / sums[..., -1:].clamp(min=1e-6)
+        now = logs[..., :POINTS]
+        ratios = [now - means[..., -1:] + 3, now - means[..., :-1], lost - kept]
+        features = torch.stack([*(0.3 * ratio for ratio in ratios), agreement], -1).clamp(-5, 5)
+        return torch.where(heard[..., None], features, 0.0), sums[:, -1:]
+
+    def gains(self, y: Tensor, removed: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        """One for each: ``(2, batch, time, freq)``. Both are ``(batch, time, freq, 2)``."""
+        past, whole, follow = state or (None, None, None)
+        features, past = self._features(y, removed, past)
+        features = features.transpose(0, 1).to(self.place.dtype)
+        bands = _with_neighbours(features.reshape(*features.shape[:2], BANDS, -1))
+        bands = (self.gather(bands) + self.place).relu()  # (time, batch, band, hidden)
+        wide, whole = self.whole(self.squeeze(bands).flatten(-2), whole)
+        bands = bands + self.widen(self.share(wide).unflatten(-1, (BANDS, SQUEEZED)))
+        followed, follow = self.follow(bands.flatten(1, 2), follow)
+        bands = bands + followed.view_as(bands)
+        bands = bands + self.across(_with_neighbours(self.narrow(bands))).relu()
+        gains = self.spread(bands).sigmoid().unflatten(-1, (2, BAND_POINTS)).to(y.dtype)
+        gains = gains.permute(3, 1, 0, 2, 4).flatten(-2)
+        return _bins(gains, y.shape[-2]), (past, whole, follow)
+
+    def forward(self, y: Tensor, removed: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        """The filter's output and what it removed are ``(batch, freq, time)``, as is the result."""
+        gains, state = self.gains(torch.view_as_real(y.mT), torch.view_as_real(removed.mT), state)
+        return y * gains[0].mT + removed * gains[1].mT, state
+
+
+def _with_neighbours(bands: Tensor) -> Tensor:
+    padded = pad(bands, (0, 0, 1, 1))
+    return torch.cat([padded[..., :-2, :], bands, padded[..., 2:, :]], -1)

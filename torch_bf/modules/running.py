@@ -1,0 +1,54 @@
+"""A beamformer on chunk after chunk, checked and set up once."""
+
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bf.modules import checks
+from torch_bf.modules.base import Beamformer
+from torch_bf.modules.binding import flatten_signal
+from torch_bf.modules.settings import per_point
+
+
+class RunningFilter:
+    """It keeps its own state, and the settings that it started with. It records no gradients.
+
+    ``arguments`` hold for every chunk, except those that a call gives anew. The output is
+    ``(..., channel, freq, time)``, also for one channel, and is valid until the next call.
+    """
+
+    def __init__(self, beamformer: Beamformer, x: Tensor, arguments: dict[str, Any]) -> None:
+        checks.check_spectrogram("x", x)
+        with torch.no_grad():
+            bound = beamformer.bind(x, **arguments)
+        self._recursions, self._leading = bound.recursions, bound.leading
+        self._runs = [recursion.resident() for recursion in bound.recursions]
+        self._seen: list[Any] = [()] * len(self._runs)
+        self._inputs: list[Any] = [None] * len(self._runs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), **{name: [()] * len(self._runs) for name in ("_seen", "_inputs")}}
+
+    def _run(
+        self, index: int, x: Tensor, tracked: Tensor | None, late: dict[str, Tensor]
+    ) -> Tensor:
+        """The inputs are arranged anew unless the same buffers come back, as a live hop's do."""
+        seen = self._seen[index]
+        if late or not seen or not all(map(operator.is_, seen, (x, tracked))):
+            flat, recursion = flatten_signal(x, self._leading), self._recursions[index]
+            planes = {name: recursion.operand(plane) for name, plane in late.items()}
+            if tracked is not None:
+                planes["noise_mask"] = tracked[:, 1:]
+            self._inputs[index] = recursion.inputs([flat], **planes)
+            # A copy would miss what is later written to the buffer.
+            shared = x.is_cpu and flat.data_ptr() == x.data_ptr()
+            self._seen[index] = (x, tracked) if shared else ()
+        return self._runs[index](self._inputs[index])
+
+    def __call__(self, x: Tensor, **settings: Any) -> Tensor:
+        late = {name: per_point(name, value, x) for name, value in settings.items()}
+        tracked = self._run(0, x, None, {}) if len(self._runs) > 1 else None
+        y = self._run(len(self._runs) - 1, x, tracked, late)
+        return y if len(self._leading) == 1 else y.view(*self._leading, *y.shape[1:])

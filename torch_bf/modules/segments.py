@@ -1,0 +1,106 @@
+"""Spatial filters for whole recordings, one for each short segment of time.
+
+Spectrograms are ``(batch, channel, freq, time)``, with a whole number of segments.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_bf import functional
+from torch_bf.modules import sums
+from torch_bf.ops import whole
+from torch_bf.precision import product
+
+SEGMENT_FRAMES = 16
+# A segment's SCMs weigh the others by exp(−distance / this), in segments.
+REACH = 6.0
+# How far directions may move the guide's mask, in log odds per unit of log likelihood ratio.
+DIRECTION_WEIGHT = 0.4
+
+
+def masks_of(share: Tensor) -> tuple[Tensor, Tensor]:
+    """For speech and noise. The noise's is the stricter: speech in its SCM would be cancelled."""
+    return share * share.clamp(min=1e-12).sqrt(), (1 - share).square().square()
+
+
+def refined(x: Tensor, level: Tensor, share: Tensor, backend: str) -> Tensor:
+    """The speech's share of each point, after one step of a two-class cACGMM from that prior."""
+    channels, heard = x.shape[1], level > 1 / whole.huge(x.dtype)
+    unit = x * (heard * torch.where(heard, level, 1).rsqrt())[:, None]
+    identity, scores = torch.eye(channels, dtype=x.dtype, device=x.device), []
+    for mask in masks_of(share):
+        scm = functional.load_diagonal(sums.mean_scm(unit, (mask + 1e-6) * heard, backend), 1e-3)
+        lower = torch.linalg.cholesky_ex(scm + 1e-12 * identity)[0]
+        determinant = 2 * lower.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
+        form = sums.white_power(unit, lower, backend).clamp(min=1e-9)
+        scores.append(determinant + channels * form.log())
+    return (share.logit(0.02) + DIRECTION_WEIGHT * (scores[1] - scores[0])).sigmoid()
+
+
+def _in_segments(values: Tensor) -> Tensor:
+    """From ``(batch, ..., freq, time)`` to ``(batch · segment, ..., freq, frame)``."""
+    return values.mT.unflatten(-2, (-1, SEGMENT_FRAMES)).movedim(-3, 1).flatten(0, 1).mT
+
+
+def working_channels(silent: Tensor) -> Tensor:
+    """``(batch, segment, channel)``: those that are silent in no more frames than any other."""
+    counts = silent.unflatten(-1, (-1, SEGMENT_FRAMES)).sum(-1).mT
+    return counts == counts.amin(-1, keepdim=True)
+
+
+def neighbours(working: Tensor) -> Tensor:
+    """``(batch, segment, segment)``. Only segments that have all of a segment's channels count."""
+    index = torch.arange(working.shape[1], device=working.device)
+    fits = (working[:, None] | ~working[:, :, None]).all(-1)
+    return fits * (-(index[:, None] - index).abs() / REACH).exp()
+
+
+def weights(
+    x: Tensor,
+    masks: tuple[Tensor, Tensor],
+    working: Tensor,
+    spans: Tensor,
+    columns: Tensor,
+    loading: Tensor,
+    mu: Tensor,
+    backend: str,
+) -> Tensor:
+    """Columns of W, ``(batch, filter, channel, freq, column)``.
+
+    Each filter weighs the segments by its row of ``spans``, ``(batch, filter, segment)``, and uses
+    the channels in its row of ``working``. ``columns`` is ``(batch, filter, column)``, and the
+    settings ``(freq, 1)``. The masks must be zero in silence.
+    """
+    (batch, count, channels), spans = working.shape, spans.to(x.real.dtype)
+    pairs = (working[..., None] & working[..., None, :]).flatten(-2)[..., None]
+    unit = columns[..., None, :] == torch.arange(channels, device=x.device)[:, None]
+    unit = unit.flatten(0, 1)[:, :, None].to(x.dtype)
+    backend = sums.backend_for("guided_weights", x, backend)
+
+    def solve(x: Tensor, *planes: Tensor) -> Tensor:
+        pieces, scms = _in_segments(x.transpose(1, 2)), []
+        for mask in map(_in_segments, planes[:2]):
+            scm = sums.scm_sum(pieces, mask, backend).reshape(batch, spans.shape[-1], -1)
+            total = product(spans, mask.sum(-1).reshape(batch, spans.shape[-1], -1))
+            scm = product(spans, scm).view(batch, count, channels**2, -1)
+            scms.append(scm * (pairs / total.clamp(min=1e-12)[:, :, None]))
+        inputs = [unit.expand(-1, -1, x.shape[1], -1), *(plane[None] for plane in planes[2:])]
+        found = sums.run("guided_weights", backend, inputs, torch.cat(scms, 2).flatten(0, 1))[0]
+        return found.transpose(1, 2)
+
+    # The kernels need no more memory than the SCMs; the portable backend needs many times that.
+    entries = batch * spans.shape[-1] * channels**2 // (4 if backend != "torch" else 1)
+    found = whole.in_blocks_of_bins(
+        solve, entries, x.transpose(1, 2), *masks, loading[None], mu[None]
+    )
+    return found.transpose(1, 2).unflatten(0, (batch, count))
+
+
+def filtered(x: Tensor, columns: Tensor) -> Tensor:
+    """``y = Wᴴx`` with a filter for each segment. ``x`` may have more leading axes."""
+    frames, columns = x.mT.unflatten(-2, (-1, SEGMENT_FRAMES)), columns.conj().resolve_conj()
+    columns = columns.permute(0, 2, 4, 1, 3)[..., None, :].contiguous()
+    y = frames[..., :1, :, :, :] * columns[:, 0]
+    for channel in range(1, x.shape[-3]):
+        y = torch.addcmul(y, frames[..., channel : channel + 1, :, :, :], columns[:, channel])
+    return y.flatten(-3, -2).mT

@@ -1,0 +1,110 @@
+"""Covariances and noise estimates of whole recordings, on the fused kernels where they serve.
+
+Spectrograms here are ``(batch, channel, freq, time)``, and SCMs packed as
+:mod:`torch_bf.ops.packing` packs them, ``(batch, M², freq)``.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_bf import functional
+from torch_bf.modules import checks
+from torch_bf.modules.binding import flatten_signal
+from torch_bf.ops import dispatch, whole
+from torch_bf.ops.packing import pack, unpack
+from torch_bf.ops.recursion import Options, Slot
+from torch_bf.precision import product
+
+# Beyond this, matrix products are as fast as the unrolled kernels, and need no compiling.
+MOST_FUSED_CHANNELS = 16
+
+
+def backend_for(name: str, x: Tensor, backend: str) -> str:
+    if x.shape[1] > MOST_FUSED_CHANNELS:
+        return "torch"
+    return dispatch.choose_backend(backend, name, Options(int(x.shape[1])), x.device)
+
+
+def run(
+    name: str, backend: str, inputs: list[Tensor], constants: Tensor | None = None, rows: int = 0
+) -> tuple[Tensor, Tensor]:
+    """A recursion from a state of ``rows`` zeros."""
+    x = inputs[0]
+    state = x.real.new_zeros(len(x), rows, x.shape[2])
+    constants = state[:1, :0] if constants is None else constants
+    return dispatch.run(name, Options(int(x.shape[1])), backend, inputs, constants, state, None)
+
+
+def _slots(channels: int, kind: str = "hermitian") -> dict[str, Slot]:
+    return {"matrix": Slot(kind, channels, channels)}  # type: ignore[arg-type]
+
+
+def scm_sum(x: Tensor, mask: Tensor, backend: str) -> Tensor:
+    """``Σ m xxᴴ`` over time, for a mask ``(batch, freq, time)``."""
+    backend, channels = backend_for("scm_sum", x, backend), x.shape[1]
+    if backend != "torch":
+        return run("scm_sum", backend, [x, mask[:, None]], rows=channels**2)[1]
+    x = x.transpose(1, 2)
+    sums = product(x * mask[:, :, None], x.mH)
+    return pack(_slots(channels), {"matrix": sums}, mask[..., 0])
+
+
+def mean_scm(x: Tensor, mask: Tensor, backend: str) -> Tensor:
+    """``Σ m xxᴴ / Σ m`` as matrices, ``(batch, freq, channel, channel)``."""
+    total = mask.sum(-1, keepdim=True)
+    weights = mask / torch.where(total > 0, total, 1)
+    return unpack(_slots(x.shape[1]), scm_sum(x, weights, backend))["matrix"]
+
+
+def white_power(x: Tensor, lower: Tensor, backend: str) -> Tensor:
+    """``|L⁻¹x|²``, ``(batch, freq, time)``, for factors ``(batch, freq, channel, channel)``."""
+    factor = pack(_slots(x.shape[1], "lower"), {"matrix": lower}, lower.real[..., 0, 0])
+    return run("white_power", backend_for("white_power", x, backend), [x], factor)[0][:, 0]
+
+
+def _quietest(level: Tensor, heard: Tensor, count: Tensor, share: float) -> Tensor:
+    rows = torch.where(heard, level, torch.inf).contiguous()
+    # NumPy sorts with vector instructions, about ten times faster.
+    ranked = torch.from_numpy(np.sort(rows.numpy())) if checks.is_readable(rows) else rows.sort()[0]
+    limit = ranked.gather(-1, (count * share).long().clamp(max=level.shape[-1] - 1))
+    return (
+        torch.addcdiv(level.new_full((), 10.5), level, limit, value=-10).clamp_(0, 1).nan_to_num_(0)
+        * heard
+    )
+
+
+def _box_sum(values: Tensor) -> Tensor:
+    """Over 9 bins and 10 frames."""
+    v = pad(values.mT, (4, 4, 5, 4))
+    v = v[..., :-2] + v[..., 1:-1] + v[..., 2:]
+    v = v[..., :-6] + v[..., 3:-3] + v[..., 6:]
+    pairs = v[:, :-1] + v[:, 1:]
+    fours = pairs[:, :-2] + pairs[:, 2:]
+    return (fours[:, :-6] + fours[:, 4:-2] + pairs[:, 8:]).mT
+
+
+def estimate_noise_scm(x: Tensor, backend: str = "auto") -> Tensor:
+    """:func:`torch_bf.functional.estimate_noise_scm`, several times faster."""
+    leading, channels = tuple(x.shape[:-3]), x.shape[-3]
+    flat = flatten_signal(x, leading)
+    backend = backend_for("white_power", flat, backend)
+    if backend == "torch" or x.numel() == 0:
+        return functional.estimate_noise_scm(x)
+
+    with torch.no_grad():
+        power = run(
+            "scm_sum", backend, [flat, flat.real.new_zeros(1, 1, x.shape[-2], 1)], rows=channels**2
+        )[0][:, 0]
+        heard = power > 1 / whole.huge(x.dtype)
+        count = heard.sum(-1, keepdim=True)
+        mask = _quietest(power, heard, count, 0.2)
+        neighbours = _box_sum(heard.to(power.dtype)).clamp(min=1)
+        identity = torch.eye(channels, dtype=x.dtype, device=x.device)
+        for _ in range(3):
+            scm = functional.load_diagonal(mean_scm(flat, mask, backend), 1e-4)
+            lower = torch.linalg.cholesky_ex(torch.where(count[..., None] > 0, scm, identity))[0]
+            level = white_power(flat, lower, backend)
+            mask = _quietest(_box_sum(level) / neighbours, heard, count, 0.25)
+    return mean_scm(flat, mask, backend).reshape(*leading, x.shape[-2], channels, channels)

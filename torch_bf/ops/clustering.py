@@ -1,0 +1,158 @@
+"""The complex angular central Gaussian mixture (cACGMM), by expectation and maximisation.
+
+With z a frame of unit norm, class k has the density ``π_k / det B_k · (zᴴB_k⁻¹z)^−M``. Signals are
+``(batch, freq, channel, time)`` and masks ``(batch, freq, class, time)``.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_bf.ops import whole
+from torch_bf.ops.tensor_algebra import identity_like
+from torch_bf.precision import product, widest
+
+# Added to the masks in each maximisation, so that a class with no frames is the whole input's.
+LEAST_MASK = 1e-8
+
+
+def _packed(matrix: Tensor) -> Tensor:
+    """A Hermitian matrix as M² reals, whose dot product is ``tr(AB)``."""
+    return (matrix.real + matrix.imag).flatten(-2)
+
+
+def _on_tensors(
+    x: Tensor,
+    masks: Tensor,
+    allowed: Tensor,
+    loading: Tensor,
+    lengths: Tensor | None,
+    iterations: int,
+    last_unguided: bool,
+) -> Tensor:
+    """The masks, with each frame's log-likelihood as one more row."""
+    x, heard = whole.audible(x, lengths)
+    channels, heard = x.shape[-2], heard[..., None, :]
+    z = x * torch.where(heard, whole.power(x).sum(-2, keepdim=True), 1).rsqrt()
+    a, b = z.real, z.imag
+    outer = (a + b)[..., None, :] * a[..., None, :, :] + (b - a)[..., None, :] * b[..., None, :, :]
+    outer, forms = outer.flatten(-3, -2), torch.ones_like(masks)
+    for iteration in range(iterations):
+        masks = (masks + LEAST_MASK) * heard
+        sums = widest(product(masks / forms, outer.mT)).unflatten(-1, (channels, channels))
+        shapes = torch.complex(sums + sums.mT, sums - sums.mT)
+        total = whole.trace(shapes)
+        shapes = shapes * channels / torch.where(total > 0, total, 1)
+        factor = whole.loaded_factor(shapes, loading[..., None, None])[0]
+        root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+        forms = product(_packed(root.mH @ root).to(a.dtype), outer).clamp(min=0.5 / channels)
+        determinants = 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
+        counts = masks.sum(-1, keepdim=True) + LEAST_MASK
+        priors = (counts / counts.sum(-2, keepdim=True)).log() - determinants.to(a.dtype)
+        scores = priors - channels * forms.log()
+        if not (last_unguided and iteration == iterations - 1):
+            scores = scores + allowed.clamp(min=torch.finfo(a.dtype).tiny).log()
+            scores = scores.masked_fill(allowed == 0, -math.inf)
+        masks = scores.softmax(-2)
+    return torch.cat([masks, scores.logsumexp(-2, keepdim=True)], -2) * heard
+
+
+def fit_masks(
+    x: Tensor,
+    masks: Tensor,
+    allowed: Tensor,
+    loading: Tensor,
+    lengths: Tensor | None,
+    iterations: int,
+    last_unguided: bool,
+    fused: bool,
+) -> tuple[Tensor, Tensor]:
+    """The masks and the log-likelihood, ``(batch, freq, time)``, up to a constant.
+
+    ``masks`` start the iteration and ``allowed`` scales the priors; both have a freq axis of size
+    one or more. Every frame must allow some class.
+    """
+    batch, bins, channels, frames = x.shape
+    loading, classes = loading + whole.least_loading(x.dtype), masks.shape[-2]
+    if fused:
+        from torch_bf.ops.cpu import clustering, per_bin
+
+        counts = torch.full((batch,), frames) if lengths is None else lengths
+        rows = masks.new_zeros(batch, bins, classes + 1, frames)
+        tensors = (x.resolve_conj(), masks, allowed, loading[..., 0], counts)
+        per_bin.over_bins(
+            clustering.fit_masks,
+            batch * bins,
+            *(tensor.detach().contiguous().numpy() for tensor in tensors),
+            *(iterations, last_unguided, LEAST_MASK, whole.huge(x.dtype), rows.numpy()),
+        )
+    else:
+        rows = whole.in_blocks_of_bins(
+            lambda *block: _on_tensors(*block, lengths, iterations, last_unguided),  # type: ignore[call-arg]
+            batch * channels**2 * frames,
+            *(x, masks, allowed, loading),
+        )
+    return rows[..., :-1, :], rows[..., -1, :]
+
+
+def _greedy_order(scores: Tensor) -> Tensor:
+    """For ``scores[..., wanted, found]``, the found class of each wanted one, best pairs first."""
+    classes = scores.shape[-1]
+    index = torch.arange(classes, device=scores.device)
+    order = index.expand(scores.shape[:-1])
+    for _ in range(classes):
+        best = scores.flatten(-2).argmax(-1, keepdim=True)
+        row, column = index == best // classes, index == best % classes
+        order = torch.where(row, best % classes, order)
+        scores = scores.masked_fill(row[..., None] | column[..., None, :], -math.inf)
+    return order
+
+
+def aligned(masks: Tensor) -> Tensor:
+    """Reorder each bin's classes so that a class is active at the same times in all bins.
+
+    Bins are matched to the mean of a band, which grows from the lower middle of the spectrum,
+    where speech is strong and the array resolves directions.
+    """
+    bins, courses = masks.shape[1], masks.detach()
+    heard = courses.sum(-2, keepdim=True)
+    mean = courses.sum(-1, keepdim=True) / heard.sum(-1, keepdim=True).clamp(min=1)
+    courses = torch.nn.functional.normalize(courses - mean * heard, dim=-1)
+    middle, reach, centre = bins // 5, 1, courses[:, bins // 5]
+    while True:
+        for _ in range(2):
+            band = courses[:, max(0, middle - reach) : middle + reach + 1]
+            order = _greedy_order(product(centre[:, None], band.mT))[..., None]
+            centre = torch.nn.functional.normalize(band.take_along_dim(order, -2).sum(1), dim=-1)
+        if reach >= bins:
+            return masks.take_along_dim(order, -2)
+        reach *= 2
+
+
+def first_masks(x: Tensor, classes: int, lengths: Tensor | None) -> Tensor:
+    """A start for the blind mixture, with no randomness, ``(batch, 1, class, time)``.
+
+    Frames are clustered by their directions over all bins together, from seeds that are loud and
+    unlike each other, so that the classes start out aligned.
+    """
+    x = whole.audible(x.detach(), lengths)[0]
+    x = x / whole.peak_scale(x)
+    pairs = x * x.roll(1, -2).conj()
+    # The root keeps some weight on loud points without letting them decide alone.
+    pairs = pairs * whole.power(pairs).clamp(min=1e-30) ** -0.375
+    points = torch.view_as_real(pairs).permute(0, 3, 1, 2, 4).flatten(2)
+    size = points.norm(dim=-1, keepdim=True)
+    units = points / size.clamp(min=1e-30)
+    nearest, centres = torch.zeros_like(size), []
+    for _ in range(classes):
+        seed = units.take_along_dim((size * (1 - nearest) ** 4).argmax(1, keepdim=True), 1)
+        centres.append(seed)
+        likeness = product(units, seed.mT)
+        typical = (likeness * (likeness < 0.999)).amax(1, keepdim=True).clamp(min=1e-3)
+        nearest = torch.maximum(nearest, (likeness / typical).clamp(0, 1))
+    centre = torch.cat(centres, 1)
+    for _ in range(5):
+        shares = (20 * product(units, centre.mT)).softmax(-1)
+        centre = torch.nn.functional.normalize(product(shares.mT, points), dim=-1)
+    return (0.98 * shares + 0.02 / classes).mT[:, None]

@@ -1,0 +1,85 @@
+"""Tensor pieces of the methods that sum over all of time, one frequency bin at a time.
+
+Signals here are ``(batch, freq, channel, time)``.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_bf.ops.tensor_algebra import identity_like
+from torch_bf.precision import product, widest
+
+# Bins go through in blocks whose largest tensor has about this many entries.
+BLOCK_ENTRIES = {"cpu": 2**20, "other": 2**27}
+
+
+def huge(dtype: torch.dtype) -> float:
+    """Powers outside (1 / huge, huge) count as silence, as in the recursions."""
+    return float(torch.finfo(dtype).tiny ** -0.8)
+
+
+def power(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square()
+
+
+def audible(x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    """``x`` with zeros for padding and for points that are not finite, and where it is heard."""
+    level = power(x.detach()).sum(-2)
+    heard = (level > 1 / huge(x.dtype)) & (level < huge(x.dtype))
+    if lengths is not None:
+        heard = heard & (torch.arange(x.shape[-1], device=x.device) < lengths[:, None, None])
+    return torch.where(heard[..., None, :], x, 0), heard
+
+
+def peak_scale(x: Tensor) -> Tensor:
+    """Each bin's greatest norm, or 1, with no gradient."""
+    peak = power(x.detach()).sum(-2, keepdim=True).amax(-1, keepdim=True)
+    return torch.where(peak > 0, peak, 1).sqrt()
+
+
+def weighted_covariance(x: Tensor, weights: Tensor, other: Tensor | None = None) -> Tensor:
+    """``Σ w x otherᴴ``, summed in the input's precision and returned in double."""
+    return widest(product(x * weights[..., None, :], (x if other is None else other).mH))
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+
+
+def least_loading(dtype: torch.dtype) -> float:
+    """Covers the rounding of a covariance, so that a singular one can still be factorised."""
+    return 16 * torch.finfo(dtype).eps
+
+
+def loaded_factor(matrix: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor after loading, which is the identity where it does not exist."""
+    identity = identity_like(matrix)
+    matrix = matrix + loading * trace(matrix) / matrix.shape[-1] * identity
+    factor, failure = torch.linalg.cholesky_ex(matrix.detach())
+    ready = (failure == 0)[..., None, None]
+    if matrix.requires_grad:  # A failed factor would put NaN in the gradient.
+        return torch.linalg.cholesky_ex(torch.where(ready, matrix, identity))[0], ready
+    return torch.where(ready, factor, identity), ready
+
+
+def loaded_solve(matrix: Tensor, right: Tensor, loading: Tensor | float) -> Tensor:
+    """``(matrix + loading · its mean diagonal)⁻¹ right``, or zeros where that is singular."""
+    factor, ready = loaded_factor(matrix, loading)
+    half = torch.linalg.solve_triangular(factor, torch.where(ready, right, 0), upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+
+def in_blocks_of_bins(
+    run: Callable[..., Tensor], entries_per_bin: int, *tensors: Tensor | None
+) -> Tensor:
+    """``run`` on a few bins at a time, which keeps memory small and the CPU's cache warm."""
+    first = tensors[0]
+    assert first is not None
+    most = BLOCK_ENTRIES["cpu" if first.device.type == "cpu" else "other"]
+    size = max(1, most // max(1, entries_per_bin))
+    count = -(-first.shape[1] // size)
+    parts = [[t] * count if t is None or t.shape[1] == 1 else t.split(size, 1) for t in tensors]
+    outputs = [run(*block) for block in zip(*parts, strict=True)]
+    return outputs[0] if count == 1 else torch.cat(outputs, 1)

@@ -1,0 +1,43 @@
+"""Matrix products at full precision, whatever the user's TF32 setting or autocast.
+
+TF32 keeps 10 bits, so a covariance loses everything 30 dB under its strongest direction, and then
+often cannot be factorised. The setting is global and other threads read it, so it is left alone:
+while it is on, single-precision products are made in double precision, backward pass included.
+"""
+
+import torch
+from torch import Tensor
+
+_SINGLE = (torch.float32, torch.complex64)
+
+
+@torch.compiler.assume_constant_result
+def _is_reduced(device_type: str) -> bool:
+    backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    return device_type != "mps" and backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+def widest(tensor: Tensor) -> Tensor:
+    """In double precision, on the devices that have it."""
+    if tensor.device.type == "mps":
+        return tensor
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``."""
+    kind = left.device.type
+    if left.dtype in _SINGLE and (
+        _is_reduced(kind)
+        or (kind != "meta" and torch.is_autocast_enabled(kind) and not left.is_complex())
+    ):
+        if kind == "mps":
+            with torch.autocast(kind, enabled=False):
+                return left @ right
+        return (widest(left) @ widest(right)).to(left.dtype)
+    return left @ right
+
+
+def guarded(tensor: Tensor) -> Tensor:
+    """The tensor in a precision whose products are not reduced."""
+    return widest(tensor) if tensor.dtype in _SINGLE and _is_reduced(tensor.device.type) else tensor
