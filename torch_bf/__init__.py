@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         SpeechPresenceTracker,
     )
     from torch_bf.modules.network import MaskEstimator
+    from torch_bf.modules.post_filter import PostFilterNetwork
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "ModPMWF",
     "OnlineICE",
     "OnlineWPE",
+    "PostFilterNetwork",
     "RecursiveSCM",
     "SpeechPresenceTracker",
     "Stage",
@@ -55,6 +57,7 @@ __all__ = [
 ]
 _HOMES = {
     "Enhancer": "audio.enhancer",
+    "PostFilterNetwork": "modules.post_filter",
     "Stage": "audio.stage",
     "MaskEstimator": "modules.network",
     "enhance_files": "corpus.enhance",

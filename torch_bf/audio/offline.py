@@ -17,7 +17,7 @@ from torch_bf.ops.whole import huge, power
 MOST_GUIDE_CHANNELS = 8
 MOST_UNKNOWNS = 96
 # Frames of the guide, 10 ms each, on either side of a point, in which the noise's level is sought.
-FLOOR_REACH = 60
+FLOOR_REACH = 100
 
 
 def silent_frames(level: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torch_bf.audio.offline import GuidedBeamforming, OfflineDereverberation, Sl
 from torch_bf.audio.stage import Stage
 from torch_bf.audio.stft import HOP_SECONDS, STFT
 from torch_bf.audio.storage import build_beamformer
-from torch_bf.files.manifest import read_text
+from torch_bf.files.text import read_text
 from torch_bf.modules import WPE
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.post_filter import PostFilterNetwork
@@ -125,14 +125,18 @@ def _offline(sample_rate: int, stft: STFT, options: dict[str, Any]) -> list[Stag
         backend=backend,
     )
     wpe = WPE(
-        *(5, 4, 1),
+        taps=5,
+        delay=4,
+        iterations=2,
         loading=1e-3,
         floor=options.pop("floor", 1e-6),
         learnable=[name for name in learnable if name in ("loading", "floor")],
         backend="auto" if backend == "triton" else backend,
     )
     options["learnable"] = [name for name in learnable if name not in (*own, "floor")]
-    guide: Any = build_beamformer("HybridMWF", {**_guide(sample_rate, stft), **options})
+    guide: Any = build_beamformer(
+        "HybridMWF", {**_guide(sample_rate, stft), "dereverb": 0.0, **options}
+    )
     hop = _smooth(0.016 * sample_rate)
     return [
         MicrophoneCheck(),

@@ -62,6 +62,13 @@ def _own_classes(saved: Any) -> list[str]:
     )
 
 
+def own_class_paths(enhancer: Any) -> list[str]:
+    """``module:Class`` of each part that :func:`read` must be given."""
+    names = _own_classes([_describe(stage) for stage in enhancer.stages])
+    homes = {type(part).__name__: type(part).__module__ for part in enhancer.modules()}
+    return [f"{homes[name]}:{name}" for name in names]
+
+
 def _build(saved: Any, own: list[nn.Module]) -> Any:
     if not isinstance(saved, dict) or "class" not in saved:
         return saved

@@ -13,7 +13,7 @@ Config = TypeVar("Config")
 def _clean(path: Path) -> str:
     import yaml
 
-    from torch_bf.files.manifest import read_text
+    from torch_bf.files.text import read_text
 
     try:
         document = yaml.compose(read_text(path))

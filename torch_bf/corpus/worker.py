@@ -17,7 +17,8 @@ from torch_bf.audio.choice import EnhancerChoice, read_noise
 from torch_bf.audio.live import LiveStream
 from torch_bf.corpus.jobs import FileResult, Job, outcome
 from torch_bf.files import recording as files
-from torch_bf.files.recording import Recording, Samples
+from torch_bf.files.recording import Recording
+from torch_bf.files.limits import Samples
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 
 Element = TypeVar("Element")

@@ -8,7 +8,7 @@ import torch
 from torch_bf import metrics
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.evaluation import figures
-from torch_bf.files.recording import write_audio
+from torch_bf.files.writing import write_audio
 from torch_bf.simulation import rooms, scenes
 
 CONFIG = scenes.SceneConfig(

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from torch_bf.files.recording import Recording, write_audio
+from torch_bf.files.recording import Recording
+from torch_bf.files.writing import write_audio
 from torch_bf.simulation.acoustics import Array
 
 FORMAT_VERSION = 1

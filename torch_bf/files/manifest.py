@@ -1,44 +1,35 @@
-"""Text as people save it, and the tables in it: CSV, JSON Lines and Kaldi's ``wav.scp``."""
+"""Tables as people and toolkits save them: CSV, JSON Lines and Kaldi's ``wav.scp``."""
 
-import codecs
 import csv
-import io
+import gzip
 import json
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch_bf.files.atomic import atomic_path
+from torch_bf.files.folders import SUFFIXES as AUDIO_SUFFIXES
+from torch_bf.files.text import numbered_lines, parse_json, read_text, suffix_of
 
-SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".scp")
+JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+SUFFIXES = (".csv", ".tsv", ".scp", *JSON_SUFFIXES)
 FORMAT_VERSION = 1
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+HEADER_ROWS = 20
+# What a spreadsheet would take for a formula, and the same behind the quote that prevents it.
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
 
 class Row(NamedTuple):
+    """``cells`` are text, under lower-case names. ``record`` is a JSON row as it was written."""
+
     line: int
     cells: dict[str, str]
+    record: Any = None
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or UTF-16 or UTF-32 by its mark, with any line ends. A code page is not guessed."""
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: byte {data[error.start]:#04x} is not valid "
-            f"{encoding.removesuffix('-sig').upper()}; save the file as UTF-8"
-        ) from error
+def is_manifest(path: Path) -> bool:
+    return suffix_of(path) in SUFFIXES
 
 
 def _cells(pairs: Iterable[tuple[str, Any]]) -> dict[str, str]:
@@ -48,54 +39,102 @@ def _cells(pairs: Iterable[tuple[str, Any]]) -> dict[str, str]:
     return {key: text for key, text in texts.items() if text}
 
 
+def _literal(line: str, delimiter: str) -> list[str]:
+    """One line, in which a quote that does not enclose a whole cell is an ordinary character."""
+    gap = re.escape(delimiter)
+    cell = re.compile(rf' *"((?:[^"]|"")*)" *(?:{gap}|$)|([^{gap}]*)(?:{gap}|$)')
+    cells = [m[2] if m[1] is None else m[1].replace('""', '"') for m in cell.finditer(line)]
+    return cells if line.endswith(delimiter) or not line else cells[:-1]
+
+
+def _names_audio(line: str, delimiter: str) -> bool:
+    return any(cell.strip(' "').lower().endswith(AUDIO_SUFFIXES) for cell in line.split(delimiter))
+
+
+def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """A quoted cell may span lines, but not lines that are rows of their own."""
+    at = 0
+    while at < len(lines):
+        cells, taken = lines[at].split(delimiter), 1
+        if '"' in lines[at]:
+            rest = (lines[index] + "\n" for index in range(at, len(lines)))
+            reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+            try:
+                cells, taken = next(reader), reader.line_num
+            except csv.Error:
+                taken = 0
+            spanned = lines[at : at + taken]
+            if not taken or (
+                taken > 1
+                and sum(_names_audio(s, delimiter) for s in (spanned[0], spanned[-1])) == 2
+                and all(s.count(delimiter) >= len(cells) - 1 for s in spanned if s)
+            ):
+                cells, taken = _literal(lines[at], delimiter), 1
+        yield at + 1, [_unescaped(cell.strip()) for cell in cells]
+        at += taken
+
+
+def _unescaped(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
 def _csv_rows(path: Path, text: str, key_columns: Sequence[str]) -> list[Row]:
     """The header is the first row that names a key column, under the delimiter that shows it."""
+    lines = text.split("\n")
     for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            records = [(reader.line_num, [cell.strip() for cell in record]) for record in reader]
-        except csv.Error as error:
-            raise ValueError(f"{path}, line {reader.line_num}: {error}") from error
-        for index, (_, record) in enumerate(records[:20]):
+        records = (record for record in _records(lines, delimiter) if any(record[1]))
+        for _, (_, record) in zip(range(HEADER_ROWS), records, strict=False):
             header = [cell.lower() for cell in record]
             if not set(header) & set(key_columns):
                 continue
             if len(named := [name for name in header if name]) > len(set(named)):
-                raise ValueError(f"{path} names a column twice: {named}")
-            for line, cells in records[index + 1 :]:
+                raise ValueError(f"{path} names a column twice: {named[:50]}")
+            rows = []
+            for line, cells in records:
                 if any(cells[len(header) :]):
                     raise ValueError(
                         f"{path}, line {line}: {len(cells)} cells under {len(header)} columns; "
                         f"quote a value that holds {delimiter!r}"
                     )
-            return [Row(n, _cells(zip(header, c, strict=False))) for n, c in records[index + 1 :]]
+                if cells != record:  # Joining files repeats the header.
+                    rows.append(Row(line, _cells(zip(header, cells, strict=False))))
+            return rows
     found = text.strip().partition("\n")[0][:200]
     raise ValueError(f"{path} needs a column named {' or '.join(key_columns)}, found {found!r}")
 
 
-def _json_row(path: Path, line: int, text: str) -> Row:
-    try:
-        return Row(line, _cells(json.loads(text).items()))
-    except (json.JSONDecodeError, AttributeError) as error:
-        raise ValueError(
-            f"{path}, line {line}: expected a JSON object, found {text[:80]!r}"
-        ) from error
+def _json_rows(path: Path, text: str) -> list[Row]:
+    """An object per line, a list of objects, or objects under their ids as SpeechBrain has them."""
+    lines = numbered_lines(text)
+    if not lines or (lines[0][1].startswith("{") and lines[0][1].endswith("}")):
+        records = [(number, parse_json(line, f"{path}, line {number}")) for number, line in lines]
+    else:
+        whole = parse_json(text, f"{path}, line {lines[0][0]}")
+        records = list(enumerate(whole if isinstance(whole, list) else [whole], 1))
+    only = records[0][1] if len(records) == 1 else None
+    if isinstance(only, dict) and only and all(isinstance(v, dict) for v in only.values()):
+        records = [(n, {"id": key, **value}) for n, (key, value) in enumerate(only.items(), 1)]
+    for number, record in records:
+        if not isinstance(record, dict):
+            raise ValueError(
+                f"{path}, line {number}: expected a JSON object, found {str(record)[:80]!r}"
+            )
+    return [Row(number, _cells(record.items()), record) for number, record in records]
 
 
 def read_table(path: Path, key_columns: Sequence[str]) -> list[Row]:
     """The rows that are not blank, with lower-case column names and without empty cells."""
     text = read_text(path)
-    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if path.suffix.lower() == ".scp":
-        names = ("id", key_columns[0])
+    if suffix_of(path) == ".scp":
+        names, lines = ("id", key_columns[0]), numbered_lines(text)
         rows = [Row(n, _cells(zip(names, line.split(None, 1), strict=False))) for n, line in lines]
-    elif path.suffix.lower() in (".jsonl", ".ndjson"):
-        rows = [_json_row(path, n, line) for n, line in lines]
+    elif suffix_of(path) in JSON_SUFFIXES:
+        rows = _json_rows(path, text)
     else:
         rows = _csv_rows(path, text, key_columns)
     for row in rows:
         version = row.cells.get("format_version", str(FORMAT_VERSION))
-        if version not in (str(FORMAT_VERSION), f"{FORMAT_VERSION}.0"):
+        if version.replace(",", ".").removesuffix(".00").removesuffix(".0") != str(FORMAT_VERSION):
             raise ValueError(
                 f"{path}, line {row.line}: format_version is {version}, "
                 f"and this torch_bf reads {FORMAT_VERSION}"
@@ -107,12 +146,28 @@ def write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     """Write a CSV file in which a spreadsheet takes no text for a formula."""
 
     def inert(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell[:1] in tuple("=+-@\t\r") else cell
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     with (
         atomic_path(path) as partial,
         partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
     ):
-        writer = csv.DictWriter(file, list({key: None for row in rows for key in row}))
+        # Quoting all text also keeps it in one cell where the list separator is a semicolon.
+        needs_quotes = any(
+            ";" in cell for row in rows for cell in row.values() if isinstance(cell, str)
+        )
+        names = list({key: None for row in rows for key in row})
+        writer = csv.DictWriter(
+            file, names, quoting=csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
+        )
         writer.writeheader()
         writer.writerows({key: inert(cell) for key, cell in row.items()} for row in rows)
+
+
+def encode_lines(name: str, lines: Iterable[Any]) -> bytes:
+    """Text or JSON records, a line each, gzipped if the file's name says so."""
+    texts = (
+        line if isinstance(line, str) else json.dumps(line, ensure_ascii=False) for line in lines
+    )
+    data = "".join(f"{text}\n" for text in texts).encode(errors="backslashreplace")
+    return gzip.compress(data, mtime=0) if name.lower().endswith(".gz") else data

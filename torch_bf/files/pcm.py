@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torch_bf.files.recording import Samples, quantise
+from torch_bf.files.limits import Samples
+from torch_bf.files.writing import quantise
 
 
 class Codec:

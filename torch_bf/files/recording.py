@@ -1,99 +1,47 @@
-"""Read recordings in blocks, with the right values or not at all, and write them safely."""
+"""Read recordings in blocks, with the right values or not at all."""
 
+import copy
 import os
-from collections.abc import Iterable, Iterator, Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Self
 
 import numpy as np
 import soundfile
-from numpy.typing import NDArray
 
-from torch_bf.files import wav
-from torch_bf.files.atomic import atomic_path
+from torch_bf.files import compressed, containers, wav
+from torch_bf.files.limits import MOST_CHANNELS, Facts, Samples, check_limits
 
-Samples = NDArray[np.float32]  # (channel, time)
-
-SUFFIXES = (
-    ".wav",
-    ".wave",
-    ".rf64",
-    ".w64",
-    ".flac",
-    ".ogg",
-    ".opus",
-    ".mp3",
-    ".aif",
-    ".aiff",
-    ".caf",
-    ".sph",
-)
-OUTPUT_SUFFIXES = (".wav", ".flac")
-SUBTYPE_BYTES = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4}
-MOST_CHANNELS = 64
-SAMPLE_RATES = (1000, 384000)
 MICROPHONE_SLACK_SECONDS = 0.1
-WAV_BYTES = 2**32 - 2**16
 READ_FRAMES = 2**16
 _UNKNOWN_FRAMES = 2**60
+_NATIVE = (b"RIFF", b"RIFX", b"RF64", b"fLaC")
 
 
-def audio_files(folder: Path, excluding: Path | None = None) -> list[Path]:
-    """The audio files under a folder, sorted, without hidden ones such as ``._a.wav``."""
-
-    def refuse(error: OSError) -> None:
-        raise error
-
-    found, visited = [], {excluding.resolve()} if excluding else set()
-    visited.add(folder.resolve())
-    for root, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        kept = []
-        for name in sorted(folders):
-            real = Path(root, name).resolve()
-            if not name.startswith(".") and real not in visited:
-                kept.append(name)
-                visited.add(real)
-        folders[:] = kept
-        found += [Path(root, n) for n in names if n[0] != "." and n.lower().endswith(SUFFIXES)]
-    return sorted(found)
-
-
-def check_limits(channels: int, sample_rate: int) -> None:
-    if not 1 <= channels <= MOST_CHANNELS:
-        raise ValueError(f"found {channels} channels; the limits are 1 and {MOST_CHANNELS}")
-    if not SAMPLE_RATES[0] <= sample_rate <= SAMPLE_RATES[1]:
-        raise ValueError(
-            f"found {sample_rate} Hz; the limits are {SAMPLE_RATES[0]} and {SAMPLE_RATES[1]}"
-        )
+def native_name(path: Path) -> str | bytes:
+    """Windows needs text. Elsewhere a name is bytes, which need not be valid Unicode."""
+    return os.fspath(path) if sys.platform == "win32" else os.fsencode(path)
 
 
 class _Sequential(soundfile.SoundFile):
     """soundfile seeks after each read, which fails in a FLAC file that has no length."""
 
+    note = ""
+
     def seekable(self) -> bool:
         return False
 
 
-class _FileFrom:
-    """The bytes of a file from an offset on."""
-
-    def __init__(self, file: BinaryIO, offset: int) -> None:
-        self._file, self._offset, self.readinto = file, offset, file.readinto  # type: ignore[attr-defined]
-        file.seek(offset)
-
-    def seek(self, position: int, whence: int = os.SEEK_SET) -> int:
-        return (
-            self._file.seek(position + self._offset * (whence == os.SEEK_SET), whence)
-            - self._offset
-        )
-
-    def tell(self) -> int:
-        return self._file.tell() - self._offset
+def _is_compressed(head: bytes) -> bool:
+    """libsndfile reads these too, but misreads lengths, channel orders or float samples."""
+    return head.startswith((b"OggS", b"riff", b"ID3", b"\xff")) or head[8:12] == b"AVI "
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
+def _opened(path: Path) -> Iterator[_Sequential | None]:
+    """None for a file that FFmpeg's libraries decode."""
     if not path.is_file():
         raise FileNotFoundError(
             f"{path}: {'not a regular file' if path.exists() else 'no such file'}"
@@ -101,40 +49,75 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
     with ExitStack() as stack:
         file = stack.enter_context(path.open("rb"))
         try:
-            if path.stat().st_size == 0:
+            if not (head := file.read(1024)):
                 raise ValueError("it is empty (0 bytes)")
-            data = wav.inspect(file)
-            sound = stack.enter_context(_Sequential(os.fsencode(path)))
-            check_limits(sound.channels, sound.samplerate)
-            if data is not None and data.length_unknown:
+            containers.check_length(file, head)
+            file.seek(0)
+            data, sound = wav.inspect(file), None
+            try:
+                if not _is_compressed(head):
+                    sound = stack.enter_context(_Sequential(native_name(path)))
+                    check_limits(sound.channels, sound.samplerate)
+            except soundfile.LibsndfileError:
+                if head.startswith(_NATIVE):
+                    raise
+            if sound is not None and data is not None and data.length_unknown:
+                if not soundfile.check_format("RAW", sound.subtype):
+                    raise ValueError(f"its header lacks the length, which {sound.subtype} needs")
                 layout = (sound.samplerate, sound.channels, sound.subtype)
                 endian = "BIG" if data.big_endian else "LITTLE"
-                raw = _Sequential(_FileFrom(file, data.offset), "r", *layout, endian, "RAW")
+                raw = _Sequential(
+                    containers.FilePart(file, data.offset), "r", *layout, endian, "RAW"
+                )
                 sound = stack.enter_context(raw)
+                sound.note = data.note
             yield sound
         except (soundfile.LibsndfileError, ValueError) as error:
             cause = getattr(error, "error_string", error)
             raise ValueError(f"cannot read {path}: {cause}") from error
 
 
-def _read(sound: soundfile.SoundFile, frames: int) -> Samples:
-    block = np.empty((frames, sound.channels), np.float32)
-    done = 0
-    while done < frames and (count := len(sound.read(out=block[done : done + READ_FRAMES]))):
-        done += count
-    return block[:done].T
+def _native_blocks(sound: soundfile.SoundFile, start: int, size: int) -> Iterator[Samples]:
+    if start and sound.frames < _UNKNOWN_FRAMES:
+        start -= sound.seek(start)
+    while len(block := sound.read(out=np.empty((size, sound.channels), np.float32))):
+        yield block[start:]
+        start = max(0, start - len(block))
 
 
-def _file_blocks(path: Path, size: int, own_frames: int, frames: int) -> Iterator[Samples]:
+def _facts(path: Path) -> Facts:
     with _opened(path) as sound:
-        for start in range(0, frames, size):
-            expected = max(0, min(size, own_frames - start))
-            block = _read(sound, expected)
-            if block.shape[1] < expected:
-                found = start + block.shape[1]
-                raise ValueError(f"it is truncated: it ends after {found} of {own_frames} frames")
-            missing = min(size, frames - start) - expected
-            yield np.pad(block, ((0, 0), (0, missing))) if missing else block
+        if sound is None:
+            return compressed.facts(path)
+        frames = sound.frames
+        if frames >= _UNKNOWN_FRAMES:
+            frames = sum(map(len, _native_blocks(sound, 0, READ_FRAMES)))
+        return Facts(sound.samplerate, sound.channels, frames, sound.subtype, sound.note)
+
+
+def _file_blocks(path: Path, facts: Facts, start: int, frames: int, size: int) -> Iterator[Samples]:
+    """Zeros past the file's own end."""
+    with _opened(path) as sound:
+        first, piece = min(start, facts.frames), min(READ_FRAMES, max(1, frames))
+        source = (
+            compressed.blocks(path, first, piece)
+            if sound is None
+            else _native_blocks(sound, first, piece)
+        )
+        rest = np.empty((0, facts.channels), np.float32)
+        for at in range(start, start + frames, size):
+            block = np.empty((facts.channels, min(size, start + frames - at)), np.float32)
+            done, expected = 0, max(0, min(block.shape[1], facts.frames - at))
+            while done < expected:
+                if not len(rest) and (rest := next(source, None)) is None:  # type: ignore[arg-type]
+                    raise ValueError(
+                        f"it is truncated: it ends after {at + done} of {facts.frames} frames"
+                    )
+                taken, rest = rest[: expected - done], rest[expected - done :]
+                block[:, done : done + len(taken)] = taken.T
+                done += len(taken)
+            block[:, done:] = 0
+            yield block
 
 
 class Recording:
@@ -142,25 +125,14 @@ class Recording:
 
     def __init__(self, paths: Path | Sequence[Path], channels: Sequence[int] | None = None) -> None:
         self.paths = [paths] if isinstance(paths, Path) else list(paths)
-        self.notes: list[str] = []
-        self._lengths, rates, available = [], [], 0
-        for path in self.paths:
-            with _opened(path) as sound:
-                frames = sound.frames
-                if frames >= _UNKNOWN_FRAMES:
-                    frames = sum(iter(lambda: _read(sound, READ_FRAMES).shape[1], 0))
-                self._lengths.append(frames)
-                rates.append(sound.samplerate)
-                available, self.subtype = available + sound.channels, sound.subtype
-        self.sample_rate, self.frames = rates[0], max(self._lengths)
-        self._check_agreement(rates, available)
-        if channels is not None and not all(0 <= channel < available for channel in channels):
-            raise ValueError(
-                f"channels {list(channels)} were selected, but {self} has {available}, "
-                "counted from 0"
-            )
-        self._selected = None if channels is None else list(channels)
-        self.channels = available if channels is None else len(channels)
+        self._facts = [_facts(path) for path in self.paths]
+        self.notes = [facts.note for facts in self._facts if facts.note]
+        self._lengths, self._start = [facts.frames for facts in self._facts], 0
+        self.sample_rate, self.frames = self._facts[0].sample_rate, max(self._lengths)
+        self.subtype, self.channels = self._facts[-1].subtype, sum(f.channels for f in self._facts)
+        self._check_agreement([facts.sample_rate for facts in self._facts], self.channels)
+        self._selected: list[int] | None = None
+        self.select(channels)
 
     def __str__(self) -> str:
         return " + ".join(map(str, self.paths))
@@ -178,63 +150,35 @@ class Recording:
         if self.frames > min(self._lengths):
             self.notes.append(f"files of {self._lengths} frames were padded to the longest")
 
+    def select(self, channels: Sequence[int] | None) -> None:
+        """Keep these of the channels that are left."""
+        if channels is None:
+            return
+        if not channels or not all(0 <= channel < self.channels for channel in channels):
+            raise ValueError(
+                f"channels {list(channels)} were selected, but {self} has {self.channels}, "
+                "counted from 0"
+            )
+        left = self._selected or range(self.channels)
+        self._selected, self.channels = [left[channel] for channel in channels], len(channels)
+
+    def part(self, start: int, stop: int) -> Self:
+        """The frames between these, as a recording of its own."""
+        part = copy.copy(self)
+        part._start, part.frames = self._start + start, min(stop, self.frames) - start
+        part.notes = list(self.notes)
+        return part
+
     def blocks(self, size: int) -> Iterator[Samples]:
-        pairs = zip(self.paths, self._lengths, strict=True)
-        readers = [_file_blocks(path, size, length, self.frames) for path, length in pairs]
+        pairs = zip(self.paths, self._facts, strict=True)
+        readers = [
+            _file_blocks(path, facts, self._start, self.frames, size) for path, facts in pairs
+        ]
         for parts in zip(*readers, strict=True):
-            block = np.concatenate(parts)
-            yield np.ascontiguousarray(block if self._selected is None else block[self._selected])
+            block = parts[0] if len(parts) == 1 else np.concatenate(parts)
+            yield block if self._selected is None else block[self._selected]
 
     def read(self) -> Samples:
         # In blocks, so that a header that overstates the length allocates nothing for it.
         blocks = [np.empty((self.channels, 0), np.float32), *self.blocks(16 * READ_FRAMES)]
         return blocks[1] if len(blocks) == 2 else np.concatenate(blocks, axis=1)
-
-
-def quantise(samples: Samples, bits: int) -> tuple[NDArray[np.int32], int]:
-    """Rounded integers of that many bits, and how many had to be clipped."""
-    full = 2.0 ** (bits - 1)
-    scaled = np.rint(np.multiply(samples, full, dtype=np.float64 if bits > 24 else np.float32))
-    clipped = np.count_nonzero(np.abs(scaled) > full)
-    return scaled.clip(-full, full - 1).astype(np.int32), int(clipped)
-
-
-def write_audio(
-    path: Path,
-    blocks: Iterable[Samples],
-    sample_rate: int,
-    shape: tuple[int, ...],
-    subtype: str = "FLOAT",
-) -> int:
-    """Write blocks that join to ``shape`` atomically, and return the count of clipped samples."""
-    channels, frames = shape
-    container = "RF64" if channels * frames * SUBTYPE_BYTES[subtype] > WAV_BYTES else "WAV"
-    if path.suffix.lower() == ".flac":
-        container, subtype = "FLAC", "PCM_16" if subtype == "PCM_16" else "PCM_24"
-        if channels > 8:
-            raise ValueError(
-                f"FLAC holds at most 8 channels, and {path} needs {channels}; use .wav"
-            )
-    bits, clipped = 8 * SUBTYPE_BYTES[subtype], 0
-    with atomic_path(path) as partial:
-        try:
-            settings = (sample_rate, channels, subtype)
-            with soundfile.SoundFile(
-                os.fsencode(partial), "w", *settings, format=container
-            ) as sound:
-                for block in blocks:
-                    data: Any = block
-                    if subtype != "FLOAT":
-                        data, count = quantise(block, bits)
-                        data, clipped = data << (32 - bits), clipped + count
-                    sound.write(data.T)
-            # An encoder writes its last frames on closing, where libsndfile reports no failure.
-            written = Recording(partial).frames
-        except (soundfile.LibsndfileError, AssertionError) as error:
-            cause = getattr(error, "error_string", "a write was cut short")
-            raise OSError(f"cannot write {path}: {cause} Is the disk full?") from error
-        if written != frames:
-            raise OSError(
-                f"cannot write {path}: {written} of {frames} frames arrived. Is the disk full?"
-            )
-    return clipped

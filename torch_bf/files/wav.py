@@ -4,21 +4,26 @@ import os
 import struct
 from typing import BinaryIO, NamedTuple
 
+from torch_bf.files.limits import check_limits
+
 PCM, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
 # Programs that write to a pipe cannot go back to fill in the length, and leave 0 or a huge one.
 _PLACEHOLDER_FROM = 0x7FFF0000
 _PADDING_PROBE_BYTES = 2**16
+_LEAST_STALE_BYTES = 512
 
 
 class WavData(NamedTuple):
     offset: int
     length_unknown: bool
     big_endian: bool
+    note: str
 
 
 def _check_format(chunk: bytes, order: str, samples: bytes) -> int:
     """The bytes per frame."""
-    tag, channels, _, _, frame_bytes, bits = struct.unpack(f"{order}HHIIHH", chunk[:16])
+    tag, channels, rate, _, frame_bytes, bits = struct.unpack(f"{order}HHIIHH", chunk[:16])
+    check_limits(channels, rate)
     valid_bits = bits
     if tag == EXTENSIBLE and len(chunk) >= 26:
         valid_bits, _, tag = struct.unpack(f"{order}HIH", chunk[18:26])
@@ -41,6 +46,20 @@ def _is_chunk(data: bytes, order: str, available: int) -> bool:
     if len(data) < 8 or not data[:4].replace(b" ", b"").isalnum():
         return False
     return bool(struct.unpack(f"{order}I", data[4:8])[0] <= available - 8)
+
+
+def _has_more_samples(file: BinaryIO, end: int, size: int, order: str) -> bool:
+    """A recorder that was cut off leaves the length that it last wrote."""
+    file.seek(end)
+    after = file.read(16)
+    if after.startswith((b"RIFF", b"RF64")) or after[1:5] == b"RIFF":
+        raise ValueError(f"it is several WAV files joined: another starts at byte {end}")
+    described = any(
+        after[pad:].startswith((b"ID3", b"TAG", b"LIST"))
+        or _is_chunk(after[pad:], order, size - end)
+        for pad in (0, 1)
+    )
+    return size - end > _LEAST_STALE_BYTES and not described
 
 
 def inspect(file: BinaryIO) -> WavData | None:
@@ -72,4 +91,6 @@ def inspect(file: BinaryIO) -> WavData | None:
             f"it is truncated: its header promises {length // frame_bytes} frames "
             f"and it holds {available // frame_bytes}"
         )
-    return WavData(offset, unknown, order == ">")
+    stale = not unknown and _has_more_samples(file, offset + length, size, order)
+    note = f"its header gave {length // frame_bytes} of its {available // frame_bytes} frames; all were read"
+    return WavData(offset, unknown or stale, order == ">", note if stale else "")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_bf.files.recording import audio_files
+from torch_bf.files.folders import audio_files
 from torch_bf.simulation import acoustics, speech
 from torch_bf.simulation.acoustics import Array, with_unit_power
 from torch_bf.simulation.config import SceneConfig

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from torch_bf.files import manifest
-from torch_bf.files.recording import Recording, write_audio
+from torch_bf.files.recording import Recording
+from torch_bf.files.writing import write_audio
 from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.scenes import SceneConfig, make_scene
 
@@ -58,7 +59,7 @@ def list_set(path: Path) -> list[dict[str, Any]]:
     """The manifest's rows, checked, with full paths."""
     path = path / MANIFEST if path.is_dir() else path
     rows = []
-    for line, cells in manifest.read_table(path, ["mixture"]):
+    for line, cells, _ in manifest.read_table(path, ["mixture"]):
         try:
             row = {
                 "id": cells.get("id", str(line)),

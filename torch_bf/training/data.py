@@ -10,11 +10,15 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from torch_bf.audio.beamforming import PostFilter
 from torch_bf.audio.stft import sanitised
 from torch_bf.files import manifest
-from torch_bf.files.recording import Recording, audio_files
+from torch_bf.files.recording import Recording
+from torch_bf.files.folders import audio_files
 from torch_bf.simulation import speech
-from torch_bf.simulation.scenes import SceneConfig, make_scene
+from torch_bf.simulation.config import SceneConfig
+from torch_bf.simulation.scenes import make_scene, speakers_of
+from torch_bf.training import prepared
 
 logger = logging.getLogger("torch_bf")
 KEPT_SCENES = 512
@@ -63,6 +67,19 @@ class PairSet(Dataset[Any]):
         return {**{n: sanitised(torch.from_numpy(s)) for n, s in signals.items()}, "turn": index}
 
 
+class _Padded(Dataset[Any]):
+    """Gives every process as many items. The added ones are None, so that none counts twice."""
+
+    def __init__(self, items: Any, processes: int) -> None:
+        self.items, self.processes = items, processes
+
+    def __len__(self) -> int:
+        return len(self.items) + -len(self.items) % self.processes
+
+    def __getitem__(self, index: int) -> Any:
+        return self.items[index] if index < len(self.items) else None
+
+
 def _collate(items: list[Any]) -> list[dict[str, Any]]:
     return [item for item in items if item is not None]
 
@@ -76,7 +93,7 @@ def find_pairs(source: Path) -> list[Pair]:
             files = {role: source / role / path.relative_to(source / "mixture") for role in roles}
             pairs.append(Pair(files, frozenset([speech.speaker_of(path, source / "mixture")])))
         return pairs
-    for line, cells in manifest.read_table(source, ["mixture"]):
+    for line, cells, _ in manifest.read_table(source, ["mixture"]):
         cells.setdefault("target", cells.get("desired", ""))
         if not cells["target"] or "mixture" not in cells:
             raise ValueError(f"{source}, line {line}: needs a mixture and a target, found {cells}")
@@ -140,9 +157,9 @@ def split_pairs(pairs: list[Pair], share: float) -> tuple[list[Pair], list[Pair]
 
 
 def split_scenes(config: SceneConfig, share: float) -> tuple[SceneConfig, SceneConfig]:
-    everyone = list(speech.speakers(config.speech, 0.0, 1.0))
+    everyone = list(speakers_of(replace(config, speakers=(0.0, 1.0))))
     start, stop = (0.0, 1.0) if config.speech is None else config.speakers
-    names = list(speech.speakers(config.speech, start, stop))
+    names = list(speakers_of(replace(config, speakers=(start, stop))))
     border = everyone.index(names[-_held_out(len(names), share)]) / len(everyone)
     count, rooms = (max(1, round(number * share)) for number in (config.count, config.rooms))
     validation = replace(
@@ -162,6 +179,10 @@ class EnhancementData(LightningDataModule):
         batch_size: Items per step and process.
         workers: Loader processes.
         seed: Decides the order of each epoch.
+        prepare: Presets, offline or live, whose spatial stages process each scene once, at one
+            RMNR. Only the enhancer's last stage, the network, is then trained, on their outputs.
+        prepare_workers: Processes that do so.
+        prepared: A folder that keeps those outputs for later runs.
     """
 
     def __init__(
@@ -172,24 +193,37 @@ class EnhancementData(LightningDataModule):
         batch_size: int = 4,
         workers: int = 0,
         seed: int = 0,
+        prepare: tuple[str, ...] = (),
+        prepare_workers: int = 0,
+        prepared: Path | None = None,
     ) -> None:
         super().__init__()
         if not 0 < validation < 1:
             raise ValueError(f"validation must lie between 0 and 1, found {validation}")
         self.scenes, self.pairs, self.validation = scenes, pairs, validation
         self.batch_size, self.workers, self.seed = batch_size, workers, seed
+        if prepare and pairs is not None:
+            raise ValueError("data.prepare works on simulated scenes, and data.pairs was given")
+        self.prepare, self.prepare_workers, self.prepared = (
+            tuple(prepare),
+            prepare_workers,
+            prepared,
+        )
         self.sets: list[Dataset[Any]] = []
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
         task: Any = self.trainer.lightning_module
-        rate, reference = task.enhancer.sample_rate, task.enhancer.beamformer.reference_channel
+        rate, reference = task.enhancer.sample_rate, task.enhancer.reference_channel
         if self.pairs is None:
             if self.scenes.sample_rate != rate:
                 raise ValueError(
                     f"the scenes are at {self.scenes.sample_rate} Hz and the enhancer at {rate} Hz"
                 )
-            self.sets = [SceneSet(config) for config in split_scenes(self.scenes, self.validation)]
+            parts = split_scenes(self.scenes, self.validation)
+            self.sets = (
+                self._prepare(parts, task.enhancer) if self.prepare else [*map(SceneSet, parts)]
+            )
             return
         pairs = find_pairs(self.pairs)
         mono_target = reference is not None and "segmental" not in task.losses
@@ -197,10 +231,23 @@ class EnhancementData(LightningDataModule):
             check_pair(pair, rate, reference, mono_target, "recording" in task.noise)
         self.sets = [PairSet(part) for part in split_pairs(pairs, self.validation)]
 
+    def _prepare(self, parts: tuple[SceneConfig, ...], enhancer: Any) -> list[Dataset[Any]]:
+        last = enhancer.stages[-1]
+        if not isinstance(last, PostFilter):
+            raise ValueError(
+                f"data.prepare trains a network after the filter, and the last stage is {type(last).__name__}"
+            )
+        how = (self.prepare, enhancer.stft.form, self.prepare_workers, self.prepared)
+        return [
+            prepared.PreparedSet(prepared.prepare(part, *how), len(self.prepare), part is parts[0])
+            for part in parts
+        ]
+
     def _loader(self, dataset: Dataset[Any], shuffle: bool) -> DataLoader[Any]:
         assert self.trainer is not None
         # Its order depends on the epoch alone, so resuming or adding processes does not change it.
         processes, rank = self.trainer.world_size, self.trainer.global_rank
+        dataset = dataset if shuffle else _Padded(dataset, processes)
         sampler = DistributedSampler[Any](dataset, processes, rank, shuffle, self.seed)
         return DataLoader(
             dataset,

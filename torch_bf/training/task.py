@@ -1,5 +1,6 @@
 """A LightningModule around any enhancer."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -9,7 +10,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.noise import NOISE_MODES, recorded_scm
+from torch_bf.audio.noise import NOISE_MODES, Noise, recorded_scm
+from torch_bf.audio.stage import Context
+from torch_bf.audio.stft import STFT
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
 from torch_bf.training import losses as loss_functions
@@ -22,8 +25,30 @@ def _padded(signals: list[Tensor]) -> Tensor:
     return pad_sequence([signal.T for signal in signals], batch_first=True).mT.contiguous()
 
 
+def all_settings(enhancer: Enhancer) -> list[tuple[str, Setting, STFT]]:
+    """Each setting with its name, and the STFT whose frames and bins it counts in."""
+    found = []
+    for stage in enhancer.stages:
+        for part_name, part in stage.named_children():
+            stft = stage.resolution(part) or enhancer.stft
+            for name, setting in part.named_modules(prefix=part_name):
+                if isinstance(setting, Setting):
+                    found.append(
+                        (name.replace("settings.", "").removeprefix("beamformer."), setting, stft)
+                    )
+    return found
+
+
+def learned_settings(enhancer: Enhancer) -> list[tuple[str, Setting, STFT]]:
+    return [entry for entry in all_settings(enhancer) if entry[1].offset is not None]
+
+
 class EnhancementTask(LightningModule):
     """Fits an enhancer's parameters to (mixture, target) pairs.
+
+    A batch is a list of items, which may differ in length and channels. An item is a dict of
+    waveforms ``(channel, time)``: ``mixture``, ``target`` and, for the noise source ``recording``,
+    ``noise``. An optional integer ``turn`` picks among several noise sources.
 
     Args:
         enhancer: What to train: its learnable settings and its estimator.
@@ -62,18 +87,24 @@ class EnhancementTask(LightningModule):
             raise ValueError(
                 "the enhancer has nothing to learn: give it learnable settings or an estimator"
             )
+        if enhancer.reference_channel == "auto":
+            raise ValueError("training needs a fixed reference_channel or None, found 'auto'")
         if per_frequency:
-            for setting in self._settings():
-                setting.spread(enhancer.stft.bins)
+            for _, setting, stft in learned_settings(enhancer):
+                setting.spread(stft.bins)
+        self.validation_loss = math.nan
+        self._validated = torch.zeros(2, dtype=torch.float64)
 
     def _settings(self) -> list[Setting]:
-        return [
-            m for m in self.enhancer.modules() if isinstance(m, Setting) and m.offset is not None
-        ]
+        return [setting for _, setting, _ in learned_settings(self.enhancer)]
 
     def configure_optimizers(self) -> Any:
         settings = [setting.offset for setting in self._settings()]
-        rest = [p for p in self.parameters() if not any(p is offset for offset in settings)]
+        rest = [
+            p
+            for p in self.parameters()
+            if p.requires_grad and not any(p is offset for offset in settings)
+        ]
         groups = zip((settings, rest), self.rates, strict=True)
         optimizer = torch.optim.Adam([{"params": p, "lr": rate} for p, rate in groups if p])
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.decay)]
@@ -84,15 +115,34 @@ class EnhancementTask(LightningModule):
         arguments["lengths"] = [item["mixture"].shape[-1] for item in items]
         if noise != "recording":
             arguments["noise"] = noise
+        elif enhancer.beamformer is None:
+            arguments["noise"] = items[0]["noise"]
         elif isinstance(enhancer.beamformer, NoiseBasedBeamformer):
             scms = [recorded_scm(enhancer.stft, item["noise"]) for item in items]
             arguments["noise_scm"] = torch.stack(scms)
         if "segmental" in self.losses:
             arguments["apply_to"] = torch.stack([target, mixture - target])
         output = enhancer(mixture, **arguments)
-        if (reference := enhancer.beamformer.reference_channel) is not None:
+        if isinstance(reference := enhancer.reference_channel, int):
             output = output.unsqueeze(-2)
             target = target if target.shape[1] == 1 else target[:, reference : reference + 1]
+        return self._weighted(output, target)
+
+    def _prepared_loss(self, items: list[Item]) -> Tensor:
+        """Of the last stage alone, on spectrograms that the stages before it gave."""
+        if "segmental" in self.losses:
+            raise ValueError("the segmental loss cannot be used with data.prepare")
+        enhancer, stft = self.enhancer, self.enhancer.stft
+        x, mixture, target = (
+            pad_sequence([item[key][0].mT for item in items], batch_first=True).mT[:, None]
+            for key in ("filtered", "mixture", "target")
+        )
+        output = enhancer.stages[-1](x, Context(enhancer.sample_rate, 0, Noise("online"), mixture))
+        samples = x.shape[-1] * stft.hop - stft.overlap
+        return self._weighted(stft.inverse(output, samples), stft.inverse(target, samples))
+
+    def _weighted(self, output: Tensor, target: Tensor) -> Tensor:
+        enhancer = self.enhancer
         estimate = output.sum(0) if "segmental" in self.losses else output
         terms = {
             "si_sdr": lambda: loss_functions.si_sdr(estimate, target),
@@ -107,13 +157,23 @@ class EnhancementTask(LightningModule):
     def loss(self, batch: list[Item]) -> Tensor:
         """The mean over a list of items of any lengths and channel counts."""
         groups = defaultdict(list)
-        for item in batch:
-            noise = self.noise[item["turn"] % len(self.noise)]
-            groups[len(item["mixture"]), len(item["target"]), noise].append(item)
+        for index, item in enumerate(batch):
+            noise = (
+                "prepared"
+                if "filtered" in item
+                else self.noise[item.get("turn", 0) % len(self.noise)]
+            )
+            alone = noise == "recording" and self.enhancer.beamformer is None
+            groups[len(item["mixture"]), len(item["target"]), alone and index, noise].append(item)
         # Touching every parameter keeps the processes in step, also when a batch is empty.
         total = 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
-        for (_, _, noise), items in groups.items():
-            total = total + self._group_loss(items, noise) / len(batch)
+        for (*_, noise), items in groups.items():
+            loss = (
+                self._prepared_loss(items)
+                if noise == "prepared"
+                else self._group_loss(items, noise)
+            )
+            total = total + loss / len(batch)
         return total
 
     def training_step(self, batch: list[Item], index: int) -> Tensor:
@@ -125,8 +185,16 @@ class EnhancementTask(LightningModule):
         return loss + self.smoothness * sum(curve.diff().square().mean() for curve in curves)
 
     def validation_step(self, batch: list[Item], index: int) -> None:
-        loss = self.loss(batch).nan_to_num(0, 0, 0)
-        self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=max(1, len(batch)))
+        """Item by item, so that neither the batches nor the number of processes matter."""
+        for item in batch:
+            self._validated += torch.tensor([float(self.loss([item]).nan_to_num(0, 0, 0)), 1])
+
+    def on_validation_epoch_end(self) -> None:
+        own = self._validated.float().to(self.device)
+        total, count = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
+        self.validation_loss, self._validated = total / max(1, count), 0 * self._validated
+        # Every process holds the same value already.
+        self.log("val_loss", self.validation_loss, prog_bar=True, sync_dist=True)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         """All processes hold the same gradients here, so all drop a bad one together."""

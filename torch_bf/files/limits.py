@@ -1,0 +1,30 @@
+"""What counts as a recording."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.float32]  # (channel, time)
+MOST_CHANNELS = 64
+SAMPLE_RATES = (1000, 384000)
+
+
+class Facts(NamedTuple):
+    """Of one file. ``subtype`` is libsndfile's name for its samples."""
+
+    sample_rate: int
+    channels: int
+    frames: int
+    subtype: str
+    note: str = ""
+
+
+def check_limits(channels: int, sample_rate: int) -> None:
+    if not 1 <= channels <= MOST_CHANNELS:
+        raise ValueError(f"found {channels} channels; the limits are 1 and {MOST_CHANNELS}")
+    if not SAMPLE_RATES[0] <= sample_rate <= SAMPLE_RATES[1]:
+        raise ValueError(
+            f"found a sample rate of {sample_rate} Hz; the limits are {SAMPLE_RATES[0]} and "
+            f"{SAMPLE_RATES[1]}"
+        )

@@ -1,0 +1,117 @@
+"""Scenes after the fixed stages of a preset, computed once, to train the network after them."""
+
+import functools
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+from tqdm import tqdm
+
+from torch_bf.audio.enhancer import Enhancer
+from torch_bf.audio.stage import Context, Stage
+from torch_bf.files.atomic import atomic_path
+from torch_bf.simulation.config import SceneConfig
+from torch_bf.simulation.scenes import make_scene
+
+logger = logging.getLogger("torch_bf")
+FORMAT_VERSION = 1
+COLOUR_DB = 5.0
+NARROW_SHARE = 0.05
+
+
+class _Tap(Stage):
+    """Keeps what the network in its place would see."""
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        self.seen = [context.at_reference(signal)[0, 0] for signal in (x, context.mixture)]
+        return x
+
+
+@functools.cache
+def _fixed_stages(preset: str, rate: int, form: tuple[int, int, bool]) -> tuple[Enhancer, _Tap]:
+    stages, tap = Enhancer.from_preset(preset, rate, network=False).stages, _Tap(*form)
+    return Enhancer.from_stages([*stages, tap], rate, reference_channel=0), tap
+
+
+class _Preparation(Dataset[Any]):
+    def __init__(
+        self, config: SceneConfig, presets: tuple[str, ...], form: tuple[int, int, bool]
+    ) -> None:
+        self.config, self.presets, self.form = config, presets, form
+
+    def __len__(self) -> int:
+        return self.config.count
+
+    @torch.no_grad()
+    def __getitem__(self, index: int) -> np.ndarray:
+        """The target, then each preset's output and input, ``(signal, time, freq, 2)``."""
+        config = self.config
+        rmnr = np.random.default_rng([config.seed, 2, index]).choice(config.rmnr)
+        signals = {n: torch.from_numpy(s) for n, s in make_scene(config, index).mix(rmnr).items()}
+        seen = []
+        for preset in self.presets:
+            enhancer, tap = _fixed_stages(preset, config.sample_rate, self.form)
+            enhancer.route().run(signals["mixture"][None], "online")
+            seen += tap.seen
+        stacked = torch.stack(
+            [signal.mT for signal in (enhancer.stft(signals["desired"][0]), *seen)]
+        )
+        return (torch.view_as_real(stacked) * 16).half().numpy()
+
+
+def _unchanged(item: Any) -> Any:
+    return item
+
+
+def prepare(
+    config: SceneConfig,
+    presets: tuple[str, ...],
+    form: tuple[int, int, bool],
+    workers: int,
+    folder: Path | None,
+) -> list[Tensor]:
+    """Each scene at one RMNR. With a folder, a run with the same scenes reads them from there."""
+    key = repr((FORMAT_VERSION, config, presets, form))
+    path = None if folder is None else folder / f"prepared-{config.seed}.pt"
+    if path is not None and path.exists():
+        stored = torch.load(path, mmap=True)
+        if stored["key"] == key:
+            return stored["scenes"]
+        logger.warning("%s holds other scenes, and is made anew.", path)
+    source = _Preparation(config, presets, form)
+    loader = DataLoader(source, None, num_workers=workers, collate_fn=_unchanged)
+    scenes = [torch.from_numpy(scene) for scene in tqdm(loader, "Preparing", mininterval=5)]
+    if path is not None:
+        with atomic_path(path) as partial:
+            torch.save({"key": key, "scenes": scenes}, partial)
+    return scenes
+
+
+def _colour(bins: int) -> Tensor:
+    """A random smooth response, now and then of telephone bandwidth."""
+    place = torch.linspace(0, 1, bins).sqrt()
+    curve = (torch.randn(4, 1) * (torch.arange(1, 5)[:, None] * math.pi * place).cos()).mean(0)
+    narrow = torch.rand(()) < NARROW_SHARE
+    return 10 ** (COLOUR_DB * curve / 10) * ((torch.arange(bins) <= bins // 2) | ~narrow)
+
+
+class PreparedSet(Dataset[Any]):
+    """Items are spectrograms, ``(1, freq, time)``. Training ones are coloured anew each time."""
+
+    def __init__(self, scenes: list[Tensor], presets: int, varied: bool) -> None:
+        self.scenes, self.presets, self.varied = scenes, presets, varied
+
+    def __len__(self) -> int:
+        return len(self.scenes) * self.presets
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        number, preset = divmod(index, self.presets)
+        parts = self.scenes[number][[0, 1 + 2 * preset, 2 + 2 * preset]].float()
+        parts = parts * _colour(parts.shape[-2])[:, None] if self.varied else parts
+        signals = torch.view_as_complex(parts).mT[:, None]
+        return dict(zip(("target", "filtered", "mixture"), signals, strict=True))
