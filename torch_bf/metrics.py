@@ -1,14 +1,14 @@
-"""The paper's two measures, in dB, on waveforms ``(..., channel, time)``. Both are differentiable.
+"""Differentiable measures in dB: SI-SDR, and the paper's two on ``(..., channel, time)``.
 
-Each is a mean over segments in which speech is active, of a ratio of energies summed over the
-channels. A last partial segment is left out, a segment's ratio is held within ±150 dB, and an item
-with no active segment scores 0.
+Each of those two is a mean over segments in which speech is active, of a ratio of energies summed
+over the channels. A last partial segment is left out, a segment's ratio is held within ±150 dB, and
+an item with no active segment scores 0.
 """
 
 import torch
 from torch import Tensor
 
-__all__ = ["seg_ddr", "seg_dir"]
+__all__ = ["seg_ddr", "seg_dir", "si_sdr"]
 
 _SMALLEST_RATIO = 1e-15
 
@@ -18,15 +18,18 @@ def _segment_energy(waveform: Tensor, size: int) -> Tensor:
     return waveform[..., :whole].unflatten(-1, (-1, size)).square().sum((-3, -1))
 
 
+def _decibels(above: Tensor, below: Tensor) -> Tensor:
+    floor = (above + below).detach() * _SMALLEST_RATIO
+    floor = floor.clamp(min=torch.finfo(floor.dtype).tiny ** 0.8)
+    return 10 * (above.maximum(floor).log10() - below.maximum(floor).log10())
+
+
 def _segmental_ratio(
     signal: Tensor, error: Tensor, desired: Tensor, size: int, active_db: float
 ) -> Tensor:
     energy = _segment_energy(desired.detach(), size)
     active = (energy > 0) & (energy >= energy.amax(-1, keepdim=True) * 10 ** (-active_db / 10))
-    above, below = _segment_energy(signal, size), _segment_energy(error, size)
-    floor = (above + below).detach() * _SMALLEST_RATIO
-    floor = floor.clamp(min=torch.finfo(floor.dtype).tiny ** 0.8)
-    ratio = 10 * (above.maximum(floor).log10() - below.maximum(floor).log10())
+    ratio = _decibels(_segment_energy(signal, size), _segment_energy(error, size))
     return torch.where(active, ratio, 0).sum(-1) / active.sum(-1).clamp(min=1)
 
 
@@ -41,6 +44,23 @@ def _segment_size(sample_rate: int, seconds: float, **waveforms: Tensor) -> int:
             f"{size} samples long; found {found}"
         )
     return size
+
+
+def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
+    """Scale-invariant signal-to-distortion ratio: ``10 log10(‖αt‖² / ‖e − αt‖²)``, α = e·t / ‖t‖².
+
+    Both are ``(..., time)``, and the result is ``(...)``. It is held within ±150 dB, and is 0 where
+    the estimate is silent.
+    """
+    real = estimate.is_floating_point() and target.is_floating_point()
+    if not real or not estimate.ndim or estimate.shape[-1:] != target.shape[-1:]:
+        raise ValueError(
+            f"expected real waveforms of one length; found {estimate.dtype} "
+            f"{tuple(estimate.shape)} and {target.dtype} {tuple(target.shape)}"
+        )
+    energy = target.square().sum(-1, keepdim=True)
+    part = target * (estimate * target).sum(-1, keepdim=True) / torch.where(energy > 0, energy, 1)
+    return _decibels(part.square().sum(-1), (estimate - part).square().sum(-1))
 
 
 def seg_dir(

@@ -49,6 +49,10 @@ class Chain:
         seconds = min(BLOCK_SECONDS, BLOCK_SAMPLES / channels / self.sample_rate)
         return round(max(LEAST_BLOCK_SECONDS, seconds) * self.sample_rate)
 
+    def _is_judged(self, noise: NoiseSource) -> bool:
+        estimated = noise == "auto" and any(stage.estimates_noise for stage in self.stages)
+        return estimated or self.reference == "auto"
+
     def context(
         self, noise: NoiseSource, excerpts: Tensor | None, arguments: dict[str, Any] | None = None
     ) -> Context:
@@ -80,8 +84,7 @@ class Chain:
         """Whole recordings, zero in any padding. ``in_pieces`` lets a causal chain stream them."""
         if self.reference != "auto":
             checks.check_reference(self.reference, waveform.shape[-2])
-        judged = noise == "auto" or self.reference == "auto"
-        excerpts = excerpts_of(self.grid, waveform, lengths) if judged else None
+        excerpts = excerpts_of(self.grid, waveform, lengths) if self._is_judged(noise) else None
         context = replace(self.context(noise, excerpts, arguments), lengths=lengths)
         if self.causal and in_pieces and (lengths is None or len(self.passes) == 1):
             live = LiveStream(self.passes, context)
@@ -98,16 +101,12 @@ class Chain:
         read: Callable[[], Iterable[Tensor]],
         samples: int,
         noise: NoiseSource,
-        device: torch.device,
         found: list[Findings],
     ) -> Iterator[Tensor]:
         """One recording in bounded memory. ``read`` gives its chunks, ``(1, channel, time)``."""
-        judged = self.reference == "auto" or (
-            noise == "auto" and any(s.estimates_noise for s in self.stages)
-        )
-        excerpts = excerpts_from(self.grid, read(), samples).to(device) if judged else None
+        excerpts = excerpts_from(self.grid, read(), samples) if self._is_judged(noise) else None
         context = self.context(noise, excerpts)
-        chunks = (chunk.to(device, non_blocking=True) for chunk in read())
+        chunks = read()
         found.append(Findings(context.reference, None))
         if not self.causal:
             yield from self._in_blocks(chunks, samples, context, found)

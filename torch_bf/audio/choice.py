@@ -1,46 +1,92 @@
 """The enhancer that a command's options name, for any sample rate."""
 
 import copy
+import importlib
 import os
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from torch import nn
 
 from torch_bf.audio import presets
+from torch_bf.audio.chain import Reference
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.files.recording import Recording
 
+NO_NETWORK = "off"
+
+
+def own_module(name: str) -> nn.Module:
+    """Import ``module:Class``, from the working directory too, and call it without arguments."""
+    module, _, attribute = name.rpartition(":") if ":" in name else name.rpartition(".")
+    if not module:
+        raise ValueError(f"the network must be MODULE:CLASS or {NO_NETWORK!r}, found {name!r}")
+    folder = Path(module).parent if module.endswith(".py") else Path()
+    sys.path.append(str(folder.resolve()))  # It stays, so that other processes can unpickle it.
+    try:
+        found = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
+        built = getattr(found, attribute)()
+    except (ImportError, AttributeError, TypeError) as error:
+        raise ValueError(f"cannot build the network {name}: {error}") from error
+    if not isinstance(built, nn.Module):
+        raise ValueError(f"{name} must give a torch.nn.Module, found {type(built).__name__}")
+    return built
+
+
+def parse_reference(reference: int | str) -> Reference:
+    if reference in ("all", "auto"):
+        return None if reference == "all" else "auto"
+    if not str(reference).isdecimal():
+        raise ValueError(
+            f"the reference channel must be an index, 'auto' or 'all', found {reference!r}"
+        )
+    return int(reference)
+
 
 class EnhancerChoice:
-    """At most one of a method, a preset and a model; the default is the tuned preset.
+    """At most one of a method, a preset and a model, or else the preset ``default``.
 
-    ``reference_channel`` is an index, ``"all"``, or None for the model's own or else the first.
+    ``reference_channel`` is an index, ``"auto"``, ``"all"``, or None for the usual one.
+    ``network`` names the classes of a model's own networks, or is ``"off"`` for a preset.
     """
 
     def __init__(
         self,
         method: str | None = None,
-        preset: str | None = None,
+        preset: str | os.PathLike[str] | None = None,
         model: str | os.PathLike[str] | Enhancer | None = None,
         reference_channel: int | str | None = None,
+        network: str | Sequence[str] | None = None,
+        default: str = "offline",
     ) -> None:
         given = [n for n, v in {"method": method, "preset": preset, "model": model}.items() if v]
         if len(given) > 1:
             raise ValueError(f"give one of method, preset and model, found {' and '.join(given)}")
-        self.method, self.preset = method, preset or "tuned"
+        self.method, self.preset = method, preset if given else default
         self.model_path = None if model is None or isinstance(model, Enhancer) else Path(model)
         self.model = copy.deepcopy(model) if isinstance(model, Enhancer) else None
+        names = [network] if isinstance(network, str) else list(network or ())
+        self._network = False if names == [NO_NETWORK] and model is None else None
         if self.model_path is not None:
-            self.model = Enhancer.load(self.model_path)
-        if reference_channel is None:
-            reference_channel = (self.model and self.model.beamformer.reference_channel) or 0
-        if reference_channel != "all" and not str(reference_channel).isdecimal():
+            self.model = Enhancer.load(self.model_path, modules=[*map(own_module, names)])
+        elif names and self._network is None:
             raise ValueError(
-                f"the reference channel must be an index or 'all', found {reference_channel!r}"
+                f"the network {names[0]} needs its weights: give the saved enhancer as the model"
             )
-        self.reference = None if reference_channel == "all" else int(reference_channel)
+        if reference_channel is None:
+            usual = "auto" if self.preset == "offline" else 0
+            reference_channel = (self.model and self.model.reference_channel) or usual
+        self.reference = parse_reference(reference_channel)
         self._built: dict[int, Enhancer] = {}
         self.at(self.model.sample_rate if self.model else 16000)  # A bad name fails now.
+
+    @property
+    def files(self) -> list[Path]:
+        """Those that it was read from."""
+        own_preset = self.preset is not None and self.preset not in presets.PRESETS
+        return [Path(path) for path in (self.model_path, own_preset and self.preset) if path]
 
     def at(self, sample_rate: int) -> Enhancer:
         if sample_rate not in self._built:
@@ -49,11 +95,13 @@ class EnhancerChoice:
                     f"the model is for {self.model.sample_rate} Hz, and the audio is at "
                     f"{sample_rate} Hz"
                 )
-            if self.method is not None:
-                enhancer = Enhancer(presets.build_method(self.method), sample_rate)
+            if self.preset is not None:
+                enhancer = Enhancer.from_preset(self.preset, sample_rate, network=self._network)
             else:
-                enhancer = self.model or Enhancer.from_preset(self.preset, sample_rate)
-            enhancer.beamformer.reference_channel = self.reference
+                enhancer = self.model or Enhancer(
+                    presets.build_method(self.method or ""), sample_rate
+                )
+            enhancer.reference_channel = self.reference
             self._built[sample_rate] = enhancer.eval()
         return self._built[sample_rate]
 

@@ -56,7 +56,7 @@ def excerpts_from(stft: STFT, chunks: Iterable[Tensor], samples: int) -> Tensor:
         stop = start + chunk.shape[-1]
         first, last = torch.searchsorted(positions, torch.tensor([start, stop])).tolist()
         if last > first:
-            parts.append(chunk[..., positions[first:last] - start])
+            parts.append(chunk[..., (positions[first:last] - start).to(chunk.device)])
         start = stop
     return torch.cat(parts, -1)
 

@@ -101,7 +101,7 @@ def build(name: str | os.PathLike[str], sample_rate: int, common: dict[str, Any]
     return build_beamformer(class_name, {**config, **common})
 
 
-def _smooth(samples: float) -> int:
+def fast_length(samples: float) -> int:
     """The nearest length whose FFT is fast."""
     sizes = [factor * 2**exponent for factor in (2, 3, 5) for exponent in range(16)]
     return min(sizes, key=lambda size: abs(np.log(size / samples)))
@@ -137,7 +137,7 @@ def _offline(sample_rate: int, stft: STFT, options: dict[str, Any]) -> list[Stag
     guide: Any = build_beamformer(
         "HybridMWF", {**_guide(sample_rate, stft), "dereverb": 0.0, **options}
     )
-    hop = _smooth(0.016 * sample_rate)
+    hop = fast_length(0.016 * sample_rate)
     return [
         MicrophoneCheck(),
         OfflineDereverberation(wpe, 4 * hop, hop),

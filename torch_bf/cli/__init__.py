@@ -16,6 +16,8 @@ COMMANDS = {
     "demo": ("make a noisy scene, enhance it and show the result", None),
     "enhance": ("enhance files, folders or manifests", None),
     "stream": ("enhance raw PCM from standard input to standard output", None),
+    "export": ("write one hop of a causal enhancer as an ONNX graph", "export"),
+    "doctor": ("check this installation on each device, for a bug report", None),
     "simulate": ("write a seeded set of scenes", "evaluate"),
     "evaluate": ("compare methods on a set of scenes, in a CSV file and a report", "evaluate"),
     "mushra": ("build a listening test from an evaluation, or analyse its ratings", "evaluate"),
@@ -23,6 +25,16 @@ COMMANDS = {
     "benchmark": ("measure speed and memory against baselines", "lightning"),
 }
 INTERRUPTED = 130
+
+
+class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
+    """Keeps messages off the progress bar's line."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        with tqdm.external_write_mode(self.stream):
+            super().emit(record)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -42,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     command = _parser().parse_args(arguments[:1] or ["--help"]).command
     atexit.register(gc.freeze)  # Collecting torch's modules on the way out takes a second.
-    logger, handler = logging.getLogger("torch_bf"), logging.StreamHandler()
+    logger, handler = logging.getLogger("torch_bf"), _Handler()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

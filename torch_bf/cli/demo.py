@@ -9,8 +9,15 @@ def run(arguments: list[str]) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("torch-bf-demo"), help="the folder to write"
     )
-    parser.add_argument("--preset", choices=("tuned", "paper"), default="tuned")
+    parser.add_argument(
+        "--preset", choices=("offline", "live", "tuned", "paper"), default="offline"
+    )
     options = parser.parse_args(arguments)
+    print(
+        "Making a scene of two talkers in a noisy room, heard by six microphones, and enhancing it "
+        f"with the {options.preset} preset.",
+        flush=True,
+    )
 
     from torch_bf.evaluation.demo import run_demo
 

@@ -1,16 +1,34 @@
 """``torch-bf evaluate``."""
 
 import argparse
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from torch_bf.cli.configs import parse
+from torch_bf.cli import configs
+
+
+def _methods(words: Iterable[str]) -> list[str]:
+    """A comma separates methods, unless another option of the same method follows it."""
+    parts = (
+        [word] if Path(word).is_file() else re.split(r",\s*+(?!\w+=)", re.sub(r"^\[|\]$", "", word))
+        for word in words
+    )
+    return [method for part in parts for method in part if method]
+
+
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="torch-bf evaluate",
-        description="Compare methods. With no set and no config, this runs the paper's comparison.",
+        description="Compare methods. With no set or config, this runs the paper's comparison.",
+        epilog=configs.listing("evaluate"),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
     source = parser.add_mutually_exclusive_group().add_argument
@@ -18,14 +36,15 @@ def run(arguments: list[str]) -> None:
         "scenes",
         nargs="?",
         type=Path,
-        metavar="SET",
-        help="a folder or manifest from torch-bf simulate",
+        metavar="SET|NAME",
+        help="a folder or manifest from torch-bf simulate, or a config's name",
     )
     source(
         "--config",
         metavar="FILE",
-        help="studies to simulate and run, as configs/evaluate/paper.yaml",
+        help="studies to simulate and run",
     )
+    add("--print", action="store_true", help="show the named config, to save and edit")
     add("-o", "--output", type=Path, default=Path("results"), help="the folder to write")
     add(
         "--method",
@@ -49,17 +68,31 @@ def run(arguments: list[str]) -> None:
         metavar="FOLDER",
         help="impulse responses for the measured studies",
     )
+    add("--noise-folder", type=Path, metavar="FOLDER", help="recorded noise for simulated scenes")
+    add("--recogniser", "--recognizer", metavar="NAME", help="a Hugging Face model, for word error")
+    add(
+        "--score",
+        choices=("all-channels", "first-channel", "turns"),
+        help="what to measure; turns is for meetings",
+    )
     add("--count", type=int, help="scenes per level of each simulated study")
     add("--seed", type=int, help="for the simulated studies")
     add("--jobs", type=int, help="processes; default: one per core, up to 8")
     options = parser.parse_args(arguments)
+    named = options.scenes and configs.find("evaluate", str(options.scenes))
+    if named and not (options.scenes.is_file() or (options.scenes / "manifest.csv").is_file()):
+        options.config, options.scenes = str(named), None
+    if options.print:
+        configs.show(Path(options.config or parser.error("--print needs a config's name")))
 
-    from torch_bf.evaluation import experiment
+    from torch_bf.evaluation import experiment, turns
 
-    studies = {"paper": experiment.Study(experiment.PAPER_METHODS, folder=options.scenes)}
+    usual = turns.USUAL_METHODS if options.score == "turns" else experiment.PAPER_METHODS
+    studies = {"paper": experiment.Study(usual, folder=options.scenes)}
     if options.config:
-        studies = parse("evaluate", experiment.Studies, "", ["--config", options.config])[0].studies
-    changes = {n: v for n in ("speech", "count", "seed") if (v := getattr(options, n)) is not None}
+        given = ["--config", options.config]
+        studies = configs.parse("evaluate", experiment.Studies, "", given)[0].studies
+    changes = _given(options, "speech", "noise_folder", "count", "seed")
     if options.scenes and changes:
         raise ValueError(
             f"--{next(iter(changes))} applies to simulated scenes, and a set was given"
@@ -68,8 +101,10 @@ def run(arguments: list[str]) -> None:
         scenes = replace(study.scenes, **changes)
         if study.measured:
             scenes = replace(scenes, responses=options.responses or scenes.responses)
-        methods = (*(options.method or study.methods), *options.model)
-        studies[name] = replace(study, scenes=scenes, methods=methods)
+        methods = (*(_methods(options.method or ()) or study.methods), *options.model)
+        studies[name] = replace(
+            study, scenes=scenes, methods=methods, **_given(options, "recogniser", "score")
+        )
         if study.measured and scenes.responses is None:
             print(f"Leaving out the study {name!r}, which needs --responses.")
             del studies[name]

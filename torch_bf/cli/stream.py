@@ -29,24 +29,30 @@ def run(arguments: list[str]) -> None:
         "-f", "--format", choices=("s16", "s24", "s32", "f32"), default="s16", help="default: s16"
     )
     parser.add_argument("--noise", default="online", metavar="online|FILE", help="default: online")
-    add_enhancer_options(parser)
+    add_enhancer_options(parser, "live", "0")
     options = parser.parse_args(arguments)
 
     import torch
 
     from torch_bf.audio.choice import EnhancerChoice, read_noise
-    from torch_bf.audio.enhancer import NOISE_MODES
+    from torch_bf.audio.noise import NOISE_MODES
     from torch_bf.files import pcm
-    from torch_bf.files import recording as files
+    from torch_bf.files.limits import check_limits
+    from torch_bf.files.recording import Recording
 
-    files.check_limits(options.channels, options.rate)
+    check_limits(options.channels, options.rate)
     torch.set_num_threads(1)  # A hop is too short to share.
     choice = EnhancerChoice(
-        options.method, options.preset, options.model, options.reference_channel
+        options.method,
+        options.preset,
+        options.model,
+        options.reference_channel,
+        options.network,
+        "live",
     )
     enhancer, noise = choice.at(options.rate), options.noise
     if noise not in NOISE_MODES:
-        noise = read_noise(files.Recording(Path(noise)), options.channels, options.rate)
+        noise = read_noise(Recording(Path(noise)), options.channels, options.rate)
     enhancer.stream(noise).push(torch.zeros(options.channels, enhancer.stft.hop))  # Compile first.
     live, codec = enhancer.stream(noise), pcm.Codec(options.format, options.channels)
     try:

@@ -1,30 +1,29 @@
 """Enhance files, folders and manifests: the job behind ``torch-bf enhance``."""
 
 import functools
-import logging
 import os
-import sys
+import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import torch
-from tqdm import tqdm
 
-from torch_bf.audio import storage
 from torch_bf.audio.choice import EnhancerChoice
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.audio.noise import NOISE_MODES
-from torch_bf.corpus import jobs as job_lists
-from torch_bf.corpus import sharding
-from torch_bf.corpus.jobs import FileResult, Job, outcome
-from torch_bf.corpus.journal import Journal
-from torch_bf.corpus.worker import Task, Worker, WorkSettings, failure
-from torch_bf.files import manifest
-from torch_bf.files import recording as files
+from torch_bf.corpus import grouping, sharding
+from torch_bf.corpus.discovery import Found, discover
+from torch_bf.corpus.jobs import FileResult, Job, Outcome, identity, place
+from torch_bf.corpus.journal import REPORT, Journal
+from torch_bf.corpus.manifests import write_manifests
+from torch_bf.corpus.meetings import turn_jobs
+from torch_bf.corpus.outputs import MONO_NOTE
+from torch_bf.corpus.share import Destination, warn, work
+from torch_bf.corpus.worker import WorkSettings
+from torch_bf.files import folders, manifest, writing
+from torch_bf.files.recording import Recording
 
-logger = logging.getLogger("torch_bf")
-REPORT = "torch-bf-report.csv"
 AnyPath = str | os.PathLike[str]
 
 
@@ -41,61 +40,51 @@ def _device(name: str | torch.device | None) -> torch.device:
     return device
 
 
-def _work(
-    settings: WorkSettings,
-    folder: Path | None,
-    progress: bool,
-    jobs: list[Job],
-    device: torch.device,
-    rank: int,
-) -> list[FileResult]:
-    journal = None if folder is None else Journal(folder, rank)
-    results, tasks, keys = [], [], {}
-
-    @functools.cache
-    def key_for(rate: int) -> str:
-        model = storage.fingerprint(settings.choice.at(rate))
-        return str((model, settings.noise_mode, settings.channels, settings.subtype))
-
-    def finish(result: FileResult) -> None:
-        results.append(result)
-        if result.cause and result.status != "skipped":
-            opening = "Failed" if result.status == "failed" else "Note on"
-            message = f"{opening} {result.input}: {result.cause}"
-            with tqdm.external_write_mode(sys.stderr):
-                # A name that is not valid Unicode would break a handler that writes UTF-8.
-                logger.warning("%s", message.encode(errors="backslashreplace").decode())
-
-    for job in jobs:
-        try:
-            if job.problem:
-                raise ValueError(job.problem)
-            recording = files.Recording(job.inputs, settings.channels)
-            if recording.frames == 0:
-                raise ValueError(f"{recording} holds no samples")
-            keys[job] = key_for(recording.sample_rate)
-        except (OSError, ValueError) as error:
-            finish(failure(job, error))
-            continue
-        if journal is not None and (earlier := journal.finished(job, keys[job])):
-            finish(earlier)
-        else:
-            tasks.append(Task(job, recording))
-
-    with tqdm(
-        total=sum(task.recording.frames / task.recording.sample_rate for task in tasks) + 1e-6,
-        bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}, {remaining} left]",
-        disable=not (progress and tasks),
-        position=rank,
-        mininterval=0.2 if sys.stderr.isatty() else 10,
-    ) as bar:
-        worker = Worker(
-            settings, device, lambda seconds: bar.update(min(seconds, bar.total - bar.n))
+def _is_one_file(target: Path, jobs: list[Job]) -> bool:
+    if target.suffix.lower() not in folders.SUFFIXES or target.is_dir():
+        if target.exists() and not target.is_dir():
+            raise ValueError(f"the output folder {target} is an existing file")
+        return False
+    if any(job.turn for job in jobs):
+        raise ValueError(f"turns are written a file each, so name a folder and not {target}")
+    if len(jobs) > 1:
+        raise ValueError(
+            f"{len(jobs)} recordings cannot go to the one file {target}: name a folder, "
+            "or use --join if the files are the microphones of one recording"
         )
-        for job, result in worker.run(tasks):
-            recorded = journal is not None and result.status == "done"
-            finish(journal.record(job, keys[job], result) if journal and recorded else result)
-    return results
+    if target.suffix.lower() not in writing.OUTPUT_SUFFIXES:
+        raise ValueError(f"the output must be .wav or .flac, found {target.name}")
+    return True
+
+
+def _name_passed_over(found: Found, journal: Journal, folder: Path) -> None:
+    if others := [path for path in found.passed_over if not path.is_dir()]:
+        more = f" and {len(others) - 10} more" * (len(others) > 10)
+        warn(f"Passed over, as not audio: {', '.join(map(str, others[:10]))}{more}")
+    if len(others) < len(found.passed_over) and (
+        foreign := [path for path in folders.audio_files(folder) if not journal.lists(path)]
+    ):
+        warn(f"Passed over {len(foreign)} recordings in the output folder, such as {foreign[0]}")
+
+
+def _with_hints(outcomes: list[Outcome], jobs: list[Job], command: str) -> list[Outcome]:
+    """Tell those who gave a file per microphone how to join them."""
+    monos = {
+        job.inputs[0]: at
+        for at, (job, found) in enumerate(zip(jobs, outcomes, strict=True))
+        if MONO_NOTE in found.result.cause and not job.turn and not (job.entry and job.entry.span)
+    }
+    told, lengths = set(), [(path, outcomes[at].result.seconds) for path, at in monos.items()]
+    for paths, hint in grouping.hints(lengths, command):
+        if hint not in told and len(told) < 3:
+            warn(f"Note on {paths[0]} and {len(paths) - 1} more like it: {hint}")
+            told.add(hint)
+        for at in map(monos.__getitem__, paths):
+            result = outcomes[at].result
+            outcomes[at] = outcomes[at]._replace(
+                result=result._replace(cause=f"{result.cause}; {hint}")
+            )
+    return outcomes
 
 
 def enhance_files(
@@ -103,74 +92,109 @@ def enhance_files(
     output: AnyPath,
     *,
     method: str | None = None,
-    preset: str | None = None,
+    preset: AnyPath | None = None,
     model: AnyPath | Enhancer | None = None,
+    network: str | Sequence[str] | None = None,
     noise: AnyPath | Sequence[AnyPath] = "auto",
+    rttm: AnyPath | None = None,
     reference_channel: int | str | None = None,
     channels: Sequence[int] | None = None,
     join: bool = False,
     group: str | None = None,
     subtype: str | None = None,
+    overwrite: bool = False,
     device: str | torch.device | None = None,
     devices: int = 1,
-    batch_seconds: float = 60.0,
+    batch_seconds: float | None = None,
     chunk_seconds: float = 30.0,
     progress: bool = False,
 ) -> list[FileResult]:
     """Enhance recordings and return a result for each. A bad file fails alone and raises nothing.
 
-    ``output`` is a folder, or a ``.wav`` or ``.flac`` file for a single recording. The other
-    arguments are the options of ``torch-bf enhance``; ``model`` may also be an :class:`Enhancer`.
+    Args:
+        inputs: Audio files, folders or manifests.
+        output: A folder, or a ``.wav`` or ``.flac`` file for a single recording.
+        method: A beamformer at its own defaults, such as ``"mod-pmwf"``.
+        preset: As for :meth:`Enhancer.from_preset`. The default is ``"offline"``, or ``"live"``
+            with ``noise="online"``.
+        model: An enhancer, or the file of a saved one.
+        network: ``"off"`` for a preset without its network, or ``"module:Class"`` for each network
+            of your own in a saved model.
+        noise: ``"auto"``, ``"online"``, or a recording of the noise, perhaps a file per microphone.
+        rttm: Who speaks when: RTTM, Lhotse supervisions or Kaldi's ``segments``. Each turn is then
+            separated from the other talkers and written to a file of its own.
+        reference_channel: An index, ``"auto"`` or ``"all"``.
+        channels: Those to use, counted from 0.
+        join: The inputs are the microphones of one recording.
+        group: A regular expression. Files whose names differ only in it are one recording.
+        subtype: ``PCM_16``, ``PCM_24``, ``PCM_32`` or ``FLOAT``; the input's unless set.
+        overwrite: Also replace files that this program did not write. Inputs never are.
+        device: CUDA if there is one, unless set.
+        devices: How many processes to start, one per device.
+        batch_seconds: Audio per batch of short files: 60 on the CPU, and what fits on CUDA.
+        chunk_seconds: Longer files are read in chunks of this.
+        progress: Show a progress bar.
     """
     sources, target = _paths(inputs), Path(output)
-    if not min(devices, batch_seconds, chunk_seconds) > 0:
+    if not (devices > 0 and chunk_seconds > 0 and (batch_seconds is None or batch_seconds > 0)):
         raise ValueError(
             f"devices, batch_seconds and chunk_seconds must be positive, found {devices}, "
             f"{batch_seconds} and {chunk_seconds}"
         )
-    if subtype is not None and subtype not in files.SUBTYPE_BYTES:
+    if subtype is not None and subtype not in writing.SUBTYPE_BYTES:
         raise ValueError(
-            f"subtype must be one of {', '.join(files.SUBTYPE_BYTES)}, found {subtype!r}"
+            f"subtype must be one of {', '.join(writing.SUBTYPE_BYTES)}, found {subtype!r}"
         )
-    choice, chosen_device = (
-        EnhancerChoice(method, preset, model, reference_channel),
-        _device(device),
-    )
     mode = noise if isinstance(noise, str) and noise in NOISE_MODES else "recording"
-    noise_files = tuple(_paths(noise)) if mode == "recording" else ()
+    unused = {"method": method, "model": model, "noise": mode != "auto" and noise}
+    unused["preset"] = preset != "offline" and preset
+    if rttm is not None and (given := [f"{name} {v}" for name, v in unused.items() if v]):
+        raise ValueError(f"turns have a separation of their own, and take no {given[0]}")
+    default = "live" if mode == "online" else "offline"
+    choice = EnhancerChoice(method, preset, model, reference_channel, network, default)
+    chosen_device, noise_files = (
+        _device(device),
+        tuple(_paths(noise) if mode == "recording" else ()),
+    )
     if noise_files:
-        files.Recording(noise_files, channels)  # Fail once, and not for every input.
-    jobs = [
-        replace(j, noise=j.noise or noise_files)
-        for j in job_lists.discover(sources, target, join, group)
-    ]
+        Recording(noise_files, channels)  # Fail once, and not for every input.
 
-    to_file = target.suffix.lower() in files.SUFFIXES and not target.is_dir()
-    if to_file and len(jobs) > 1:
-        raise ValueError(
-            f"{len(jobs)} recordings cannot go to the one file {target}: name a folder, "
-            "or use --join if the files are the microphones of one recording"
-        )
-    if to_file and target.suffix.lower() not in files.OUTPUT_SUFFIXES:
-        raise ValueError(f"the output must be .wav or .flac, found {target.name}")
+    positional = channels is not None or choice.reference not in (0, "auto", None)
+    found = discover(sources, target, join, group, positional, segments=rttm is None)
+    jobs = [replace(job, noise=job.noise or noise_files) for job in found.jobs]
+    named = {*sources, *found.named, *choice.files, *(p for j in jobs for p in j.inputs + j.noise)}
+    if rttm is not None:
+        jobs, named = turn_jobs(jobs, Path(rttm), join), {*named, Path(rttm)}
+    to_file, read = _is_one_file(target, jobs), set(map(identity, named))
     folder = target.parent if to_file else target
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"the output folder {folder} is an existing file")
-    if job_lists.identity(folder / REPORT) in map(job_lists.identity, sources):
+    if identity(folder / REPORT) in read and not to_file:
         raise ValueError(f"the report {folder / REPORT} would overwrite an input")
     jobs = [replace(jobs[0], output=Path(target.name))] if to_file else jobs
-    protected = [*sources, *noise_files, *filter(None, [choice.model_path])]
-    jobs = job_lists.place(jobs, folder, protected, confine=not to_file)
+    jobs = place(jobs, folder, read, confine=not to_file)
+    corpora = tuple(path.resolve() for path in (*sources, *found.passed_over) if path.is_dir())
+    to = Destination(None if to_file else folder, overwrite, corpora)
 
     selected = None if channels is None else list(channels)
     settings = WorkSettings(choice, mode, selected, subtype, batch_seconds, chunk_seconds)
-    work = functools.partial(_work, settings, None if to_file else folder, progress)
+    run = functools.partial(work, settings, to, progress)
     if devices > 1 or sharding.launched_processes() > 1:
-        results, reports = sharding.run_sharded(work, jobs, chosen_device, devices)
+        outcomes, reports = sharding.run_sharded(run, jobs, chosen_device, devices)
     else:
-        results, reports = work(jobs, chosen_device, 0), True
-    order = {(r.input, r.output): i for i, r in enumerate(outcome(job, "") for job in jobs)}
-    results.sort(key=lambda result: order[result.input, result.output])
+        outcomes, reports = run(jobs, chosen_device, 0), True
+    command = shlex.join(["torch-bf", "enhance", *map(str, sources), "-o", str(target)])
+    outcomes = _with_hints(sorted(outcomes, key=lambda one: one.job), jobs, command)
     if reports and not to_file:
-        manifest.write_table(folder / REPORT, [result._asdict() for result in results])
-    return results
+        journal = Journal(folder, 0)
+        _name_passed_over(found, journal, folder)
+        rows = [{**one.result._asdict(), "reference": one.reference} for one in outcomes]
+        manifest.write_table(folder / REPORT, rows)
+        finished = [jobs[one.job] for one in outcomes if one.result.status != "failed"]
+        write_manifests(
+            finished,
+            folder,
+            journal,
+            lambda p: identity(p) not in read and not to.refusal(p, journal),
+        )
+    return [one.result for one in outcomes]

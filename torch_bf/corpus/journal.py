@@ -1,53 +1,140 @@
-"""Which outputs are finished: a file of JSON lines per process, in the output folder."""
+"""Which outputs are finished, and which files this program wrote.
+
+Each process appends JSON lines to a file of its own in the output folder. A line is written before
+its output gets its name, so a kill never leaves an output that a rerun takes for someone else's.
+"""
 
 import contextlib
+import functools
 import hashlib
 import json
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
-from torch_bf.corpus.jobs import FileResult, Job, outcome
+from torch_bf.corpus.jobs import Job, Outcome, outcome
+from torch_bf.files.manifest import read_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+REPORT = "torch-bf-report.csv"
+
+
+def _hashed(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
+
+
+def _checksum(path: Path) -> int:
+    total = 0
+    with path.open("rb") as file:
+        while chunk := file.read(2**20):
+            total = zlib.crc32(chunk, total)
+    return total
+
+
+def _facts(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
+    return [(p.name, (status := p.stat()).st_size, status.st_mtime_ns) for p in paths]
+
+
+def _stamps(job: Job) -> list[tuple[Path, int, int]]:
+    """These change with any write, copy or replacement, and cost no reading."""
+    return [(p, (s := p.stat()).st_ino, s.st_ctime_ns) for p in (*job.inputs, *job.noise)]
 
 
 class Journal:
     """An entry holds while the settings, the inputs and the output itself stay as they were."""
 
     def __init__(self, folder: Path, rank: int) -> None:
-        self._path = folder / ".torch-bf" / f"finished-{rank}.jsonl"
-        self._entries = {}
+        self._folder, self._path = folder, folder / ".torch-bf" / f"finished-{rank}.jsonl"
+        self._entries: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self._version_1: dict[str, tuple[str, float, int]] = {}
+        self._contents = functools.lru_cache(256)(lambda stamp: _checksum(stamp[0]))
         for path in self._path.parent.glob("finished-*.jsonl"):
             for line in path.read_bytes().splitlines():
-                with contextlib.suppress(
-                    ValueError, KeyError, TypeError
-                ):  # A kill can tear a line.
+                # A kill can tear a line.
+                with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
                     entry = json.loads(line)
                     if entry["format_version"] == FORMAT_VERSION:
-                        self._entries[entry["key"]] = (
-                            entry["cause"],
-                            entry["seconds"],
-                            entry["clipped"],
-                        )
+                        self._entries[entry["output"]].append(entry)
+                    elif entry["format_version"] == 1:
+                        result = entry["cause"], entry["seconds"], entry["clipped"]
+                        self._version_1[entry["key"]] = result
+
+    def _name(self, output: Path) -> str:
+        return output.relative_to(self._folder).as_posix()
 
     @staticmethod
-    def _key(job: Job, settings: str) -> str:
-        stats = [(path.name, path.stat()) for path in (*job.inputs, *job.noise, job.output)]
-        facts = [(name, status.st_size, status.st_mtime_ns) for name, status in stats]
-        return hashlib.sha256(json.dumps([settings, facts]).encode()).hexdigest()
+    def key(job: Job, settings: str) -> str:
+        """Take it before the inputs are read, so that a change during the run is noticed."""
+        part = job.entry and (job.entry.span, job.entry.channels)
+        heard = job.stretch and (job.stretch[:2], [turn[1:4] for turn in job.stretch.turns])
+        return _hashed([settings, part, heard, _facts((*job.inputs, *job.noise))])
 
-    def finished(self, job: Job, settings: str) -> FileResult | None:
-        try:
-            return outcome(job, "skipped", *self._entries[self._key(job, settings)])
-        except (OSError, KeyError):
-            return None
+    @staticmethod
+    def _version_1_key(job: Job, settings: str) -> str:
+        return _hashed([settings, _facts((*job.inputs, *job.noise, job.output))])
 
-    def record(self, job: Job, settings: str, result: FileResult) -> FileResult:
-        try:
-            entry = {"format_version": FORMAT_VERSION, "key": self._key(job, settings)}
-            entry.update(cause=result.cause, seconds=result.seconds, clipped=result.clipped)
-            self._path.parent.mkdir(exist_ok=True)
-            with self._path.open("a") as file:
-                file.write("\n" + json.dumps(entry))
-        except OSError as error:
-            return result._replace(status="failed", cause=f"written, but not recorded: {error}")
-        return result
+    def finished(self, job: Job, settings: str, key: str) -> Outcome | None:
+        with contextlib.suppress(OSError, KeyError, TypeError):
+            [(_, size, time)], stamps = _facts([job.output]), _stamps(job)
+            for entry in reversed(entries := self._entries.get(self._name(job.output), [])):
+                if (
+                    (entry["key"], entry["size"]) == (key, size)
+                    and (entry["time"] == time or entry["checksum"] == _checksum(job.output))
+                    and (
+                        entry["stamps"] == _hashed([stamp[1:] for stamp in stamps])
+                        or entry["contents"] == [*map(self._contents, stamps)]
+                    )
+                ):
+                    return outcome(job, "skipped", *entry["result"])
+            # Version 1 knew no segments, and wrote whole files for them.
+            if not entries and not (job.entry and job.entry.span):
+                return outcome(job, "skipped", *self._version_1[self._version_1_key(job, settings)])
+        return None
+
+    @functools.cached_property
+    def _reported(self) -> tuple[set[str], int]:
+        """Every tail of the outputs' paths in a version 1 report, and the report's time."""
+        report = self._folder / REPORT
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            rows = [row.cells for row in read_table(report, ["output"])]
+            paths = [Path(row["output"]).parts for row in rows if row["status"] != "failed"]
+            tails = {"/".join(parts[at:]) for parts in paths for at in range(len(parts))}
+            return tails, report.stat().st_mtime_ns
+        return set(), 0
+
+    def lists(self, path: Path) -> bool:
+        """Whether this program may have written a file of that name."""
+        return bool(self._version_1) or self._name(path) in self._entries
+
+    def wrote(self, path: Path) -> bool:
+        entries = self._entries.get(self._name(path), [])
+        alike = [entry for entry in entries if entry.get("size") == path.stat().st_size]
+        return bool(alike) and _checksum(path) in [entry.get("checksum") for entry in alike]
+
+    def wrote_in_version_1(self, job: Job, settings: Callable[[], Iterable[str]]) -> bool:
+        """Its lines name no output, so its report must, or else ``settings`` give its key."""
+        if not self._version_1 or self._name(job.output) in self._entries:
+            return False
+        names, time = self._reported
+        if self._name(job.output) in names and job.output.stat().st_mtime_ns <= time:
+            return True
+        return any(self._version_1_key(job, one) in self._version_1 for one in settings())
+
+    def record(
+        self, partial: Path, output: Path, done: tuple[Job, str, Outcome] | None = None
+    ) -> None:
+        """``partial`` is about to become ``output``, for a job with its key and outcome if any."""
+        [(_, size, time)] = _facts([partial])
+        entry: dict[str, Any] = {"format_version": FORMAT_VERSION, "output": self._name(output)}
+        entry.update(size=size, time=time, checksum=_checksum(partial), key=None)
+        if done is not None:
+            job, entry["key"], found = done
+            stamps = _stamps(job)
+            entry["stamps"] = _hashed([stamp[1:] for stamp in stamps])
+            entry["contents"] = [*map(self._contents, stamps)]
+            entry["result"] = [*found.result[3:], found.reference]
+        self._path.parent.mkdir(exist_ok=True)
+        with self._path.open("ab") as file:
+            file.write(b"\n" + json.dumps(entry).encode())

@@ -5,15 +5,16 @@ import datetime
 import functools
 import heapq
 import os
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.distributed
 
-from torch_bf.corpus.jobs import FileResult, Job
+from torch_bf.corpus.jobs import Job, Outcome
 
-Work = Callable[[list[Job], torch.device, int], list[FileResult]]
+Work = Callable[[list[Job], torch.device, int], list[Outcome]]
 # The processes meet again only at the end, perhaps days apart.
 _PATIENCE = datetime.timedelta(days=30)
 
@@ -27,23 +28,31 @@ def launched_processes() -> int:
 
 
 def shard(jobs: list[Job], processes: int) -> list[list[Job]]:
-    """Every job once, the largest first, each to the process with the fewest bytes so far."""
+    """Every job once, the largest first, each to the process with the least work so far.
 
-    def size(job: Job) -> int:
+    The turns of one stretch stay together, since they share their work.
+    """
+    units: dict[int, list[Job]] = defaultdict(list)
+    for job in jobs:
+        units[id(job.stretch or job)].append(job)
+    users = Counter(unit[0].inputs for unit in units.values())
+
+    def size(unit: list[Job]) -> int:
         with contextlib.suppress(OSError, ValueError):
-            return 1 + sum(path.stat().st_size for path in job.inputs)
+            return 1 + sum(p.stat().st_size for p in unit[0].inputs) // users[unit[0].inputs]
         return 1
 
     shares: list[list[Job]] = [[] for _ in range(processes)]
     loads = [(0, rank) for rank in range(processes)]
-    for weight, index in sorted(((size(job), i) for i, job in enumerate(jobs)), reverse=True):
+    sized = [(size(unit), unit) for unit in units.values()]
+    for weight, unit in sorted(sized, key=lambda pair: pair[0], reverse=True):
         load, rank = loads[0]
         heapq.heapreplace(loads, (load + weight, rank))
-        shares[rank].append(jobs[index])
+        shares[rank] += unit
     return shares
 
 
-def _process(work: Work, jobs: list[Job], fabric: Any) -> tuple[list[FileResult], bool]:
+def _process(work: Work, jobs: list[Job], fabric: Any) -> tuple[list[Outcome], bool]:
     # Only Python objects travel, so gloo serves on GPUs too. Rank 0's split binds everyone.
     shares = [shard(jobs, fabric.world_size) if fabric.is_global_zero else []]
     torch.distributed.broadcast_object_list(shares)
@@ -55,7 +64,7 @@ def _process(work: Work, jobs: list[Job], fabric: Any) -> tuple[list[FileResult]
 
 def run_sharded(
     work: Work, jobs: list[Job], device: torch.device, devices: int
-) -> tuple[list[FileResult], bool]:
+) -> tuple[list[Outcome], bool]:
     """Everyone's results, and whether this process is the one that reports them."""
     from lightning_fabric import Fabric
     from lightning_fabric.plugins.environments import LightningEnvironment

@@ -2,27 +2,32 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.audio import noise
+from torch_bf.audio.chain import Chain, Findings
 from torch_bf.audio.choice import EnhancerChoice, read_noise
-from torch_bf.audio.live import LiveStream
-from torch_bf.corpus.jobs import FileResult, Job, outcome
-from torch_bf.files import recording as files
-from torch_bf.files.recording import Recording
+from torch_bf.audio.noise import NoiseRecording, NoiseSource
+from torch_bf.audio.stft import sanitised
+from torch_bf.corpus.jobs import Outcome, failure
+from torch_bf.corpus.outputs import Observations, Task, Writer
+from torch_bf.corpus.transfers import Transfers, prefetched
 from torch_bf.files.limits import Samples
-from torch_bf.modules.noise_based import NoiseBasedBeamformer
+from torch_bf.files.recording import Recording
+from torch_bf.modules.checks import check_reference
 
-Element = TypeVar("Element")
 LEAST_CHUNK_FRAMES = 1024
+CPU_BATCH_SECONDS = 60.0
+# A batch on CUDA is sized to a quarter of the free memory, at this many bytes for each sample.
+BYTES_PER_SAMPLE = 200
+# A filter's state grows with channels² · rate. Past this, it is not built for a moment of audio.
+COSTLY_STATE, LEAST_COSTLY_SECONDS = 2**26, 0.05
 
 
 @dataclass(frozen=True)
@@ -31,197 +36,169 @@ class WorkSettings:
     noise_mode: str
     channels: Sequence[int] | None
     subtype: str | None
-    batch_seconds: float
+    batch_seconds: float | None
     chunk_seconds: float
 
 
-class Task(NamedTuple):
-    job: Job
-    recording: Recording
-
-
-def prefetched(elements: Iterable[Element]) -> Iterator[Element]:
-    """Produce the next element in a thread while the caller uses this one."""
-    source, end = iter(elements), object()
-    with ThreadPoolExecutor(1) as pool:
-        upcoming: Any = pool.submit(next, source, end)
-        while (element := upcoming.result()) is not end:
-            upcoming = pool.submit(next, source, end)
-            yield element
+class Loaded(NamedTuple):
+    tasks: list[Task]
+    seen: list[Observations]
+    padded: Tensor | None  # None if a file could not be read.
 
 
 def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(
-        error
-    )
+    named = isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return named or "DefaultCPUAllocator" in str(error)
 
 
-def failure(job: Job, error: Exception) -> FileResult:
-    expected = isinstance(error, OSError | ValueError)
-    return outcome(job, "failed", str(error) if expected else f"{type(error).__name__}: {error}")
-
-
-def _count_not_finite(samples: Samples) -> int:
-    return samples.size - int(np.count_nonzero(np.isfinite(samples)))
+def _observe(seen: Observations, found: Findings, item: int, rate: int) -> None:
+    reference, left_out = found
+    seen.chosen = isinstance(reference, Tensor)
+    seen.reference = int(reference[item]) if isinstance(reference, Tensor) else reference
+    seen.left_out = [] if left_out is None else (left_out[item] / rate).tolist()
 
 
 class Worker:
-    def __init__(
-        self, settings: WorkSettings, device: torch.device, progress: Callable[[float], Any]
-    ) -> None:
-        self.settings, self.device, self.progress = settings, device, progress
-        self._recorded_scm = functools.lru_cache(maxsize=16)(self._read_noise_scm)
+    def __init__(self, settings: WorkSettings, device: torch.device, write: Writer) -> None:
+        self.settings, self.device, self.write = settings, device, write
+        self._transfers = Transfers(device)
+        self._recorded = functools.lru_cache(maxsize=16)(self._read_noise)
+        self._route = functools.cache(self._build_route)
 
-    def run(self, tasks: list[Task]) -> Iterator[tuple[Job, FileResult]]:
-        short = [t for t in tasks if t.recording.frames <= self._chunk_frames(t)]
-        alone = [t for t in tasks if t.recording.frames > self._chunk_frames(t)]
+    def run(self, tasks: list[Task]) -> Iterator[Outcome]:
+        short, alone = [], []
+        for task in tasks:
+            _, rate, frames = shape = self._shape(task)
+            if shape[0] ** 2 * rate > COSTLY_STATE and frames < LEAST_COSTLY_SECONDS * rate:
+                yield self._unfiltered(task)
+            else:
+                (short if frames <= self._chunk_frames(task) else alone).append(task)
         loaded = prefetched(map(self._load, self._batches(short)))
-        for batch in prefetched(map(self._enhance_batch, loaded)):
-            for task, output, not_finite in batch:
-                if output is None:  # On its own, it fails with its cause or fits in less memory.
-                    alone.append(task)
-                    continue
-                try:
-                    yield task.job, self._write(task, [output], [not_finite])
-                except (OSError, ValueError) as error:
-                    yield task.job, failure(task.job, error)
+        for parts in prefetched(map(self._enhance_batch, loaded)):
+            for batch, arrived in parts:
+                if arrived is None:  # On its own, it fails with its cause or fits in less memory.
+                    alone += batch.tasks
+                else:
+                    yield from self._write_batch(batch, *arrived())
         for task in alone:
-            yield task.job, self._in_chunks(task, self._chunk_frames(task))
+            yield self._in_chunks(task, self._chunk_frames(task))
+
+    @staticmethod
+    def _shape(task: Task) -> tuple[int, int, int]:
+        return task.recording.channels, task.recording.sample_rate, task.recording.frames
+
+    def _build_route(self, rate: int) -> Chain:
+        return self.settings.choice.at(rate).to(self.device).route()
 
     def _chunk_frames(self, task: Task) -> int:
         return max(1, round(self.settings.chunk_seconds * task.recording.sample_rate))
 
+    def _batch_seconds(self, channels: int, rate: int) -> float:
+        if self.device.type == "cpu" and not self._route(rate).causal:
+            return 0  # Its stages fill the cores with one file, and padding would be waste.
+        if self.settings.batch_seconds is not None or self.device.type != "cuda":
+            return self.settings.batch_seconds or CPU_BATCH_SECONDS
+        return torch.cuda.mem_get_info(self.device)[0] / (4 * BYTES_PER_SAMPLE * channels * rate)
+
     def _batches(self, tasks: list[Task]) -> Iterator[list[Task]]:
         def kind(task: Task) -> tuple[int, int, bool]:
-            return task.recording.sample_rate, task.recording.channels, bool(task.job.noise)
+            return *self._shape(task)[:2], bool(task.job.noise)
 
         ordered = sorted(tasks, key=lambda task: (kind(task), task.recording.frames))
-        for (rate, _, _), alike in itertools.groupby(ordered, kind):
-            batch: list[Task] = []
+        for (channels, rate, _), alike in itertools.groupby(ordered, kind):
+            batch, most = list[Task](), self._batch_seconds(channels, rate)
             for task in alike:
                 # Each item also costs its state, about as much as half a second of audio.
-                if (
-                    batch
-                    and (len(batch) + 1) * (task.recording.frames / rate + 0.5)
-                    > self.settings.batch_seconds
-                ):
+                if batch and (len(batch) + 1) * (task.recording.frames / rate + 0.5) > most:
                     yield batch
                     batch = []
                 batch.append(task)
             yield batch
 
-    def _load(self, batch: list[Task]) -> list[tuple[Task, Samples | None]]:
-        def read(task: Task) -> Samples | None:
-            try:
-                return task.recording.read()
-            except (OSError, ValueError, MemoryError):
-                return None
+    def _load(self, tasks: list[Task]) -> Loaded:
+        seen, (channels, _, frames) = [Observations() for _ in tasks], self._shape(tasks[-1])
+        try:
+            size, pinned = (len(tasks), channels, frames), self._transfers.pinned
+            padded = torch.empty(size, dtype=torch.float32, pin_memory=pinned)
+            for row, task, own in zip(padded.numpy(), tasks, seen, strict=True):
+                row[:, : task.recording.frames] = own.see(task.recording.read())
+                row[:, task.recording.frames :] = 0
+        except (OSError, ValueError, MemoryError, RuntimeError):
+            return Loaded(tasks, seen, None)
+        return Loaded(tasks, seen, padded)
 
-        return [(task, read(task)) for task in batch]
-
-    def _read_noise_scm(self, paths: tuple[Path, ...], channels: int, rate: int) -> Tensor:
+    def _read_noise(self, paths: tuple[Path, ...], channels: int, rate: int) -> NoiseRecording:
         samples = read_noise(Recording(paths, self.settings.channels), channels, rate)
-        return noise.recorded_scm(self.settings.choice.at(rate).stft, samples.to(self.device))
+        return NoiseRecording(self._transfers.up(samples))
 
-    def _noise_scm(self, task: Task, blocks: Iterable[Samples]) -> Tensor | None:
-        recording = task.recording
-        enhancer = self.settings.choice.at(recording.sample_rate)
-        if not isinstance(enhancer.beamformer, NoiseBasedBeamformer):
-            return None
-        if task.job.noise:
-            return self._recorded_scm(task.job.noise, recording.channels, recording.sample_rate)
-        if self.settings.noise_mode == "online":
-            return None
-        positions = noise.excerpt_positions(enhancer.stft, torch.tensor(recording.frames)).numpy()
-        excerpts, start = [], 0
-        for block in blocks:
-            first, last = np.searchsorted(positions, [start, start + block.shape[1]])
-            excerpts.append(block.take(positions[first:last] - start, axis=1))
-            start += block.shape[1]
-        return noise.estimated_scm(
-            enhancer.stft, torch.from_numpy(np.hstack(excerpts)).to(self.device)
-        )
+    def _noise(self, tasks: list[Task]) -> NoiseSource:
+        if not tasks[0].job.noise:
+            return "online" if self.settings.noise_mode == "online" else "auto"
+        noises = [self._recorded(task.job.noise, *self._shape(task)[:2]) for task in tasks]
+        return noises[0] if len(set(noises)) == 1 else noises
 
-    def _stream(self, rate: int, scms: list[Any]) -> LiveStream:
-        enhancer = self.settings.choice.at(rate).to(self.device)
-        return (
-            enhancer.stream() if scms[0] is None else enhancer.stream(noise_scm=torch.stack(scms))
-        )
-
-    def _enhance_batch(
-        self, batch: list[tuple[Task, Any]]
-    ) -> list[tuple[Task, Samples | None, int]]:
+    def _enhance_batch(self, batch: Loaded) -> list[tuple[Loaded, Callable[[], Any] | None]]:
         """A batch that fails, for a bad file or for memory, is tried again in halves."""
-        if all(samples is not None for _, samples in batch):
+        if batch.padded is not None:
             try:
-                return self._enhance_together(batch)
+                return [(batch, self._enhance_together(batch.tasks, batch.padded))]
             except Exception:  # The file that is at fault reports its cause when it runs alone.
                 pass
-        if len(batch) == 1:
-            return [(batch[0][0], None, 0)]
-        return self._enhance_batch(batch[: len(batch) // 2]) + self._enhance_batch(
-            batch[len(batch) // 2 :]
-        )
+        if (middle := len(batch.tasks) // 2) == 0:
+            return [(batch, None)]
+        halves = batch.tasks[:middle], batch.tasks[middle:]
+        return [part for half in halves for part in self._enhance_batch(self._load(half))]
 
-    def _enhance_together(
-        self, batch: list[tuple[Task, Samples]]
-    ) -> list[tuple[Task, Samples | None, int]]:
-        live = self._stream(
-            batch[0][0].recording.sample_rate, [self._noise_scm(t, [s]) for t, s in batch]
-        )
-        padded = np.zeros((len(batch), *batch[-1][1].shape), np.float32)
-        for row, (_, samples) in zip(padded, batch, strict=True):
-            row[:, : samples.shape[1]] = samples
-        outputs = torch.cat([live.push(torch.from_numpy(padded).to(self.device)), live.flush()], -1)
-        return [
-            (task, np.atleast_2d(output)[:, : samples.shape[1]], _count_not_finite(samples))
-            for (task, samples), output in zip(batch, outputs.cpu().numpy(), strict=True)
-        ]
+    @torch.no_grad()
+    def _enhance_together(self, tasks: list[Task], padded: Tensor) -> Callable[[], Any]:
+        up, frames = self._transfers.up, [task.recording.frames for task in tasks]
+        lengths = None if frames[0] == frames[-1] else up(torch.tensor(frames))
+        route = self._route(tasks[0].recording.sample_rate)
+        output, found = route.run(up(padded), self._noise(tasks), lengths, in_pieces=True)
+        return self._transfers.down(output, *found)
 
-    def _in_chunks(self, task: Task, size: int) -> FileResult:
-        not_finite = [0]
+    def _write_batch(self, batch: Loaded, output: Tensor, *found: Any) -> Iterator[Outcome]:
+        for item, (task, seen) in enumerate(zip(batch.tasks, batch.seen, strict=True)):
+            _, rate, frames = self._shape(task)
+            _observe(seen, Findings(*found), item, rate)
+            try:
+                yield self.write(task, [output[item, :, :frames].numpy()], output.shape[1], seen)
+            except (OSError, ValueError) as error:
+                yield failure(task.job, error)
 
-        def outputs(live: LiveStream) -> Iterator[Samples]:
-            for block in prefetched(task.recording.blocks(size)):
-                not_finite[0] += _count_not_finite(block)
-                yield np.atleast_2d(
-                    live.push(torch.from_numpy(block)[None].to(self.device))[0].cpu().numpy()
-                )
-            yield np.atleast_2d(live.flush()[0].cpu().numpy())
+    def _unfiltered(self, task: Task) -> Outcome:
+        reference, seen = self.settings.choice.reference, Observations()
+        seen.remarks.append(f"{task.recording.frames} samples are too few to filter; left as is")
+        try:
+            samples = sanitised(torch.from_numpy(seen.see(task.recording.read()))).numpy()
+            if reference is not None:
+                index = int(seen.variance.argmax()) if reference == "auto" else reference
+                seen.reference = check_reference(index, len(samples))
+                samples = samples[seen.reference, None]
+            return self.write(task, [samples], len(samples), seen)
+        except (OSError, ValueError) as error:
+            return failure(task.job, error)
+
+    def _in_chunks(self, task: Task, size: int) -> Outcome:
+        (channels, rate, frames), seen = self._shape(task), Observations()
+
+        def read() -> Iterator[Tensor]:
+            seen.not_finite = 0  # The file may be read twice.
+            for block in prefetched(map(seen.see, task.recording.blocks(size))):
+                yield self._transfers.up(torch.from_numpy(block)[None])
+
+        @torch.no_grad()
+        def outputs() -> Iterator[Samples]:
+            found = list[Findings]()
+            for output in self._route(rate).run_long(read, frames, self._noise([task]), found):
+                yield np.asarray(output[0].cpu())
+            _observe(seen, found[-1], 0, rate)
 
         try:
-            live = self._stream(
-                task.recording.sample_rate, [self._noise_scm(task, task.recording.blocks(size))]
-            )
-            return self._write(task, prefetched(outputs(live)), not_finite)
+            count = channels if self.settings.choice.reference is None else 1
+            return self.write(task, prefetched(outputs()), count, seen)
         except Exception as error:  # No one file may stop the rest.
-            size = min(size, task.recording.frames) // 2
+            size = min(size, frames) // 2
             if not _out_of_memory(error) or size < LEAST_CHUNK_FRAMES:
                 return failure(task.job, error)
         return self._in_chunks(task, size)
-
-    def _write(self, task: Task, blocks: Iterable[Samples], not_finite: list[int]) -> FileResult:
-        """``not_finite`` is read last: producing the blocks may still be counting."""
-        recording, rate = task.recording, task.recording.sample_rate
-
-        def counted() -> Iterator[Samples]:
-            for block in blocks:
-                yield block
-                self.progress(block.shape[1] / rate)
-
-        own = recording.subtype if recording.subtype in files.SUBTYPE_BYTES else "FLOAT"
-        shape = (
-            recording.channels if self.settings.choice.reference is None else 1,
-            recording.frames,
-        )
-        clipped = files.write_audio(
-            task.job.output, counted(), rate, shape, self.settings.subtype or own
-        )
-        notes = list(recording.notes)
-        if recording.channels == 1:
-            notes.append("one channel: no spatial filtering is possible")
-        if not_finite[0]:
-            notes.append(f"{not_finite[0]} samples were not finite and counted as zeros")
-        if clipped:
-            notes.append(f"{clipped} samples were clipped; subtype FLOAT in a WAV file keeps them")
-        return outcome(task.job, "done", "; ".join(notes), recording.frames / rate, clipped)

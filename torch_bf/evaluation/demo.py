@@ -23,18 +23,19 @@ def run_demo(folder: Path, preset: str) -> str:
     signals = {
         n: torch.from_numpy(s) for n, s in scenes.make_scene(CONFIG, 0, room).mix(RMNR).items()
     }
-    parts = torch.stack([signals["desired"], signals["interference"]])
-    filtered = Enhancer.from_preset(preset, rate)(signals["mixture"], apply_to=parts)
-    before, after = signals["mixture"].numpy(), filtered.sum(0).numpy()
+    enhancer = Enhancer.from_preset(preset, rate, reference_channel=0)
+    with torch.no_grad():
+        before, after = signals["mixture"].numpy(), enhancer(signals["mixture"])[None].numpy()
     for name, audio in (("array", before), ("before", before[:1]), ("after", after[:1])):
         write_audio(folder / f"{name}.wav", [audio], rate, audio.shape, "PCM_16")
     panels = {"Before: one microphone": before[0], f"After: the {preset} preset": after[0]}
     figures.spectrograms(panels, rate).savefig(folder / "spectrograms.png")
-    scores = [float(metrics.seg_dir(pair[0], pair[1], parts[0])) for pair in (parts, filtered)]
+    first, second = (
+        float(metrics.si_sdr(torch.from_numpy(audio[0]), signals["desired"][0]))
+        for audio in (before, after)
+    )
     return (
-        f"Two talkers, {len(before)} microphones, noise {RMNR:g} dB under the speech.\n"
-        f"SegDIR {scores[0]:.1f} dB before and {scores[1]:.1f} dB after: a gain of "
-        f"{scores[1] - scores[0]:.1f} dB, at a SegDDR of "
-        f"{metrics.seg_ddr(parts[0], filtered[0]):.1f} dB.\n"
+        f"The speech now stands {second - first:.1f} dB further above the noise and echo: "
+        f"{second:.1f} dB, from {first:.1f} dB at one microphone.\n"
         f"Wrote before.wav, after.wav, array.wav and spectrograms.png in {folder}"
     )

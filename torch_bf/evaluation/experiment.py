@@ -7,20 +7,17 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
-from pesq import PesqError
 from threadpoolctl import threadpool_limits
 from torch import Tensor
-from torchmetrics.functional import audio as audio_metrics
 from tqdm import tqdm
 
-from torch_bf import metrics
-from torch_bf.evaluation import methods, report, tables
+from torch_bf.evaluation import methods, report, scores, tables, turns
 from torch_bf.evaluation.examples import Example, write_examples
 from torch_bf.files import manifest
-from torch_bf.simulation import scene_sets, speech
+from torch_bf.simulation import scene_sets
 from torch_bf.simulation.scenes import SceneConfig
 
 PAPER_METHODS = (
@@ -33,7 +30,6 @@ PAPER_METHODS = (
     "souden-mvdr",
 )
 EXAMPLE_SCENES = 2
-PESQ_RATE = 16000
 
 
 @dataclass(frozen=True)
@@ -45,12 +41,17 @@ class Study:
         scenes: What to simulate.
         folder: A set on disk, in place of simulating.
         measured: Use the impulse responses that ``--responses`` names.
+        score: ``all-channels`` adds the paper's measures to those of ``first-channel``. ``turns``
+            scores each turn of a meeting against its talker.
+        recogniser: A Hugging Face model's name or folder, for word error.
     """
 
     methods: tuple[str, ...]
     scenes: SceneConfig = field(default_factory=SceneConfig)
     folder: Path | None = None
     measured: bool = False
+    score: Literal["all-channels", "first-channel", "turns"] = "all-channels"
+    recogniser: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,31 +59,31 @@ class Studies:
     studies: dict[str, Study]
 
 
-def _pesq(output: Tensor, desired: Tensor, rate: int) -> float:
-    found, wanted = (
-        torch.from_numpy(speech.resample(s.numpy(), rate, PESQ_RATE)) for s in (output, desired)
-    )
-    try:
-        return float(
-            audio_metrics.perceptual_evaluation_speech_quality(found, wanted, PESQ_RATE, "wb")
+def _rounded(scores: dict[str, float]) -> dict[str, float]:
+    return {key: round(value, 4) for key, value in scores.items()}
+
+
+def _score_turns(spec: str, study: Study, case: scene_sets.Case) -> Iterator[dict[str, Any]]:
+    if not case.turns:
+        raise ValueError(f"the scene {case.facts['id']} has no turns: simulate it with utterances")
+    found = zip(case.turns, turns.run(spec, case), turns.clean(case), strict=True)
+    for number, (turn, *pair) in enumerate(found):
+        own = scores.of_one_channel(
+            pair[0], pair[1], case.sample_rate, turn.text or "", study.recogniser
         )
-    except (PesqError, ValueError):  # It found no speech.
-        return math.nan
+        yield {"method": spec, "turn": number, **_rounded(own)}
 
 
-def score(parts: Tensor, filtered: Tensor, rate: int) -> dict[str, float]:
-    """The paper's measures on all channels, and the others on the first."""
-    desired, output = parts[0], filtered.sum(0)[0]
-    before, after = (
-        metrics.seg_dir(p[0], p[1], desired, sample_rate=rate) for p in (parts, filtered)
-    )
-    return {
-        "seg_dir_gain": float(after - before),
-        "seg_ddr": float(metrics.seg_ddr(desired, filtered[0], sample_rate=rate)),
-        "si_sdr": float(audio_metrics.scale_invariant_signal_distortion_ratio(output, desired[0])),
-        "stoi": float(audio_metrics.short_time_objective_intelligibility(output, desired[0], rate)),
-        "pesq": _pesq(output, desired[0], rate),
-    }
+def _score(spec: str, study: Study, case: scene_sets.Case) -> tuple[dict[str, Any], Tensor]:
+    rate, own = case.sample_rate, dict.fromkeys(("seg_dir_gain", "seg_ddr"), math.nan)
+    if study.score == "first-channel" or spec.startswith(methods.NARA_WPE):
+        output = methods.first_channel(spec, case)
+    else:
+        filtered = methods.filtered_parts(spec, case)
+        output, own = filtered.sum(0)[0], scores.segmental(methods.parts_of(case), filtered, rate)
+    desired = torch.from_numpy(case.signals["desired"][0])
+    own |= scores.of_one_channel(output, desired, rate, case.text, study.recogniser)
+    return {"method": spec, **_rounded(own)}, output
 
 
 @torch.no_grad()
@@ -96,32 +97,22 @@ def _run_task(task: tuple[str, Study, Any, bool]) -> tuple[list[dict[str, Any]],
     )
     rows, examples = [], []
     for case in cases:
-        signals = {key: torch.from_numpy(signal) for key, signal in case.signals.items()}
-        parts, outputs = torch.stack([signals["desired"], signals["interference"]]), {}
+        if study.recogniser and not case.text:
+            raise ValueError(
+                f"word error needs transcripts, and the scene {case.facts['id']} has none: "
+                "simulate with utterances, from speech that has a transcripts.tsv"
+            )
+        facts, outputs = {"study": name, **case.facts}, {}
         for spec in dict.fromkeys((methods.UNPROCESSED, *study.methods)):
-            filtered = methods.build(spec, case)(
-                signals["mixture"], signals["noise"], parts, case.sample_rate
-            )
-            if filtered.shape != parts.shape:
-                raise ValueError(
-                    f"the method {spec!r} must return shape {tuple(parts.shape)}, found "
-                    f"{tuple(filtered.shape)}"
-                )
-            scores = {
-                key: round(v, 4) for key, v in score(parts, filtered, case.sample_rate).items()
-            }
-            rows.append({"study": name, **case.facts, "method": spec, **scores})
-            outputs[spec] = filtered.sum(0)[0].numpy()
-        if keeps_audio:
-            examples.append(
-                Example(
-                    case.facts["id"],
-                    case.facts["rmnr"],
-                    case.sample_rate,
-                    case.signals["desired"][0],
-                    outputs,
-                )
-            )
+            if study.score == "turns":
+                rows += [facts | row for row in _score_turns(spec, study, case)]
+                continue
+            row, output = _score(spec, study, case)
+            rows.append(facts | row)
+            outputs[spec] = output.numpy()
+        if keeps_audio and outputs:
+            known = (case.facts["id"], case.facts["rmnr"], case.sample_rate)
+            examples.append(Example(*known, case.signals["desired"][0], outputs))
     return rows, examples
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from typing import Any
 
 import jinja2
@@ -42,7 +43,8 @@ def _bars(rows: list[tables.Row]) -> Figure:
 
 
 def render(rows: list[tables.Row], examples: list[Example]) -> str:
-    studies = tables.grouped(rows, "study").items()
+    segmental = [row for row in rows if math.isfinite(row.get("seg_dir_gain", math.nan))]
+    studies = tables.grouped(segmental, "study").items()
     shown = {example.rmnr: example for example in reversed(examples)}
     return fill(
         "report.html",

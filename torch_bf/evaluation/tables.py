@@ -16,6 +16,7 @@ MEASURES = {
     "si_sdr": "SI-SDR",
     "stoi": "STOI",
     "pesq": "PESQ",
+    "word_errors": "Word error (%)",
 }
 NEAR_DB = 1.5
 BLIND = "mod-pmwf:noise=online"
@@ -71,7 +72,7 @@ def grouped(rows: Iterable[Row], key: str) -> dict[Any, list[Row]]:
 
 
 def values(rows: Iterable[Row], measure: str) -> Array:
-    return np.array([row[measure] for row in rows])
+    return np.array([row.get(measure, math.nan) for row in rows])
 
 
 def _mean_cell(rows: list[Row], measure: str) -> str:
@@ -80,16 +81,32 @@ def _mean_cell(rows: list[Row], measure: str) -> str:
     if not len(scored) or (measure == "seg_ddr" and rows[0]["method"] == "unprocessed"):
         return "–"
     missing = f" ({len(scored)} of {len(found)})" if len(scored) < len(found) else ""
+    if measure == "word_errors":
+        return f"{100 * scored.sum() / np.nansum(values(rows, 'words')):.1f}{missing}"
     return f"{scored.mean():.{3 if measure == 'stoi' else 2}f}{missing}"
 
 
-def _means(title: str, rows: list[Row], key: str, label: str) -> Table:
+def _means(title: str, groups: dict[str, list[Row]], label: str) -> Table:
+    everything = [row for group in groups.values() for row in group]
+    shown = [measure for measure in MEASURES if np.isfinite(values(everything, measure)).any()]
     lines = [
-        [f"{value:g}", method, *(_mean_cell(own, measure) for measure in MEASURES)]
-        for value, group in sorted(grouped(rows, key).items())
+        [name, method, *(_mean_cell(own, measure) for measure in shown)]
+        for name, group in groups.items()
         for method, own in grouped(group, "method").items()
     ]
-    return Table(title, [label, "Method", *MEASURES.values()], lines)
+    return Table(title, [label, "Method", *(MEASURES[measure] for measure in shown)], lines)
+
+
+def _by_number(rows: list[Row], key: str) -> dict[str, list[Row]]:
+    return {f"{value:g}": group for value, group in sorted(grouped(rows, key).items())}
+
+
+def _size(rows: list[Row]) -> str:
+    once = [row for row in rows if row["method"] == rows[0]["method"]]
+    words = int(np.nansum(values(once, "words")))
+    return f"{len(once)} {'turns' if 'turn' in rows[0] else 'cases'}" + f", {words} words" * bool(
+        words
+    )
 
 
 def _verdict(level: list[Row], measure: str, method: str, relation: str, rival: str) -> str:
@@ -119,14 +136,28 @@ def claims(title: str, rows: list[Row]) -> Table:
 
 
 def summarise(rows: list[Row]) -> list[Table]:
-    """Means for every study, and the claims for the first."""
+    """Means for every study, and the claims for the first.
+
+    Studies that are named ``SET/CONDITION``, or ``SET/CONDITION/PART``, share their set's table.
+    """
     result = []
-    for position, (name, own) in enumerate(grouped(rows, "study").items()):
-        result.append(
-            _means(f"{name}: means of {len(grouped(own, 'id'))} cases", own, "rmnr", "RMNR")
-        )
+    named = [
+        row | dict(zip(("set", "condition"), row["study"].split("/"), strict=False)) for row in rows
+    ]
+    for position, (name, own) in enumerate(grouped(named, "set").items()):
+        title = f"{name}: means of {_size(own)}"
+        if all("condition" in row for row in own):
+            result.append(_means(title, {"all": own, **grouped(own, "condition")}, "Condition"))
+            continue
+        result.append(_means(title, _by_number(own, "rmnr"), "RMNR"))
         if len(grouped(own, "talkers")) > 1:
-            result.append(_means(f"{name}: by number of talkers", own, "talkers", "Talkers"))
-        if position == 0 and (table := claims(f"{name}: the paper's claims", own)).rows:
+            by_talkers = _by_number(own, "talkers")
+            result.append(_means(f"{name}: by number of talkers", by_talkers, "Talkers"))
+        segmental = np.isfinite(values(own, "seg_dir_gain")).any()
+        if (
+            position == 0
+            and segmental
+            and (table := claims(f"{name}: the paper's claims", own)).rows
+        ):
             result.append(table)
     return result

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from torch_bf.files.atomic import atomic_path
 from torch_bf.files.limits import Samples
-from torch_bf.files.recording import Recording
-from torch_bf.files.recording import native_name
+from torch_bf.files.recording import Recording, native_name
 
 OUTPUT_SUFFIXES = (".wav", ".flac")
 SUBTYPE_BYTES = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4}

@@ -2,6 +2,8 @@
 
 import functools
 import logging
+import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,15 +15,18 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from torch_bf.audio.beamforming import PostFilter
 from torch_bf.audio.stft import sanitised
 from torch_bf.files import manifest
-from torch_bf.files.recording import Recording
+from torch_bf.files.entries import locate
 from torch_bf.files.folders import audio_files
+from torch_bf.files.recording import Recording
 from torch_bf.simulation import speech
 from torch_bf.simulation.config import SceneConfig
+from torch_bf.simulation.scene_sets import MANIFEST
 from torch_bf.simulation.scenes import make_scene, speakers_of
 from torch_bf.training import prepared
 
 logger = logging.getLogger("torch_bf")
 KEPT_SCENES = 512
+_SPEAKER_COLUMN = re.compile(r"(speaker|spkr?|talker|client)[ _-]?(id|name|label)?\d*")
 
 
 class Pair(NamedTuple):
@@ -84,23 +89,39 @@ def _collate(items: list[Any]) -> list[dict[str, Any]]:
     return [item for item in items if item is not None]
 
 
-def find_pairs(source: Path) -> list[Pair]:
-    """From a manifest, or from the subfolders ``mixture``, ``target`` and perhaps ``noise``."""
-    pairs = []
-    if source.is_dir():
-        roles = ["mixture", "target", *(["noise"] if (source / "noise").is_dir() else [])]
-        for path in audio_files(source / "mixture"):
-            files = {role: source / role / path.relative_to(source / "mixture") for role in roles}
-            pairs.append(Pair(files, frozenset([speech.speaker_of(path, source / "mixture")])))
-        return pairs
+def _named_speakers(cells: dict[str, str]) -> list[str]:
+    several = [n for column in ("speakers", "speaker_ids") for n in cells.get(column, "").split()]
+    return several or [cells[column] for column in cells if _SPEAKER_COLUMN.fullmatch(column)]
+
+
+def _manifest_pairs(source: Path) -> list[Pair]:
+    rows = []
     for line, cells, _ in manifest.read_table(source, ["mixture"]):
         cells.setdefault("target", cells.get("desired", ""))
         if not cells["target"] or "mixture" not in cells:
             raise ValueError(f"{source}, line {line}: needs a mixture and a target, found {cells}")
-        files = {n: source.parent / cells[n] for n in ("mixture", "target", "noise") if n in cells}
-        named = cells.get("speakers", "").split() or [cells.get("speaker", "")]
-        by_name = speech.speaker_of(files["mixture"], files["mixture"].parent)
-        pairs.append(Pair(files, frozenset(name or by_name for name in named)))
+        files = {n: locate(cells[n], source) for n in ("mixture", "target", "noise") if n in cells}
+        rows.append((files, _named_speakers(cells)))
+    if not rows:
+        raise ValueError(f"{source} lists no pairs")
+    root = Path(os.path.commonpath([files["mixture"].parent for files, _ in rows]))
+    return [
+        Pair(files, frozenset(named or [speech.speaker_of(files["mixture"], root)]))
+        for files, named in rows
+    ]
+
+
+def find_pairs(source: Path) -> list[Pair]:
+    """From a manifest, or from the subfolders ``mixture``, ``target`` and perhaps ``noise``."""
+    if not source.is_dir():
+        return _manifest_pairs(source)
+    if (source / MANIFEST).is_file() and not (source / "target").is_dir():
+        return _manifest_pairs(source / MANIFEST)
+    pairs = []
+    roles = ["mixture", "target", *(["noise"] if (source / "noise").is_dir() else [])]
+    for path in audio_files(source / "mixture"):
+        files = {role: source / role / path.relative_to(source / "mixture") for role in roles}
+        pairs.append(Pair(files, frozenset([speech.speaker_of(path, source / "mixture")])))
     return pairs
 
 
@@ -141,16 +162,36 @@ def _held_out(speakers: int, share: float) -> int:
     return min(speakers - 1, max(1, round(speakers * share)))
 
 
-def split_pairs(pairs: list[Pair], share: float) -> tuple[list[Pair], list[Pair]]:
+def _held_out_speakers(pairs: list[Pair], share: float) -> set[str]:
+    """A share of the speakers or, if that leaves a side empty, those of some one pair."""
     names = speech.shuffled_speakers({name for pair in pairs for name in pair.speakers})
-    held = set(names[-_held_out(len(names), share) :])
+    first = frozenset(names[-_held_out(len(names), share) :])
+    for held in dict.fromkeys([first, *(pair.speakers for pair in pairs)]):
+        if any(p.speakers <= held for p in pairs) and any(not p.speakers & held for p in pairs):
+            return set(held)
+    return set()
+
+
+def split_pairs(pairs: list[Pair], share: float) -> tuple[list[Pair], list[Pair]]:
+    held = _held_out_speakers(pairs, share)
+    if (
+        not held
+        and all(pair.speakers <= set(speech.speakers(None, 0, 1)) for pair in pairs)
+        and pairs[1:]
+    ):
+        logger.warning(
+            "Every scene has the demo's two voices, so validation hears them too. "
+            "Simulate with --speech to train in earnest."
+        )
+        count = _held_out(len(pairs), share)
+        return pairs[:-count], pairs[-count:]
+    if not held:
+        raise ValueError(
+            f"the {len(pairs)} pairs cannot be split so that training and validation share no "
+            "speaker, since every two of them share one: add pairs of other speakers"
+        )
     training = [pair for pair in pairs if not pair.speakers & held]
     validation = [pair for pair in pairs if pair.speakers <= held]
-    if not training or not validation:
-        raise ValueError(
-            f"holding out {len(held)} of {len(names)} speakers leaves {len(training)} pairs for "
-            f"training and {len(validation)} for validation; change data.validation"
-        )
     if mixed := len(pairs) - len(training) - len(validation):
         logger.warning("%d pairs mix training and validation speakers and are left out.", mixed)
     return training, validation
@@ -235,13 +276,19 @@ class EnhancementData(LightningDataModule):
         last = enhancer.stages[-1]
         if not isinstance(last, PostFilter):
             raise ValueError(
-                f"data.prepare trains a network after the filter, and the last stage is {type(last).__name__}"
+                "data.prepare trains a network after the filter, and the last stage is "
+                f"{type(last).__name__}"
             )
+        assert self.trainer is not None
         how = (self.prepare, enhancer.stft.form, self.prepare_workers, self.prepared)
-        return [
-            prepared.PreparedSet(prepared.prepare(part, *how), len(self.prepare), part is parts[0])
-            for part in parts
-        ]
+        # With a folder, the other processes wait and then read what the first one prepared.
+        waits = self.prepared is not None and self.trainer.local_rank > 0
+        if waits:
+            self.trainer.strategy.barrier()
+        scenes = [prepared.prepare(part, *how) for part in parts]
+        if self.prepared is not None and not waits:
+            self.trainer.strategy.barrier()
+        return [prepared.PreparedSet(s, len(self.prepare), s is scenes[0]) for s in scenes]
 
     def _loader(self, dataset: Dataset[Any], shuffle: bool) -> DataLoader[Any]:
         assert self.trainer is not None

@@ -143,7 +143,9 @@ class FitCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ckpt_path", type=str | None, help="Resume from this checkpoint.")
         parser.add_lightning_class_args(EarlyStopping, "early_stopping")
-        parser.set_defaults({"early_stopping.monitor": "val_loss", "early_stopping.patience": 5})
+        # Not strict, since max_steps may end a run before its first validation.
+        defaults = {"monitor": "val_loss", "patience": 5, "strict": False}
+        parser.set_defaults({f"early_stopping.{name}": value for name, value in defaults.items()})
 
 
 def fit(arguments: list[str]) -> None:

@@ -6,6 +6,8 @@ from torch import Tensor
 from torch_bf import metrics
 from torch_bf.audio.stft import STFT
 
+__all__ = ["segmental", "si_sdr", "snr", "spectral"]
+
 NAMES = ("si_sdr", "snr", "spectral", "segmental")
 # A perfect estimate scores −80 dB and not −∞.
 _FLOOR = 1e-8
@@ -30,18 +32,23 @@ def _mean_db(error: Tensor, signal: Tensor | float, heard: Tensor) -> Tensor:
 
 
 def snr(estimate: Tensor, target: Tensor) -> Tensor:
+    """Minus the signal-to-noise ratio, ``(batch,)``, as a mean over the channels."""
     estimate, target, heard = _normalised(estimate, target)
     return _mean_db(_energy(estimate - target), 1.0, heard)
 
 
 def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
+    """Minus the scale-invariant signal-to-distortion ratio, likewise."""
     estimate, target, heard = _normalised(estimate, target)
     projection = (estimate * target).sum(-1, keepdim=True) * target
     return _mean_db(_energy(estimate - projection), _energy(projection), heard)
 
 
 def spectral(estimate: Tensor, target: Tensor, stft: STFT) -> Tensor:
-    """The relative error of magnitudes raised to 0.3, which weighs quiet parts as hearing does."""
+    """The relative error of magnitudes raised to 0.3, which weighs quiet parts as hearing does.
+
+    ``stft`` is an enhancer's ``stft``.
+    """
     estimate, target, heard = _normalised(estimate, target)
 
     def compressed(waveform: Tensor) -> Tensor:
@@ -55,6 +62,9 @@ def spectral(estimate: Tensor, target: Tensor, stft: STFT) -> Tensor:
 
 
 def segmental(d_hat: Tensor, v_hat: Tensor, d: Tensor, sample_rate: int) -> Tensor:
-    """Minus the mean of SegDIR and SegDDR: SegDIR alone rewards distortion."""
+    """Minus the mean of SegDIR and SegDDR: SegDIR alone rewards distortion.
+
+    ``d_hat`` and ``v_hat`` are the desired signal ``d`` and the interference after the filters.
+    """
     interference = metrics.seg_dir(d_hat, v_hat, d, sample_rate=sample_rate)
     return -(interference + metrics.seg_ddr(d, d_hat, sample_rate=sample_rate)) / 2

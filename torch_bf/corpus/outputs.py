@@ -1,0 +1,106 @@
+"""Write a job's output, with the notes that its user should see."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_bf.audio.microphones import DEAD_DB
+from torch_bf.corpus.jobs import Job, Outcome, outcome
+from torch_bf.corpus.journal import Journal
+from torch_bf.files.limits import Samples
+from torch_bf.files.recording import Recording
+from torch_bf.files.writing import SUBTYPE_BYTES, held_subtype, write_audio
+
+MONO_NOTE = "one channel: no spatial filtering is possible"
+# A microphone that is left out for less than this is not worth a note.
+LEAST_NOTED_SECONDS = 0.1
+
+
+class Task(NamedTuple):
+    """A job that is ready to run. ``key`` is the journal's."""
+
+    job: Job
+    recording: Recording
+    key: str = ""
+
+
+class Observations:
+    """What reading and enhancing one recording showed."""
+
+    def __init__(self) -> None:
+        self.not_finite, self.variance = 0, np.zeros(1)
+        self.reference: int | None = None
+        self.chosen = False
+        self.left_out: list[float] = []  # Seconds, for each channel.
+        self.remarks: list[str] = []
+
+    def see(self, block: Samples) -> Samples:
+        bad = block.size - int(np.count_nonzero(np.isfinite(block)))
+        self.not_finite += bad
+        if block.size:
+            few = block[:, :: 1 + block.shape[1] // 1000].astype(np.float64)
+            self.variance = self.variance + np.nan_to_num(few, posinf=0, neginf=0).var(1)
+        return block
+
+    def notes(self, seconds: float) -> Iterator[str]:
+        yield from self.remarks
+        if self.not_finite:
+            yield f"{self.not_finite} samples were not finite and counted as zeros"
+        for channel, lost in enumerate(self.left_out):
+            if lost >= min(LEAST_NOTED_SECONDS, seconds / 2):
+                yield f"channel {channel} is dead or broken, and was left out for {lost:.1f} s"
+        if self.reference is None:
+            return
+        if self.chosen:
+            yield from [f"channel {self.reference} is the reference"] * (self.reference != 0)
+            return
+        lost = self.left_out[self.reference] if self.left_out else 0
+        level = self.variance[self.reference % len(self.variance)]
+        if lost > seconds / 10 or level < np.median(self.variance) * 10 ** (-DEAD_DB / 10):
+            yield (
+                f"the reference, channel {self.reference}, is dead or broken; "
+                "--reference-channel auto picks one that works"
+            )
+
+
+class Writer:
+    """``subtype`` None keeps each input's. ``progress`` is told the seconds that were written."""
+
+    def __init__(
+        self, subtype: str | None, journal: Journal | None, progress: Callable[[float], Any]
+    ) -> None:
+        self._subtype, self._journal, self._progress = subtype, journal, progress
+
+    def __call__(
+        self, task: Task, blocks: Iterable[Samples], channels: int, seen: Observations
+    ) -> Outcome:
+        """``seen`` is read last: producing the blocks may still be adding to it."""
+        (job, recording, key), results = task, []
+        rate, seconds = recording.sample_rate, recording.frames / recording.sample_rate
+        subtype = self._subtype or (
+            recording.subtype if recording.subtype in SUBTYPE_BYTES else "FLOAT"
+        )
+
+        def counted() -> Iterator[Samples]:
+            for block in blocks:
+                yield block
+                self._progress(block.shape[1] / rate)
+
+        def conclude(partial: Path, clipped: int) -> None:
+            notes = [*job.notes, *recording.notes, *[MONO_NOTE] * (recording.channels == 1)]
+            notes += seen.notes(seconds)
+            if (held := held_subtype(job.output, subtype)) != subtype:
+                notes.append(f"FLAC cannot hold {subtype}, so it was written as {held}")
+            if clipped:
+                notes.append(
+                    f"{clipped} samples were clipped; subtype FLOAT in a WAV file keeps them"
+                )
+            reference = "all" if seen.reference is None else str(seen.reference)
+            results.append(outcome(job, "done", "; ".join(notes), seconds, clipped, reference))
+            if self._journal is not None:
+                self._journal.record(partial, job.output, (job, key, results[0]))
+
+        write_audio(job.output, counted(), rate, (channels, recording.frames), subtype, conclude)
+        return results[0]

@@ -1,0 +1,162 @@
+"""One process's share of the jobs: skip what is finished, keep off others' files, run the rest."""
+
+import functools
+import itertools
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from torch_bf.audio import presets, separation, storage
+from torch_bf.audio.choice import EnhancerChoice
+from torch_bf.corpus.jobs import Job, Outcome, failure
+from torch_bf.corpus.journal import Journal
+from torch_bf.corpus.meetings import MeetingWorker, turn_of
+from torch_bf.corpus.outputs import Task, Writer
+from torch_bf.corpus.worker import Worker, WorkSettings
+from torch_bf.files.recording import Recording
+
+logger = logging.getLogger("torch_bf")
+
+
+def warn(message: str) -> None:
+    # A name that is not valid Unicode would break a handler that writes UTF-8.
+    logger.warning("%s", message.encode(errors="backslashreplace").decode())
+
+
+@dataclass(frozen=True)
+class Destination:
+    """``folder`` is None for the one file that the user named, which is always replaced.
+
+    What lies under the real paths in ``corpora`` is an input, unless this program wrote it.
+    """
+
+    folder: Path | None
+    overwrite: bool
+    corpora: tuple[Path, ...]
+
+    def refusal(self, path: Path, journal: Journal) -> str:
+        """Why a file may not be replaced, if this version's journal does not list it."""
+        if not os.path.isfile(path) or not path.stat().st_size or journal.wrote(path):
+            return ""
+        if any(path.resolve().is_relative_to(corpus) for corpus in self.corpora):
+            return f"the output {path} would overwrite an input: it lies in the corpus"
+        if self.overwrite:
+            return ""
+        return (
+            f"{path} exists, and torch-bf is not known to have written it; --overwrite replaces it"
+        )
+
+
+class _Planner:
+    def __init__(self, settings: WorkSettings, to: Destination, journal: Journal | None) -> None:
+        self._settings, self._to, self._journal = settings, to, journal
+        self._described = functools.cache(self._describe)
+        self._released = functools.cache(lambda rate: [*self._released_settings(rate)])
+        # Segments and turns share a file, and a compressed one is decoded to learn its length.
+        self._opened = functools.lru_cache(64)(Recording)
+
+    def _describe(self, rate: int, is_turn: bool) -> str:
+        settings = self._settings
+        if is_turn:
+            model = f"turns {separation.VERSION} {settings.choice.reference}"
+        else:
+            model = storage.fingerprint(settings.choice.at(rate))
+        return str((model, settings.noise_mode, settings.channels, settings.subtype))
+
+    def _released_settings(self, rate: int) -> Iterator[str]:
+        """What a run that left a version 1 journal and no report is likely to have used."""
+        settings = self._settings
+        names = [(None, "tuned"), (None, "paper"), *((method, None) for method in presets.METHODS)]
+        references = {0, "all", settings.choice.reference or 0} - {"auto"}
+        for name, reference in itertools.product(names, references):
+            model = storage.fingerprint(EnhancerChoice(*name, None, reference).at(rate))
+            for mode in ("auto", "online", "recording"):
+                for channels, subtype in ((settings.channels, settings.subtype), (None, None)):
+                    yield str((model, mode, channels, subtype))
+
+    def _recording(self, job: Job) -> Recording:
+        whole = self._opened(job.inputs)
+        recording = whole.part(0, whole.frames)
+        if recording.frames == 0:
+            raise ValueError(f"{recording} holds no samples")
+        if job.entry is not None:
+            recording.select(job.entry.channels)
+            recording = recording if job.entry.span is None else job.entry.span.of(recording)
+        recording.select(self._settings.channels)
+        if recording.frames == 0:
+            raise ValueError(f"the segment of {recording} is shorter than one sample")
+        return recording
+
+    def __call__(self, job: Job) -> Task | Outcome:
+        if job.problem:
+            raise ValueError(job.problem)
+        recording, journal = self._recording(job), self._journal
+        described = self._described(recording.sample_rate, job.turn is not None)
+        if job.turn is not None:
+            turn_of(recording, job.turn)
+        if journal is None:
+            return Task(job, recording)
+        key = journal.key(job, described)
+        if earlier := journal.finished(job, described, key):
+            return earlier
+        released = functools.partial(self._released, recording.sample_rate)
+        refusal = self._to.refusal(job.output, journal)
+        if refusal and not journal.wrote_in_version_1(job, released):
+            raise ValueError(refusal)
+        return Task(job, recording, key)
+
+
+def _seconds(task: Task) -> float:
+    part = task.recording if task.job.turn is None else turn_of(task.recording, task.job.turn)
+    return part.frames / part.sample_rate
+
+
+def work(
+    settings: WorkSettings,
+    to: Destination,
+    progress: bool,
+    jobs: list[Job],
+    device: torch.device,
+    rank: int,
+) -> list[Outcome]:
+    journal = None if to.folder is None else Journal(to.folder, rank)
+    plan, outcomes, tasks = _Planner(settings, to, journal), [], []
+
+    def finish(found: Outcome) -> None:
+        outcomes.append(found)
+        if (result := found.result).cause and result.status != "skipped":
+            warn(
+                f"{'Failed' if result.status == 'failed' else 'Note on'} {result.input}: {result.cause}"
+            )
+
+    for job in sorted(jobs, key=lambda job: job.index):
+        try:
+            planned = plan(job)
+        except (OSError, ValueError) as error:
+            planned = failure(job, error)
+        if isinstance(planned, Task):
+            tasks.append(planned)
+        else:
+            finish(planned)
+
+    with tqdm(
+        total=sum(map(_seconds, tasks)) + 1e-6,
+        bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}, {remaining} left]",
+        disable=not (progress and tasks),
+        position=rank,
+        mininterval=0.2 if sys.stderr.isatty() else 10,
+    ) as bar:
+        write = Writer(settings.subtype, journal, lambda s: bar.update(min(s, bar.total - bar.n)))
+        if any(task.job.turn for task in tasks):
+            running = MeetingWorker(settings.choice.reference, device, write).run(tasks)
+        else:
+            running = Worker(settings, device, write).run(tasks)
+        for found in running:
+            finish(found)
+    return outcomes

@@ -1,0 +1,58 @@
+"""Copies to and from a device that overlap its work."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Element = TypeVar("Element")
+
+
+def prefetched(elements: Iterable[Element]) -> Iterator[Element]:
+    """Produce the next element in a thread while the caller uses this one."""
+    source, end = iter(elements), object()
+    with ThreadPoolExecutor(1) as pool:
+        upcoming: Any = pool.submit(next, source, end)
+        while (element := upcoming.result()) is not end:
+            upcoming = pool.submit(next, source, end)
+            yield element
+
+
+class Transfers:
+    """On CUDA, through pinned memory and a stream for each direction. Elsewhere, plain copies."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.pinned = device, device.type == "cuda"
+        if self.pinned:
+            self._up, self._down = torch.cuda.Stream(device), torch.cuda.Stream(device)
+
+    def up(self, host: Tensor) -> Tensor:
+        if not self.pinned:
+            return host.to(self.device)
+        working = torch.cuda.current_stream(self.device)
+        with torch.cuda.stream(self._up):
+            tensor = host.pin_memory().to(self.device, non_blocking=True)
+        working.wait_stream(self._up)
+        tensor.record_stream(working)
+        return tensor
+
+    def down(self, *tensors: Any) -> Callable[[], list[Any]]:
+        """Start the copies. Calling the result waits for them. What is no tensor passes through."""
+        if not self.pinned:
+            return lambda: [t.cpu() if isinstance(t, Tensor) else t for t in tensors]
+        self._down.wait_stream(torch.cuda.current_stream(self.device))
+        hosts = list(tensors)
+        with torch.cuda.stream(self._down):
+            for at, tensor in enumerate(tensors):
+                if isinstance(tensor, Tensor):
+                    hosts[at] = tensor.to("cpu", non_blocking=True)  # Into pinned memory.
+                    tensor.record_stream(self._down)
+        arrived = self._down.record_event()
+
+        def wait() -> list[Any]:
+            arrived.synchronize()
+            return hosts
+
+        return wait
