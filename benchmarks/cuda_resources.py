@@ -1,6 +1,6 @@
-"""Registers, spilled bytes and barriers of the Triton kernels, read from their binaries.
+"""Registers, instructions and spills of the Triton kernels, read from their binaries.
 
-python benchmarks/cuda_resources.py 2,4,8,16 80,90,120
+python benchmarks/cuda_resources.py 2,4,8,16 80,90,120 [KERNEL ...]
 """
 
 import sys
@@ -11,7 +11,8 @@ from torch_bf.ops import dispatch
 from torch_bf.ops.cuda import resources
 from torch_bf.ops.recursion import MASKED, Options
 
-KINDS = ("forward", "backward", "checkpoint", "summarise")
+COLUMNS = ("Mics", "Kernel", "Target", "Pass", "Registers", "Stack bytes", "Barriers")
+COLUMNS += ("Instructions", "Spill instructions", "Spilled bytes", "Other loads and stores")
 VARIANTS = {
     "SCM": ("scm", {}),
     "Mod-PMWF": ("pmwf", {}),
@@ -23,24 +24,29 @@ VARIANTS = {
     "SDW-MWF, masks": ("sdw_mwf", {"masked_noise": True, "speech": MASKED}),
     "Hybrid": ("hybrid_mwf", {}),
     "Tracker": ("presence", {}),
+    "Live filter": ("guided_mwf", {"masked_noise": True}),
     "ISCE": ("ice", {}),
 }
 
 
-def main(channel_counts: str, architectures: str) -> None:
-    print("| Mics | Kernel | Target |", " | ".join(KINDS), "|\n" + "|---" * 7 + "|")
+def main(channel_counts: str, architectures: str, *labels: str) -> None:
+    print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
     for channels in map(int, channel_counts.split(",")):
-        for label, (name, choices) in VARIANTS.items():
-            options = Options(channels, **choices)
+        for label in labels or VARIANTS:
+            name, options = VARIANTS[label][0], Options(channels, **VARIANTS[label][1])
             if dispatch.obstacle("triton", name, options, torch.device("cuda")):
                 continue
             for target in map(int, architectures.split(",")):
-                found = {
-                    k: resources.read_resources(resources.compile_ahead(name, options, k, target))
-                    for k in resources.kinds(name, options)
-                }
-                cells = ["{} / {} / {}".format(*found[k]) if k in found else "–" for k in KINDS]
-                print(f"| {channels} | {label} | sm_{target} |", " | ".join(cells), "|", flush=True)
+                for kind in resources.kinds(name, options):
+                    binary = resources.compile_ahead(name, options, kind, target)
+                    cells = [
+                        channels,
+                        label,
+                        f"sm_{target}",
+                        kind,
+                        *resources.read_resources(binary),
+                    ]
+                    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":

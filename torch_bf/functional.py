@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bf.precision import product
+
 __all__ = [
     "apply_weights",
     "estimate_noise_scm",
@@ -30,6 +32,8 @@ __all__ = [
     "ur_mwf_weights",
     "wiener_gain",
 ]
+
+EIGH_MATRICES = 2**14  # At once. cuSOLVER is reported to fail past about 32,000.
 
 
 def _per_matrix(setting: Tensor | float) -> Tensor | float:
@@ -69,10 +73,10 @@ def spatial_covariance(x: Tensor, mask: Tensor | None = None) -> Tensor:
     _check_spectrogram(x)
     x = x.transpose(-3, -2).contiguous()  # The product would copy each of its operands.
     if mask is None:
-        return x @ x.mH / max(1, x.shape[-1])
+        return product(x, x.mH) / max(1, x.shape[-1])
     total = mask.sum(-1, keepdim=True)
     weights = (mask / torch.where(total > 0, total, 1)).to(x.real.dtype)
-    return (x * weights[..., None, :]) @ x.mH
+    return product(x * weights[..., None, :], x.mH)
 
 
 def update_scm(scm: Tensor, x: Tensor, beta: Tensor | float, mask: Tensor | float = 1.0) -> Tensor:
@@ -127,7 +131,9 @@ class _PrincipalEigenvector(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrix)
+        pieces = matrix.reshape(-1, *matrix.shape[-2:]).split(EIGH_MATRICES)
+        values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, pieces), strict=True))
+        values, vectors = values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
         ctx.save_for_backward(values, vectors)
         return vectors[..., -1].clone()
 
@@ -139,7 +145,8 @@ class _PrincipalEigenvector(torch.autograd.Function):
         gaps = values[..., -1:] - values
         distinct = gaps > 100 * torch.finfo(values.dtype).eps * values[..., -1:].abs()
         inverse_gaps = torch.where(distinct, 1 / gaps, 0)[..., None]
-        half = vectors @ (inverse_gaps * (vectors.mH @ gradient[..., None])) @ vectors[..., -1:].mH
+        shares = inverse_gaps * product(vectors.mH, gradient[..., None])
+        half = product(vectors, shares) * vectors[..., -1:].mH
         return (half + half.mH) / 2
 
 
@@ -161,13 +168,13 @@ def gev_vector(captured_scm: Tensor, noise_scm: Tensor) -> Tensor:
 def power_iteration(vector: Tensor, captured_scm: Tensor, noise_scm: Tensor) -> Tensor:
     """``u ← Φv⁻¹Φx u / |u|``."""
     unit = vector / torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
-    return _solve(noise_scm, captured_scm @ unit[..., None])[..., 0]
+    return _solve(noise_scm, product(captured_scm, unit[..., None]))[..., 0]
 
 
 def gev_mvdr_weights(vector: Tensor, noise_scm: Tensor) -> Tensor:
     """``W = u uᴴΦv / tr(u uᴴΦv)`` for u from :func:`gev_vector` or :func:`power_iteration`."""
-    product = vector[..., :, None] * vector[..., None, :].conj() @ noise_scm
-    return product / _trace(product)[..., None, None]
+    weights = product(vector[..., :, None] * vector[..., None, :].conj(), noise_scm)
+    return weights / _trace(weights)[..., None, None]
 
 
 def lcmv_weights(steering: Tensor, noise_scm: Tensor, response: Tensor | None = None) -> Tensor:
@@ -177,9 +184,8 @@ def lcmv_weights(steering: Tensor, noise_scm: Tensor, response: Tensor | None = 
     default, ``G = Hᴴ``, keeps every source as each microphone hears it: ``WᴴH = H``.
     """
     directions = _solve(noise_scm, steering)
-    return directions @ _solve(
-        steering.mH @ directions, steering.mH if response is None else response
-    )
+    response = steering.mH if response is None else response
+    return product(directions, _solve(product(steering.mH, directions), response))
 
 
 def speech_presence(
@@ -191,7 +197,7 @@ def speech_presence(
     """
     z = _solve(noise_scm, x[..., None])
     xi = (_trace(_solve(noise_scm, captured_scm)) - x.shape[-1]).clamp(min=0)
-    psi = _trace(z.mH @ (captured_scm - noise_scm) @ z).clamp(min=0)
+    psi = _trace(product(product(z.mH, captured_scm - noise_scm), z)).clamp(min=0)
     return 1 / (1 + absence / (1 - absence) * (1 + xi) * torch.exp(-psi / (1 + xi)))
 
 
@@ -245,9 +251,8 @@ def estimate_noise_scm(x: Tensor) -> Tensor:
             scm = load_diagonal(spatial_covariance(x, mask), 1e-4)
             scm = torch.where(heard.any(-1)[..., None, None], scm, identity)
             lower = torch.linalg.cholesky_ex(scm)[0]
-            white = torch.linalg.solve_triangular(lower, identity, upper=False) @ x.transpose(
-                -3, -2
-            )
+            whitener = torch.linalg.solve_triangular(lower, identity, upper=False)
+            white = product(whitener, x.transpose(-3, -2))
             level = torch.view_as_real(white).square().sum(-3).sum(-1)
             mask = _quietest(_box_sum(level, 9, 10) / neighbours, heard, 0.25)
     return spatial_covariance(x, mask)

@@ -13,8 +13,10 @@ _SINGLE = (torch.float32, torch.complex64)
 
 @torch.compiler.assume_constant_result
 def _is_reduced(device_type: str) -> bool:
-    backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
-    return device_type != "mps" and backend.matmul.fp32_precision in ("tf32", "bf16")
+    # On the CPU, CUDA's setting counts too: results then do not depend on where a test runs.
+    backends = [torch.backends.cuda, *[torch.backends.mkldnn] * (device_type != "cuda")]
+    reduced = any(backend.matmul.fp32_precision in ("tf32", "bf16") for backend in backends)
+    return reduced and device_type != "mps"
 
 
 def widest(tensor: Tensor) -> Tensor:

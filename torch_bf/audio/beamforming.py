@@ -42,7 +42,8 @@ class Beamforming(Stage):
         parts = {"beamformer": self.beamformer, "estimator": self.estimator, "tracks": self.tracks}
         return {**super().config(), **parts}
 
-    def _with_noise(self, arguments: dict[str, Any], context: Context) -> dict[str, Any]:
+    def with_noise(self, arguments: dict[str, Any], context: Context) -> dict[str, Any]:
+        """The arguments, with the noise's SCM unless they have a source or it is tracked."""
         given = "noise_scm" in arguments or "noise_mask" in arguments
         if given or not isinstance(self.beamformer, NoiseBasedBeamformer):
             return arguments
@@ -58,7 +59,7 @@ class Beamforming(Stage):
         arguments = context.arguments
         if self.estimator is not None:
             arguments = _with_estimates(arguments, self.estimator(x, None)[0])
-        arguments = self._with_noise(arguments, context)
+        arguments = self.with_noise(arguments, context)
         if context.apply_to is None:
             return self._with_channels(self.beamformer(x, **arguments))
         other = self.beamformer(x, **arguments, apply_to=context.apply_to)
@@ -68,7 +69,7 @@ class Beamforming(Stage):
     def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
         if self.estimator is None:
             running = state or RunningFilter(
-                self.beamformer, x, self._with_noise(context.arguments, context)
+                self.beamformer, x, self.with_noise(context.arguments, context)
             )
             return running(x), running
         # An estimator that gives the same masks and settings each time can keep its filter running.
@@ -79,7 +80,7 @@ class Beamforming(Stage):
         if arguments is None:
             arguments = context.arguments
             if "noise_mask" not in estimates and "noise_scm" not in estimates:
-                arguments = self._with_noise(arguments, context)
+                arguments = self.with_noise(arguments, context)
         if steady:
             kept = kept or RunningFilter(self.beamformer, x, _with_estimates(arguments, estimates))
             return kept(x, **estimates), (own, arguments, kept)
@@ -111,6 +112,12 @@ class Dereverberation(Stage):
         return self.wpe(x)
 
 
+def restored_share(after: Tensor, before: Tensor, strength: float) -> Tensor:
+    """How much of a network's input to add back, from the magnitudes after it and before it."""
+    lost = 1 - after / before.clamp(min=huge(before.dtype) ** -0.5)
+    return (1 - strength) * lost.relu()
+
+
 class PostFilter(Stage):
     """A single-channel network after the spatial filter.
 
@@ -140,12 +147,9 @@ class PostFilter(Stage):
                 f"{describe(flat)}, and its state; found {describe(found)}"
             )
         found = found.reshape(y.shape)
-        size = y.abs()
-        heard = size > huge(y.dtype) ** -0.5
         if self.strength < 1:
-            lost = (1 - found.abs() / torch.where(heard, size, 1)).relu()
-            found = found + y * ((1 - self.strength) * lost)
+            found = torch.addcmul(found, y, restored_share(found.abs(), y.abs(), self.strength))
         if context.apply_to is not None:
-            gain = found / torch.where(heard, y, 1)
+            gain = found / torch.where(y.abs() > huge(y.dtype) ** -0.5, y, 1)
             context.apply_to = context.at_reference(context.apply_to) * gain
         return found, state

@@ -2,9 +2,6 @@
 
 import contextlib
 import json
-import os
-import platform
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,12 +14,15 @@ from lightning_fabric.accelerators import CUDAAccelerator
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torch_bf.benchmarking import timing
+from torch_bf.benchmarking import pipelines, timing
 from torch_bf.benchmarking.contests import REFERENCES, Contest, Size
+from torch_bf.benchmarking.timing import hardware
 from torch_bf.evaluation.tables import Row, Table, grouped
 
 FORMAT_VERSION = 1
-MODES = ("forward", "backward", "masked", "waveforms", "live")
+METHOD_MODES = ("forward", "backward", "masked", "waveforms", "live")
+MODES = (*METHOD_MODES, *pipelines.MODES)
+HOP_MODES = ("live", "hop")
 SWEEPS = (*Size._fields, "threads")
 PAPER_GROWTH = {"mod-pmwf": "M²", "gev-mvdr": "M²", "ur-mwf": "M²", "isce": "M²", "imce": "NM²"}
 
@@ -34,6 +34,8 @@ class BenchmarkConfig:
     Attributes:
         methods: As ``torch-bf enhance --method`` names them.
         modes: forward; backward (with the forward); masked (both, from a mask); waveforms; live.
+            And, for one recording and whatever the methods: offline (with WPE, against nara_wpe);
+            noise (estimated against known); meeting (against nara_wpe); hop (the live preset).
         microphones: Channel counts.
         batch: Items per call.
         seconds: Length of an item.
@@ -42,7 +44,7 @@ class BenchmarkConfig:
     """
 
     methods: tuple[str, ...] = tuple(REFERENCES)
-    modes: tuple[str, ...] = MODES
+    modes: tuple[str, ...] = METHOD_MODES
     microphones: tuple[int, ...] = (5, 8)
     batch: int = 4
     seconds: float = 10.0
@@ -74,15 +76,6 @@ def _threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def hardware() -> dict[str, Any]:
-    processor = platform.processor() or platform.machine()
-    with contextlib.suppress(OSError, IndexError):
-        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    facts = {"cpu": processor, "cores": os.cpu_count(), "threads": torch.get_num_threads()}
-    facts |= {"simd": torch.backends.cpu.get_cpu_capability(), "torch": str(torch.__version__)}
-    return facts | {"gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None}
-
-
 def _measure(
     config: BenchmarkConfig, device: torch.device, method: str, mode: str, value: Any
 ) -> list[Row]:
@@ -99,13 +92,25 @@ def _measure(
             else {"microphones": value}
         )
         size = size._replace(**changes)
-    contest, threads = Contest(method, size, device), 1 if mode == "live" else threads
+    threads = 1 if mode in HOP_MODES else threads
+    if mode in pipelines.MODES:
+        size = size._replace(batch=1)
+    contest = (
+        pipelines.Pipelines(size, device)
+        if mode in pipelines.MODES
+        else Contest(method, size, device)
+    )
     with _threads(threads):
-        if mode == "live":
-            rows = contest.live()
-        else:
-            entries = contest.own() if mode in SWEEPS else getattr(contest, mode)()
-            rows = timing.race(entries, device, config.repeats) if entries else []
+        entries = (
+            contest.own()
+            if mode in SWEEPS and isinstance(contest, Contest)
+            else getattr(contest, mode)()
+        )
+        rows = (
+            entries
+            if mode in HOP_MODES or not entries
+            else timing.race(entries, device, config.repeats)
+        )
     facts = {
         "device": device.type,
         "mode": mode,
@@ -117,13 +122,14 @@ def _measure(
 
 
 def _race_table(mode: str, rows: list[Row]) -> Table:
-    header = ["Device", "Method", "Mics", "Contestant", "Median ms (quartiles)", "Audio s/s"]
+    header = ["Device", "Method", "Mics", "Contestant", "Audio s", "Median ms"]
+    header += ["Lower quartile", "Upper quartile", "Audio s/s"]
     lines = [
         [
             *(str(row[key]) for key in ("device", "method", "microphones", "contestant")),
-            "{:.4g} ({:.4g}–{:.4g})".format(row["median_ms"], *row["quartiles_ms"]),
+            *(f"{n:.4g}" for n in (row["audio_seconds"], row["median_ms"], *row["quartiles_ms"])),
             f"{row['throughput']:.4g}",
-            f"{row['p99_ms']:.3g}" if mode == "live" else f"{row['ratio']:.3g}",
+            f"{row['p99_ms']:.3g}" if mode in HOP_MODES else f"{row['ratio']:.3g}",
             "–"
             if row.get("peak_bytes") is None
             else f"{row['peak_bytes'] / row['input_bytes']:.1f}",
@@ -132,7 +138,11 @@ def _race_table(mode: str, rows: list[Row]) -> Table:
     ]
     return Table(
         mode,
-        [*header, "99th percentile ms" if mode == "live" else "Time / ours", "Peak memory / input"],
+        [
+            *header,
+            "99th percentile ms" if mode in HOP_MODES else "Time / ours",
+            "Peak memory / input",
+        ],
         lines,
     )
 
@@ -162,7 +172,7 @@ def _plot(mode: str, rows: list[Row], path: Path) -> None:
         figsize=(13, 4 if mode in SWEEPS else 1.5 + 0.2 * len(rows)), layout="constrained"
     )
     measures = {"throughput": "Seconds of audio per second", "real_time_factor": "Real-time factor"}
-    measures |= {} if mode == "live" else {"peak_bytes": "Peak memory (bytes)"}
+    measures |= {} if mode in HOP_MODES else {"peak_bytes": "Peak memory (bytes)"}
     axes = figure.subplots(1, len(measures), sharey=mode not in SWEEPS)
     for axis, (key, label) in zip(axes, measures.items(), strict=True):
         if mode not in SWEEPS:
@@ -200,7 +210,7 @@ def run(config: BenchmarkConfig, folder: Path) -> str:
         (Fabric(accelerator=accelerator, devices=1).device, method, mode, value)
         for accelerator in accelerators
         for mode, values in variations.items()
-        for method in config.methods
+        for method in (["presets"] if mode in pipelines.MODES else config.methods)
         for value in values
     ]
     rows: list[Row] = []
@@ -216,6 +226,12 @@ def _write(rows: list[Row], folder: Path) -> str:
     text = [", ".join(f"{key}: {value}" for key, value in hardware().items()) + "\n"]
     for mode, own in grouped(rows, "mode").items():
         text.append((_sweep_table if mode in SWEEPS else _race_table)(mode, own).markdown())
+        most = max(row["audio_seconds"] for row in own)
+        shorter = {row["contestant"]: None for row in own if row["audio_seconds"] < most}
+        if shorter and mode not in (*SWEEPS, *HOP_MODES):
+            text.append(
+                f"These ran on less audio, and their ratio is per second of it: {', '.join(shorter)}.\n"
+            )
         _plot(mode, own, folder / f"{mode}.png")
     results = {"format_version": FORMAT_VERSION, "hardware": hardware(), "rows": rows}
     (folder / "benchmark.json").write_text(json.dumps(results, indent=1))

@@ -161,9 +161,5 @@ class Contest:
         hops = self.waveform[0].split(enhancer.stft.hop, -1)[:LIVE_HOPS]
         sources: dict[str, Any] = {"noise known": self.noise[0]} if self.known else {}
         for name, noise in {**sources, "blind": "online"}.items():
-            stream = enhancer.stream(noise)
-            times = [
-                timing.elapsed(functools.partial(stream.push, hop), self.device) for hop in hops
-            ]
-            rows.append(timing.summarise(name, times[len(times) // 10 :], 1 / FRAME_RATE))
+            rows.append(timing.hop_times(name, enhancer.stream(noise).push, hops, 1 / FRAME_RATE))
         return rows

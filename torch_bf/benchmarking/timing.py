@@ -2,9 +2,12 @@
 
 import contextlib
 import ctypes
+import functools
+import os
+import platform
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +29,21 @@ class Contestant(NamedTuple):
     run: Callable[[], Any]
     audio_seconds: float
     compared: slice | None = slice(None)
+
+
+def hardware() -> dict[str, Any]:
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    facts: dict[str, Any] = {
+        "python": platform.python_version(),
+        "system": platform.system(),
+        "cpu": processor,
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+    }
+    facts |= {"simd": torch.backends.cpu.get_cpu_capability(), "torch": str(torch.__version__)}
+    return facts | {"gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None}
 
 
 def _synchronise(device: torch.device) -> None:
@@ -95,6 +113,14 @@ def race(
         for name, c in contestants.items()
     ]
     return [row | {"ratio": row["real_time_factor"] / rows[0]["real_time_factor"]} for row in rows]
+
+
+def hop_times(
+    name: str, push: Callable[[Tensor], Any], hops: Sequence[Tensor], seconds: float
+) -> dict[str, Any]:
+    """A row for one hop at a time, without the first tenth."""
+    times = [elapsed(functools.partial(push, hop), hop.device) for hop in hops]
+    return summarise(name, times[len(times) // 10 :], seconds)
 
 
 def summarise(name: str, times: list[float], audio_seconds: float) -> dict[str, Any]:

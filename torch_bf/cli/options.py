@@ -3,6 +3,8 @@
 import argparse
 import re
 from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
 
 METHODS = ("mod-pmwf", "gev-mvdr", "ur-mwf", "hybrid", "isce", "imce")
 
@@ -28,6 +30,32 @@ def add_enhancer_options(parser: argparse.ArgumentParser, preset: str, reference
         metavar="N|auto|all",
         help=f"the channel to write, counted from 0; default: {reference}",
     )
+
+
+def add_stream_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-c", "--channels", type=int, required=True, help="channels in the input")
+    parser.add_argument(
+        "-r", "--rate", "--sample-rate", type=int, help="default: the model's, or else 16000"
+    )
+    parser.add_argument("--noise", default="online", metavar="online|FILE", help="default: online")
+
+
+def chosen_for_stream(options: argparse.Namespace) -> tuple[Any, Any]:
+    """The enhancer, and its noise: ``"online"`` or a waveform."""
+    from torch_bf.audio.choice import EnhancerChoice, read_noise
+    from torch_bf.audio.noise import NOISE_MODES
+    from torch_bf.files.limits import check_limits
+    from torch_bf.files.recording import Recording
+
+    named = (options.method, options.preset, options.model, options.reference_channel)
+    choice = EnhancerChoice(*named, options.network, default="live")
+    usual = choice.model.sample_rate if choice.model else 16000
+    rate, noise = usual if options.rate is None else options.rate, options.noise
+    check_limits(options.channels, rate)
+    if noise not in NOISE_MODES:
+        noise = read_noise(Recording(Path(noise)), options.channels, rate)
+    choice.at(rate).stream(noise)  # What cannot stream is refused now.
+    return choice.at(rate), noise
 
 
 def list_items(words: Iterable[str]) -> list[str]:

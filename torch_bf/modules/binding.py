@@ -56,7 +56,9 @@ def leading_axes(
 
 
 class BoundRecursion:
-    """``constants`` and ``start`` hold named values as :mod:`torch_bf.ops.packing` takes them."""
+    """``constants`` and ``start`` hold named values as :mod:`torch_bf.ops.packing` takes them,
+    or are packed already.
+    """
 
     def __init__(
         self,
@@ -66,11 +68,11 @@ class BoundRecursion:
         x: Tensor,
         leading: tuple[int, ...],
         settings: dict[str, Tensor],
-        constants: dict[str, Tensor] | None = None,
-        start: dict[str, Tensor] | None = None,
+        constants: dict[str, Tensor] | Tensor | None = None,
+        start: dict[str, Tensor] | Tensor | None = None,
     ) -> None:
         self.name, self.options, self.leading = name, options, leading
-        self.backend = dispatch.choose_backend(backend, name, options, x.device)
+        self.backend = dispatch.backend_for(backend, name, options, x)
         self.layout = RECURSIONS[name].layout(options)
         self.state_size = total_size(self.layout.state)
         self.zero = x.real.new_zeros(x.shape[-2])
@@ -83,11 +85,13 @@ class BoundRecursion:
         self.start = start
 
     def operand(self, plane: Tensor) -> Tensor:
-        if plane.shape[-2:] == (1, 1):  # A dense row loads faster than a broadcast one.
+        if plane.shape[-2:] == (1, 1) and plane.is_cpu:  # There, a dense row loads faster.
             plane = plane + self.zero[:, None]
         return _flatten_unless_shared(plane, self.leading, 2)[:, None]
 
-    def _pack(self, slots: Any, values: dict[str, Tensor] | None) -> Tensor:
+    def _pack(self, slots: Any, values: dict[str, Tensor] | Tensor | None) -> Tensor:
+        if isinstance(values, Tensor):
+            return values
         values = {name: value for name, value in (values or {}).items() if name in slots}
         shapes = {name: tuple(value.shape[:-2]) for name, value in values.items()}
         shape = checks.broadcast_leading({**shapes, "freq": tuple(self.zero.shape)})
@@ -129,5 +133,5 @@ def resume(recursions: list[BoundRecursion], state: Any, x: Tensor) -> list[Tens
 
 
 def suspend(states: list[Tensor], leading: tuple[int, ...]) -> Tensor:
-    state = torch.cat(states, dim=1)
+    state = torch.cat(states, dim=1) if states[1:] else states[0]
     return state.reshape(*leading, *state.shape[1:])

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torch_bf.modules.binding import flatten_signal
 from torch_bf.modules.estimators import RecursiveSCM, SpeechPresenceTracker
 from torch_bf.modules.mixture import ModPMWF
+from torch_bf.modules.running import RunningFilter
+from torch_bf.ops.portable import scan
 
 FEATURES, OUTPUTS, BAND_BINS = 15, 6, 4
 # Up to 8 kHz with a 20 ms window. Higher bands are treated like the last, so any rate works.
@@ -44,33 +47,73 @@ class MaskEstimator(nn.Module):
     def config(self) -> dict[str, Any]:
         return {"hidden": self.follow.hidden_size}
 
+    def running_state(self) -> dict[str, Any]:
+        """@private A first state for a live stream, which keeps its filters set up between hops."""
+        return {"running": True}
+
     def _averages(self, power: Tensor, state: dict[str, Any], name: str) -> Tensor:
         """The power's fast, medium and slow averages, along a new first axis."""
+        if "running" in state:
+            keep = power.new_tensor(FORGETTING).view(3, 1, 1, 1)
+            flat = power.reshape(1, -1, power.shape[-1], 1)
+            start = state[name] if name in state else flat.new_zeros(3, flat.shape[1], 1, 1)
+            sums = scan(keep.expand(3, 1, *flat.shape[2:]), (1 - keep) * flat, start)
+            state[name] = sums[:, :, -1:]
+            return sums.reshape(3, *power.shape)
         beta = torch.stack([power.new_full([1] * power.ndim, value) for value in FORGETTING])
-        amplitude = torch.complex(power.sqrt(), torch.zeros_like(power)).unsqueeze(-3)
+        amplitude = torch.complex(power.sqrt(), torch.zeros_like(power)).unsqueeze(-3)[None]
         averages, state[name] = self.average.stream(amplitude, state.get(name), beta=beta)
         return averages[..., 0, 0].real
+
+    def _presence(self, x: Tensor, state: dict[str, Any]) -> Tensor:
+        if "running" not in state:
+            presence, state["tracker"] = self.tracker.presence(x, state.get("tracker"))
+            return presence
+        leading = tuple(x.shape[:-3])
+        if "tracker" not in state:
+            bound = self.tracker._recursion_for(x, leading, self.tracker.backend)
+            state["tracker"] = bound, bound.resident()
+        bound, run = state["tracker"]
+        return run(bound.inputs([flatten_signal(x, leading)]))[:, 0].reshape(
+            *leading, *x.shape[-2:]
+        )
+
+    def _filtered(self, name: str, x: Tensor, state: dict[str, Any], mask: Tensor | None) -> Tensor:
+        """Against the noise under the mask or, with none, against white noise."""
+        late = {} if mask is None else {"noise_mask": mask}
+        if "running" in state and name in state:
+            return state[name](x, **late)
+        white = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device).expand(x.shape[-2], -1, -1)
+        module = self.against_white if mask is None else self.against_noise
+        arguments = late or {"noise_scm": white}
+        if "running" in state:
+            state[name] = RunningFilter(module, x, arguments)
+            return state[name](x, **late)
+        y, state[name] = module.stream(x, state.get(name), **arguments)
+        return y
 
     @torch.no_grad()
     def features(self, x: Tensor, state: dict[str, Any]) -> tuple[Tensor, Tensor]:
         """``(..., freq, time, feature)`` and the speech presence. This updates ``state``."""
-        presence, state["tracker"] = self.tracker.presence(x, state.get("tracker"))
-        y, state["y"] = self.against_noise.stream(x, state.get("y"), noise_mask=1 - presence)
+        presence = self._presence(x, state)
+        y = self._filtered("y", x, state, 1 - presence)
         now = _power(x)
         fast, medium, slow = past = self._averages(now, state, "past")
         level = x * slow.rsqrt().nan_to_num(0, 0, 0).unsqueeze(-3)
-        white = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device).expand(x.shape[-2], -1, -1)
-        z, state["z"] = self.against_white.stream(level, state.get("z"), noise_scm=white)
+        z = self._filtered("z", level, state, None)
         kept = torch.stack([_power(y), _power(z) * slow])
         shares = self._averages(kept, state, "kept") / past.unsqueeze(1)
         ratios = [*(kept / now), _power(x - y) / now, _power(level - z) * slow / now]
         ratios += [now / fast, fast / medium, medium / slow, shares[0, 0], shares[2, 0]]
         ratios += [slow / slow[..., : BANDS * BAND_BINS, :].mean(-2, keepdim=True)]
-        logs = [0.6 * ratio.nan_to_num(1, 1, 1).clamp(1e-3, 1e3).log() for ratio in ratios]
-        directed = [4 * r.nan_to_num(0, 0, 0).clamp(0, 1) - 2 for r in (ratios[1], *shares[:, 1])]
-        return torch.stack([*logs, *directed, 2 * presence - 1], dim=-1), presence
+        logs = 0.6 * torch.stack(ratios, -1).nan_to_num(1, 1, 1).clamp(1e-3, 1e3).log()
+        directed = (
+            4 * torch.stack([ratios[1], *shares[:, 1]], -1).nan_to_num(0, 0, 0).clamp(0, 1) - 2
+        )
+        return torch.cat([logs, directed, 2 * presence[..., None] - 1], dim=-1), presence
 
     def forward(self, x: Tensor, state: Any = None) -> tuple[dict[str, Tensor], Any]:
+        """From ``(..., channel, freq, time)`` to the call's arguments, each ``(..., freq, time)``."""
         state, (channels, bins, frames) = dict(state or {}), x.shape[-3:]
         features, presence = self.features(x, state)
         features = features.reshape(-1, bins, frames, FEATURES).to(self.place.dtype)

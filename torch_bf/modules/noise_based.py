@@ -6,14 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bf.modules import checks
 from torch_bf.modules.base import Beamformer
-from torch_bf.modules.binding import BoundRecursion
+from torch_bf.modules.binding import BoundRecursion, flatten_batch
 from torch_bf.modules.estimators import SpeechPresenceTracker
 from torch_bf.modules.settings import Value
-from torch_bf.ops.recursion import Options
-from torch_bf.ops.recursions import RECURSIONS
+from torch_bf.ops import dispatch
+from torch_bf.ops.recursion import CAPTURED, Options
+from torch_bf.ops.recursions import NOISE_FACTORS, RECURSIONS
 from torch_bf.ops.recursions.common import factorise
 from torch_bf.ops.tensor_algebra import TensorAlgebra, identity_like
+
+MOST_FUSED_FACTOR = 8  # Channels. More take too long to compile.
 
 
 def algebra_for(x: Tensor) -> TensorAlgebra:
@@ -46,6 +50,22 @@ def fixed_factor(noise: Tensor, loading: Tensor, x: Tensor) -> dict[str, Tensor]
     factor = factorise(algebra_for(x), noise, steady("loading", loading), x.shape[-3])
     lower = factor.lower * torch.where(factor.ready, factor.scale, 1).rsqrt()
     return {"factor": lower, "factor_ready": factor.ready}
+
+
+def _fused_factor(scm: Tensor, loading: Tensor, x: Tensor, backend: str) -> list[Tensor]:
+    """Mod-PMWF's packed constants and first state, from one kernel in place of fifty operations."""
+    (channels, bins), dtype = x.shape[-3:-1], x.real.dtype
+    loading = steady("loading", loading)
+    leading = checks.broadcast_leading({"noise_scm": scm.shape[:-3], "loading": loading.shape[:-3]})
+    scm = flatten_batch(scm.expand(*scm.shape[:-3], bins, -1, -1), leading, 3)
+    scm = scm.to(torch.complex128).resolve_conj()
+    unused = scm.detach()[..., :1].transpose(1, 2)  # A recursion takes its sizes from a signal.
+    inputs = [unused, flatten_batch(loading[..., 0], leading, 2)[:, None].double()]
+    state = inputs[1].new_zeros(len(scm), 2 * channels**2 + 1, bins)
+    constants = torch.view_as_real(scm).flatten(2).mT
+    call = (NOISE_FACTORS[dtype].name, Options(int(channels)), backend)
+    packed = dispatch.run(*call, inputs, constants, state, None)[1].to(dtype)
+    return list(packed.unflatten(0, (*leading, -1)).squeeze(-3).split(channels**2 + 1, -2))
 
 
 class NoiseBasedBeamformer(Beamformer):
@@ -108,6 +128,17 @@ class NoiseBasedBeamformer(Beamformer):
             raise ValueError("give noise_scm or noise_mask, found both")
         options = options._replace(masked_noise="noise_scm" not in scms)
         constants, recursions = {}, []
+        plain = self._recursion == "pmwf" and options.speech == CAPTURED and "noise_scm" in scms
+        if (
+            plain
+            and options.channels <= MOST_FUSED_FACTOR
+            and x.numel()
+            and scms["noise_scm"].numel()
+        ):
+            backend = dispatch.backend_for(self.backend, self._recursion, options, x)
+            if backend != "torch":
+                packed = _fused_factor(scms["noise_scm"], settings["loading"], x, backend)
+                return [BoundRecursion("pmwf", options, backend, x, leading, settings, *packed)]
         if "noise_scm" in scms:
             constants["noise"], constants["noise_ready"] = clean_scm(scms["noise_scm"], x)
             if "factor" in RECURSIONS[self._recursion].layout(options).constants:

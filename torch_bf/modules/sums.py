@@ -24,7 +24,7 @@ MOST_FUSED_CHANNELS = 16
 def backend_for(name: str, x: Tensor, backend: str) -> str:
     if x.shape[1] > MOST_FUSED_CHANNELS:
         return "torch"
-    return dispatch.choose_backend(backend, name, Options(int(x.shape[1])), x.device)
+    return dispatch.backend_for(backend, name, Options(int(x.shape[1])), x)
 
 
 def run(

@@ -1,6 +1,8 @@
 """Choose the backend for a call, and run a recursion on it."""
 
+import functools
 import importlib.util
+import logging
 import os
 from collections.abc import Callable
 
@@ -14,6 +16,7 @@ from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import EXACT, Options
 from torch_bf.ops.recursions import RECURSIONS
 
+logger = logging.getLogger("torch_bf")
 BACKENDS = ("auto", "numba", "triton", "torch")
 # Kernels are unrolled, so compile time bounds their size. Keys: (backend, factorises each frame).
 MOST_CHANNELS = {
@@ -60,14 +63,53 @@ def obstacle(backend: str, name: str, options: Options, device: torch.device) ->
     return None
 
 
+@functools.cache
+def _warn_once(message: str) -> None:
+    logger.warning("%s", message)
+
+
+@torch.compiler.assume_constant_result
+def _tell(name: str, device: str, instead: str, reason: str) -> None:
+    _warn_once(f"On {device}, {name} runs on {instead}. Its fused kernel cannot serve: {reason}.")
+
+
 def choose_backend(backend: str, name: str, options: Options, device: torch.device) -> str:
+    """From sizes alone. ``"numba"`` for another device means that the tensors visit the CPU."""
     if backend == "torch":
         return backend
     fused = backend if backend != "auto" else "triton" if device.type == "cuda" else "numba"
     reason = obstacle(fused, name, options, device)
-    if reason is not None and backend != "auto":
+    if reason is None:
+        return fused
+    if backend != "auto":
         raise ValueError(f"backend={backend!r} cannot run this: {reason}. Use 'auto' or 'torch'.")
-    return fused if reason is None else "torch"
+    if device.type == "meta":
+        return "torch"
+    # The portable backend takes these frame by frame, at hundreds of launches each.
+    stepwise = not RECURSIONS[name].layout(options).linear
+    if stepwise and obstacle("numba", name, options, torch.device("cpu")) is None:
+        _tell(name, device.type, "the CPU's kernels", reason)
+        return "numba"
+    _tell(name, device.type, "the slower portable backend", reason)
+    return "torch"
+
+
+@torch.compiler.assume_constant_result
+def _triton_works(device: str) -> bool:
+    from torch_bf.ops.cuda import probe
+
+    if device != "cpu" and (
+        not torch.cuda.is_available() or torch.cuda.is_current_stream_capturing()
+    ):
+        return True  # The tensors are fake, or a CUDA graph is being recorded: nothing may run now.
+    return probe.failure(torch.device(device)) is None
+
+
+def backend_for(backend: str, name: str, options: Options, x: Tensor) -> str:
+    """:func:`choose_backend`, but ``"auto"`` takes Triton only where it has been seen to work."""
+    chosen = choose_backend(backend, name, options, x.device)
+    untested = chosen == "triton" and backend == "auto"
+    return "torch" if untested and not _triton_works(str(x.device)) else chosen
 
 
 def run(
@@ -85,6 +127,11 @@ def run(
         return allocate_output(recursion, options, x, lengths), state
     if backend == "torch":
         return portable.run(recursion, options, inputs, constants, state, lengths)
+    if backend == "numba" and x.device.type != "cpu":
+        *moved, constants, state = (tensor.cpu() for tensor in (*inputs, constants, state))
+        lengths = None if lengths is None else lengths.cpu()
+        output, state = run(name, options, backend, moved, constants, state, lengths)
+        return output.to(x.device), state.to(x.device)
     operation = getattr(torch.ops.torch_bf, name)
     return operation(inputs, constants, state, lengths, [int(v) for v in options], backend)
 
@@ -101,7 +148,7 @@ class Resident:
         self._choice, self._constants = (name, options, backend), constants
         self._state = state.clone(memory_format=torch.contiguous_format)
         self._kernel: Callable[[list[Tensor]], Tensor] | None = None
-        if backend == "numba":
+        if backend == "numba" and state.is_cpu:
             from torch_bf.ops.cpu.launch import Repeated
 
             kernel = Kernel(RECURSIONS[name], options, state.dtype)

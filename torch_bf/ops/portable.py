@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_bf.ops.packing import pack, unpack
 from torch_bf.ops.recursion import ALL_CHANNELS, Frame, Options, Recursion
 from torch_bf.ops.tensor_algebra import TensorAlgebra
+from torch_bf.precision import guarded, product
 
 SCAN_FRAMES = 16
 # Per-frame SCMs exist for one block of time at once; this many entries bound a block.
@@ -34,7 +35,7 @@ def scan(keep: Tensor, increment: Tensor, start: Tensor) -> Tensor:
     # Column 0 decays the run's start, and column j the increment of frame j − 1.
     decays = torch.where(rows >= torch.arange(size + 1, device=keep.device), keep, 1.0)
     decays = _running_product(decays).tril(1)
-    within = decays[..., 1:] @ increment
+    within = product(decays[..., 1:], increment)
     if frames > size:
         ends = scan(decays[:, :, :-1, -1, :1], within[:, :, :-1, -1], start)
         start = torch.cat([start, ends], dim=2)
@@ -57,8 +58,10 @@ class TensorFrame(TensorAlgebra, Frame):
         signals: list[Tensor],
         values: dict[str, Tensor],
         state: dict[str, Tensor],
+        limits: torch.dtype,
     ) -> None:
         super().__init__(signals[0].real.dtype, signals[0].device)
+        self.use_limits_of(limits)
         self.options, self._values, self._state = options, values, state
         self.x = self.finite(signals[0])
         self.target = self.finite(signals[1]) if options.apply_to else self.x
@@ -119,7 +122,21 @@ def run(
     constants: Tensor,
     state: Tensor,
     lengths: Tensor | None,
+    limits: torch.dtype | None = None,
 ) -> tuple[Tensor, Tensor]:
+    """``limits`` is the precision that the results must fit, if narrower than the operands'."""
+    if (wide := guarded(state)) is not state:  # Steps multiply matrices, which TF32 would round.
+        output, last = run(
+            recursion,
+            options,
+            [*map(guarded, inputs)],
+            guarded(constants),
+            wide,
+            lengths,
+            state.dtype,
+        )
+        kind = inputs[0].dtype if output.is_complex() else state.dtype
+        return output.to(kind), last.to(state.dtype)
     layout = recursion.layout(options)
     batch, channels, bins, frames = inputs[0].shape
     block = 1
@@ -138,7 +155,9 @@ def run(
             time = torch.arange(operands[0].shape[2], device=state.device).view(-1, 1, 1)
             operands = [torch.where(time < remaining, operand, 0.0) for operand in operands]
         settings = dict(zip(layout.settings, operands[signal_count:], strict=True))
-        frame = TensorFrame(options, operands[:signal_count], {**fixed, **settings}, carried)
+        frame = TensorFrame(
+            options, operands[:signal_count], {**fixed, **settings}, carried, limits or state.dtype
+        )
         with torch.autocast(state.device.type, enabled=False):
             outputs.append(_output_rows(recursion.step(frame), options))
         carried = {n: _last_frame(frame.history[n], v, remaining) for n, v in carried.items()}

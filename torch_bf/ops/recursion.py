@@ -72,6 +72,9 @@ class Algebra(ABC):
     """Linear algebra on the small matrices of one time-frequency point."""
 
     def __init__(self, dtype: torch.dtype) -> None:
+        self.use_limits_of(dtype)
+
+    def use_limits_of(self, dtype: torch.dtype) -> None:
         limits = torch.finfo(dtype)
         # Powers outside (tiny, huge) are too near the ends of the number format to work with.
         self.tiny = limits.tiny**0.8

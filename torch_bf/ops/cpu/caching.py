@@ -1,6 +1,7 @@
 """Where compiled code is kept. A cache that is full, corrupt or unwritable only costs time."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+
+logger = logging.getLogger("torch_bf")
 
 
 def cache_folder() -> Path:
@@ -17,21 +20,27 @@ def cache_folder() -> Path:
 
 
 class _ForgivingCache(FunctionCache):
+    title = ""
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
         except Exception:  # Unpickling a damaged file can raise anything.
+            found = None
             with contextlib.suppress(OSError):
                 self.flush()
-            return None
+        if found is None and self.title:
+            precision = "float32" if "float32" in str(signature) else "float64"
+            logger.info("Compiling %s in %s. It is cached for later runs.", self.title, precision)
+        return found
 
     def save_overload(self, signature: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(signature, data)
 
 
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """``numba.njit``, cached in :func:`cache_folder` or not at all.
+def compiled(title: str = "", **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """``numba.njit``, cached in :func:`cache_folder` or not at all. A ``title`` is logged.
 
     Numba's own choice is inside the package. pip leaves those files behind, and their folder then
     hides a later editable install.
@@ -46,6 +55,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         try:
             with contextlib.suppress(RuntimeError):  # The folder is not writable.
                 dispatcher._cache = _ForgivingCache(function)
+                dispatcher._cache.title = title
         finally:
             config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = before
         return dispatcher

@@ -5,7 +5,17 @@ zzᴴ is kept as M² reals, its real plus its imaginary part, so both steps are 
 
 import numpy as np
 
-from torch_bf.ops.cpu.per_bin import Array, aligned, cholesky, filter_rows, leaf, tile, vectorised
+from torch_bf.ops.cpu.caching import compiled
+from torch_bf.ops.cpu.per_bin import (
+    OPTIONS,
+    Array,
+    aligned,
+    cholesky,
+    filter_rows,
+    leaf,
+    tile,
+    vectorised,
+)
 
 # Frames that go through an expectation and the next maximisation together.
 RUN = 256
@@ -131,7 +141,7 @@ def _in_runs(rows: Array, frames: int, out: Array) -> None:
             out[t // RUN, k, t % RUN] = rows[k, t]
 
 
-@vectorised
+@compiled("the cACGMM kernel", **OPTIONS)
 def fit_masks(
     first: int,
     last: int,

@@ -62,11 +62,7 @@ def _generator_digest() -> str:
 
 
 def _generate(kernel: Kernel) -> bytes:
-    logger.info(
-        "Compiling the %s kernel for %d channels. It is cached for later runs.",
-        kernel.recursion.name,
-        kernel.options.channels,
-    )
+    logger.info("Compiling the %s. It is cached for later runs.", kernel)
     trace = Trace(kernel)
     if kernel.wanted:
         programs = {"advance": trace.advance(), "adjoint": trace.adjoint()}

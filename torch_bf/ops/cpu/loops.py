@@ -75,7 +75,7 @@ def _address(tiles: Array, index: int, row: int) -> np.int64:
     return np.int64(tiles.ctypes.data) + index * tiles.strides[0] + row * tiles.strides[1]
 
 
-@compiled()
+@compiled("the loop over frames")
 def run_tasks(
     steps: Array,
     table: Array,

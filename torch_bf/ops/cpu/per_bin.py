@@ -12,10 +12,13 @@ from torch_bf.ops.cpu.caching import compiled
 
 Array = NDArray[Any]
 # Sums may be reordered, which lets them be vectorised. NaN and infinity keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
-vectorised = compiled(**_OPTIONS)
+OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+}
+vectorised = compiled(**OPTIONS)
 # For inner functions that allocate nothing: counting references to their views would cost a fifth.
-leaf = compiled(**_OPTIONS, _nrt=False)
+leaf = compiled(**OPTIONS, _nrt=False)
 TASK_BINS = 16
 
 

@@ -7,7 +7,16 @@ are never stored: each is a shifted view of one row.
 
 import numpy as np
 
-from torch_bf.ops.cpu.per_bin import Array, aligned, cholesky, filter_rows, tile, vectorised
+from torch_bf.ops.cpu.caching import compiled
+from torch_bf.ops.cpu.per_bin import (
+    OPTIONS,
+    Array,
+    aligned,
+    cholesky,
+    filter_rows,
+    tile,
+    vectorised,
+)
 
 # Frames that are summed in the input's precision. Their sums add up in double precision.
 RUN = 1280
@@ -83,7 +92,7 @@ def _load(x: Array, huge: float, a: Array, b: Array, lead: int, heard: Array) ->
     return scale
 
 
-@vectorised
+@compiled("the WPE kernel", **OPTIONS)
 def dereverberate(
     first: int,
     last: int,

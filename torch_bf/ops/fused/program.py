@@ -8,13 +8,13 @@ inputs come first, then the output (or its gradient), then the gradients that ar
 ``(buffer, index)`` lies in ``"state"``, ``"constant"``, ``"d_state"`` or ``"d_constant"``.
 """
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 
 from torch_bf.ops.fused.graph import Graph, Scalar, Value, differentiate
 from torch_bf.ops.fused.matrix import ZERO, GraphAlgebra, Matrix, conjugate, multiply_add, scaled
+from torch_bf.ops.fused.schedule import scheduled
 from torch_bf.ops.recursion import ALL_CHANNELS, Frame, Options, Recursion, Slot
 
 Place = tuple[Any, ...]
@@ -29,6 +29,21 @@ class Kernel(NamedTuple):
     # For a backward kernel: whether each input, and last the constants, needs a gradient.
     wanted: tuple[bool, ...] = ()
 
+    def __str__(self) -> str:
+        """For people. No two kernels read alike."""
+        usual, precision = Options(self.options.channels), str(self.dtype).removeprefix("torch.")
+        parts = [f"{self.recursion.name} kernel for {usual.channels} channels in {precision}"]
+        for name, value, default in zip(Options._fields, self.options, usual, strict=True):
+            if value != default:
+                shown = name if value and isinstance(default, bool) else f"{name} {int(value)}"
+                parts.append(shown.replace("_", " "))
+        if self.wanted:
+            inputs = ["x", *["apply_to"] * self.options.apply_to]
+            inputs += [*self.recursion.layout(self.options).settings, "the fixed SCMs"]
+            names = [name for name, wanted in zip(inputs, self.wanted, strict=True) if wanted]
+            parts.append(f"backward to {' and '.join(names) or 'the state'}")
+        return ", ".join(parts)
+
 
 class Program(NamedTuple):
     graph: Graph
@@ -36,7 +51,7 @@ class Program(NamedTuple):
     complex_streams: frozenset[int]
 
     def order(self) -> list[int]:
-        return self.graph.needed_for(self.writes.values())
+        return scheduled(self.graph, list(self.writes.values()))
 
 
 def _unpack(slot: Slot, numbers: list[Value]) -> Any:
@@ -132,8 +147,14 @@ class Trace(GraphAlgebra, Frame):
         for target, stream in enumerate(streams, self.output_stream + 1):
             targets.update({place: (target, *place[1:]) for place in self._input_places(stream)})
         writes = {to: gradients.get(self._read(at).index, 0.0) for at, to in targets.items()}
-        signal_count = sum(self._wanted[: self._signals])
-        return self._program(writes, (self.output_stream + 1 + n for n in range(signal_count)))
+        return self._program(writes)
+
+    def complex_streams(self) -> frozenset[int]:
+        output = [self.output_stream] if self.layout.complex_output else []
+        gradients = range(sum(self._wanted[: self._signals]))
+        return frozenset(
+            [*range(self._signals), *output, *(self.output_stream + 1 + n for n in gradients)]
+        )
 
     def _read(self, place: Place) -> Value:
         return self.graph.add("input", place)
@@ -166,7 +187,6 @@ class Trace(GraphAlgebra, Frame):
             result = Matrix([result.rows[self.options.reference]])
         return {(self.output_stream, *divmod(i, 2)): part for i, part in enumerate(result.parts())}
 
-    def _program(self, writes: dict[Place, Scalar], gradients: Iterable[int] = ()) -> Program:
-        output = [self.output_stream] if self.layout.complex_output else []
+    def _program(self, writes: dict[Place, Scalar]) -> Program:
         indices = {place: self.graph.index(value) for place, value in writes.items()}
-        return Program(self.graph, indices, frozenset([*range(self._signals), *output, *gradients]))
+        return Program(self.graph, indices, self.complex_streams())

@@ -1,29 +1,9 @@
-"""The reference: NumPy, float64, frame by frame, with a filter matrix as the paper writes it.
-
-It shares no code with the rest of the package, which is tested against it. Shapes and arguments
-are the modules'. Each beamformer returns W, ``(..., freq, time, channel, channel)``, and
-:func:`apply_weights` gives ``y = Wᴴ x``. A setting is a number or broadcasts to
-``(..., freq, time)``. To follow the blind tracker, pass the SCM that :func:`track_presence`
-returns as ``tracked_scm``.
-"""
+"""The beamformers and the tracker, frame by frame."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-__all__ = [
-    "apply_weights",
-    "gev_mvdr",
-    "hybrid_mwf",
-    "mod_pmwf",
-    "online_ice",
-    "pmwf",
-    "recursive_scm",
-    "sdw_mwf",
-    "track_presence",
-    "ur_mwf",
-]
 
 Array = NDArray[Any]
 Setting = Any
@@ -235,6 +215,36 @@ def hybrid_mwf(
     now, past = (_trace(recursive_scm(x, factor)) for factor in (beta, dereverb_beta))
     late = _scalar(dereverb) * past
     return ((1 - share) * strong + share * gentle) * (1 - _divide(late, now + late))
+
+
+def guided_mwf(
+    x: Array,
+    *,
+    slow_beta: Setting = 0.99,
+    mu: Setting = 6.0,
+    least_gain: Setting = 0.3,
+    loading: Setting = 1e-4,
+    guard: bool = True,
+    **guide: Any,
+) -> Array:
+    """The ``live`` preset's filter: ``W = (1 + μ/λ) (Φd + μΦv)⁻¹ Φd`` with ``μ = mu · √λ``.
+
+    Its masks and a last gain come from :func:`hybrid_mwf`, which takes the other arguments.
+    """
+    frames = _vectors(x)
+    y = _h(hybrid_mwf(x, loading=loading, **guide)) @ frames
+    level, kept = _trace(_h(frames) @ frames), _trace(_h(y) @ y)
+    share, rate = np.minimum(1, _divide(kept, level)), (1 - _scalar(slow_beta)) * (level > _TINY)
+    speech = _recurse(frames, rate * share, None)
+    noise, regular = _load(_recurse(frames, rate * (1 - share) ** 4, None), loading)
+    root = np.sqrt(np.maximum(1, _trace(np.linalg.inv(noise) @ speech)))
+    total, invertible = _load(speech + _scalar(mu) * root * noise, np.asarray(loading) / 16)
+    weights = (1 + _scalar(mu) / root) * np.linalg.inv(total) @ speech
+    z = _h(weights) @ frames
+    passed = _trace(_h(z) @ z)
+    ratio = np.where(passed > 1e-8 * level, _divide(kept, passed), 0)
+    gain = np.clip(np.sqrt(ratio), _scalar(least_gain), 1)
+    return _guard(weights * gain, frames, regular & invertible, guard)
 
 
 def gev_mvdr(

@@ -1,0 +1,113 @@
+"""What a call asks of a GPU, counted on fake tensors: ``python -m benchmarks.cuda_counts``
+
+An operation is a kernel launch, an allocation or a copy; views are free. Reading a value on the
+host would raise, since fake tensors have none. This measures no time.
+"""
+
+import contextlib
+from collections import Counter, defaultdict
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_bf
+from torch_bf.ops import library
+from torch_bf.ops.cuda import launch
+from torch_bf.ops.recursions import RECURSIONS
+
+
+class Counting(TorchDispatchMode):
+    """Follows our own ops into their launchers."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def launched(self, *arguments, **options):
+        self.counts["operations"] += 1
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        if operation.namespace == "torch_bf":
+            with self:
+                return library.forward(RECURSIONS[operation._opname], *arguments)
+        result = operation(*arguments, **(options or {}))
+        if operation.namespace == "aten" and not operation.is_view:
+            self.counts["operations"] += 1
+            if operation._opname == "_to_copy" and result.device != arguments[0].device:
+                self.counts["blocking copies"] += not options.get("non_blocking")
+        return result
+
+
+def count(build):
+    """``build`` makes its tensors and modules on the default device, and returns the call."""
+    counting = Counting()
+    kernel = mock.Mock(return_value=defaultdict(lambda: counting.launched))
+    stubs = {"triton_kernel": kernel, "carry_kernel": kernel, "_announce": mock.Mock()}
+    stubs["_target"] = lambda device: SimpleNamespace(warp_size=32, backend="cuda")
+    stubs["_on"] = lambda device: contextlib.nullcontext()
+    with mock.patch.multiple(launch, **stubs), torch.no_grad():
+        call = build(FakeTensorMode(allow_non_fake_inputs=True))
+        call(counting)
+    return counting.counts
+
+
+def _on_fake_cuda(module, mode):
+    """``module.to`` swaps parameters, which fake tensors refuse."""
+    for part in module.modules():
+        for store in (part._parameters, part._buffers):
+            for name, tensor in store.items():
+                if tensor is not None:
+                    with mode:
+                        store[name] = torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
+        if isinstance(part, torch.nn.LSTM):
+            part._flat_weights = [getattr(part, name) for name in part._flat_weights_names]
+            part._flat_weight_refs = [None] * len(part._flat_weights)
+    return module
+
+
+def mod_pmwf(items=4, channels=8):
+    def build(mode):
+        module = _on_fake_cuda(torch_bf.ModPMWF(), mode)
+
+        def call(counting):
+            with mode:
+                form = {"dtype": torch.complex64, "device": "cuda"}
+                x = torch.empty(items, channels, 161, 2000, **form)
+                scm = torch.empty(items, 161, channels, channels, **form)
+                with counting:
+                    module(x, noise_scm=scm)
+
+        return call
+
+    return count(build)
+
+
+def batch(preset, files, seconds=3, channels=8):
+    """What the corpus worker runs between its one upload and its one download."""
+
+    def build(mode):
+        options = {"reference_channel": "auto", "network": False} if preset == "offline" else {}
+        route = _on_fake_cuda(torch_bf.Enhancer.from_preset(preset, **options), mode).route()
+
+        def call(counting):
+            with mode:
+                padded = torch.empty(files, channels, 16000 * seconds, device="cuda")
+                lengths = torch.empty(files, dtype=torch.int64, device="cuda")
+                with counting:
+                    route.run(padded, "auto", lengths, in_pieces=True)
+
+        return call
+
+    return count(build)
+
+
+if __name__ == "__main__":
+    found = {"ModPMWF, known noise": mod_pmwf()}
+    for name in ("tuned", "offline"):
+        found |= {f"{name}, {files} files of 3 s": batch(name, files) for files in (2, 17)}
+    print("| Call | Operations | Blocking copies |\n|---|---|---|")
+    for name, counts in found.items():
+        print(f"| {name} | {counts['operations']} | {counts['blocking copies']} |")

@@ -1,0 +1,143 @@
+"""``torch-bf doctor``: what is installed, what would run where, and whether it is right."""
+
+import functools
+import importlib.metadata
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bf import __version__, functional, reference
+from torch_bf.audio import presets
+from torch_bf.benchmarking import timing
+from torch_bf.files.limits import check_limits
+from torch_bf.modules import CACGMM, WPE, ModPMWF
+from torch_bf.modules.guided import GuidedMWF
+from torch_bf.modules.noise_based import NoiseBasedBeamformer
+from torch_bf.ops import dispatch
+from torch_bf.ops.cpu.caching import cache_folder
+
+PACKAGES = ("torch", "triton", "numba", "llvmlite", "numpy", "soundfile", "av", "pytorch-lightning")
+TOLERANCE = 5e-3
+BINS, FRAMES, CHECKED_BINS = 161, 400, 3
+# What to run, and what the first bins of its output should be.
+Check = tuple[Callable[[], Tensor], Callable[[], Any]]
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {importlib.metadata.version(package)}"
+    except importlib.metadata.PackageNotFoundError:
+        return f"{package} absent"
+
+
+def _cache(folder: Path) -> str:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return f"{folder}, writable, {shutil.disk_usage(folder).free / 2**30:.0f} GiB free"
+    except OSError as error:
+        return f"{folder}, not writable ({error.strerror}), so nothing compiled is kept"
+
+
+def _why(name: str, options: Any, x: Tensor) -> str:
+    chosen = dispatch.backend_for("auto", name, options, x)
+    fused = "triton" if x.is_cuda else "numba"
+    if chosen == fused:
+        return f"{name} on {fused}"
+    reason = dispatch.obstacle(fused, name, options, x.device) or "its test launch failed"
+    return f"{name} on {chosen}, since {fused} cannot: {reason}"
+
+
+def _backends(x: Tensor) -> Iterator[str]:
+    scm = functional.spatial_covariance(x)
+    modules = {name: presets.build_method(name, backend="torch") for name in presets.METHODS}
+    for name, module in {**modules, "live": GuidedMWF(backend="torch")}.items():
+        sources: dict[str, Any] = {"blind": {}}
+        sources |= (
+            {"known noise": {"noise_scm": scm}} if isinstance(module, NoiseBasedBeamformer) else {}
+        )
+        for source, given in sources.items():
+            recursions = module.to(x.device).bind(x, **given).recursions
+            yield f"{name}, {source}: " + "; ".join(_why(r.name, r.options, x) for r in recursions)
+    own = "numba, and torch for gradients" if x.is_cpu else "torch, as matrix products"
+    yield f"WPE and cACGMM: {own}"
+
+
+def _checks(x: Tensor) -> dict[str, Check]:
+    scm, activity = functional.spatial_covariance(x[..., :100]), torch.ones(2, FRAMES)
+    activity[0, : FRAMES // 2] = 0
+    few, few_scm = x[:, :CHECKED_BINS].cpu().numpy(), scm[:CHECKED_BINS].cpu().numpy()
+
+    def gradient(x: Tensor, scm: Tensor, backend: str) -> Tensor:
+        leaf = x.detach().requires_grad_()
+        return torch.autograd.grad(ModPMWF(backend=backend)(leaf, scm), leaf, x)[0]
+
+    def tracked() -> Any:
+        noise = reference.track_presence(few)[1]
+        return reference.apply_weights(reference.mod_pmwf(few, tracked_scm=noise), few)
+
+    wide = [torch.from_numpy(part).to(torch.complex128) for part in (few, few_scm)]
+    return {
+        "Mod-PMWF": (
+            functools.partial(ModPMWF(), x, scm),
+            lambda: reference.apply_weights(reference.mod_pmwf(few, noise_scm=few_scm), few),
+        ),
+        "its gradient": (
+            lambda: gradient(x, scm, "auto"),
+            lambda: gradient(wide[0], wide[1], "torch"),
+        ),
+        "blind Mod-PMWF": (functools.partial(ModPMWF(), x), tracked),
+        "WPE": (
+            functools.partial(WPE(2, loading=1e-3), x),
+            lambda: reference.wpe(few, taps=2, loading=1e-3),
+        ),
+        "cACGMM": (
+            functools.partial(CACGMM(iterations=3), x, activity.to(x.device)),
+            lambda: reference.cacgmm(few, activity.numpy(), iterations=3)[0],
+        ),
+    }
+
+
+def _verdict(check: Check, device: torch.device) -> tuple[bool, str]:
+    try:
+        found, expected = check[0]()[:, :CHECKED_BINS].cpu(), torch.as_tensor(check[1]())
+        seconds = min(timing.elapsed(check[0], device) for _ in range(3))
+    except Exception as error:  # The report must go on, whatever is broken.
+        return False, f"FAILED, {type(error).__name__}: {error}"
+    error_size = float((found - expected).norm() / expected.norm())
+    right = error_size < TOLERANCE
+    return right, f"{'ok' if right else 'MISMATCH'}, error {error_size:.1e}, {1e3 * seconds:.1f} ms"
+
+
+def examine(channels: int, say: Callable[[str], object]) -> bool:
+    """Whether every result agrees with the float64 reference."""
+    check_limits(channels, 16000)
+    say(", ".join([f"torch_bf {__version__}", *map(_version, PACKAGES)]))
+    say(", ".join(f"{key}: {value}" for key, value in timing.hardware().items()))
+    say(f"CPU kernel cache: {_cache(cache_folder())}")
+    devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    if devices:
+        home = Path(os.environ.get("TRITON_HOME") or Path.home(), ".triton", "cache")
+        say(f"Triton's cache: {_cache(Path(os.environ.get('TRITON_CACHE_DIR') or home))}")
+    if torch.backends.mps.is_available():
+        say("mps: present; the commands use the CPU in its place, and it is not checked")
+    noise = torch.randn(channels, FRAMES, BINS, dtype=torch.complex64, generator=torch.Generator())
+    x, sound = (noise + 2 * noise[:1] * (torch.arange(FRAMES)[:, None] > FRAMES // 2)).mT, True
+    for device in (torch.device("cpu"), *devices):
+        name = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
+        say(f"\n{device}{name}, {channels} microphones. Backends:")
+        for line in _backends(x.to(device)):
+            say(f"  {line}")
+        say(f"Against the reference, and the time for {FRAMES} frames of {BINS} bins:")
+        for title, check in _checks(x.to(device)).items():
+            right, text = _verdict(check, device)
+            say(f"  {title}: {text}")
+            sound &= right
+    say("\nAll results agree." if sound else "\nSome results are wrong. Please report this text.")
+    return sound

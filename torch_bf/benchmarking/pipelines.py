@@ -1,0 +1,132 @@
+"""Contests of the whole presets, on one recording of three talkers who take turns."""
+
+import importlib.util
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bf.audio.enhancer import Enhancer
+from torch_bf.audio.stft import STFT
+from torch_bf.benchmarking import timing
+from torch_bf.benchmarking.contests import RATE, Size
+from torch_bf.benchmarking.timing import Contestant
+from torch_bf.corpus.enhance import enhance_files
+from torch_bf.files.turns import Turn, rttm_line
+from torch_bf.files.writing import write_audio
+from torch_bf.modules import WPE, HybridMWF
+from torch_bf.modules.network import MaskEstimator
+from torch_bf.simulation import rooms, scenes
+
+MODES = ("offline", "noise", "meeting", "hop")
+# A meeting is this many times longer than the other recordings, so that it spans several stretches.
+MEETING_FACTOR = 12
+TURN_SECONDS, TURN_STEP = 7.0, 5.0
+
+
+def _installed(*packages: str) -> bool:
+    return all(map(importlib.util.find_spec, packages))
+
+
+class Pipelines:
+    """nara_wpe and ONNX Runtime take part where they are installed, on the CPU."""
+
+    def __init__(self, size: Size, device: torch.device) -> None:
+        self.size, self.device, self._folder = size, device, tempfile.TemporaryDirectory()
+        signals = self._scene(size.seconds)
+        self.waveform, self.recorded = (signals[name].to(device) for name in ("mixture", "noise"))
+        self.x = STFT(RATE, 512, 128)(self.waveform)
+
+    def _scene(self, seconds: float) -> dict[str, Tensor]:
+        array = f"circle:{self.size.microphones}:0.2"
+        room = rooms.modelled_room(np.random.default_rng(0), array, 0.5, 3, RATE)
+        config = scenes.SceneConfig(
+            seconds=seconds, talkers=(3,), turns=1.0, noises=("coloured",), noise_seconds=2.0
+        )
+        signals = scenes.make_scene(config, 0, room).mix(10.0)
+        return {name: torch.from_numpy(signal) for name, signal in signals.items()}
+
+    def _preset(self, name: str, **options: Any) -> Enhancer:
+        return Enhancer.from_preset(name, **{"reference_channel": 0, **options}).to(self.device)
+
+    def _entry(self, run: Any, *inputs: Any) -> Contestant:
+        return Contestant(lambda: run(*inputs), self.size.seconds, None)
+
+    def _nara_wpe(self, x: Tensor, delay: int, seconds: float) -> dict[str, Contestant]:
+        if not _installed("nara_wpe"):
+            return {}
+        from nara_wpe.wpe import wpe
+
+        bins = np.ascontiguousarray(x.cpu().numpy().swapaxes(0, 1))
+        return {"nara_wpe": Contestant(lambda: wpe(bins, 10, delay, 3), seconds, None)}
+
+    def offline(self) -> dict[str, Contestant]:
+        """WPE has 10 taps, delay 3 and 3 iterations, on a complex64 512-point STFT with hop 128."""
+        plain = self._preset("offline", reference_channel="auto", network=False)
+        return {
+            "WPE": self._entry(WPE(10, 3, 3).to(self.device), self.x),
+            "offline": self._entry(
+                self._preset("offline", reference_channel="auto"), self.waveform
+            ),
+            "offline, no network": self._entry(plain, self.waveform),
+            **self._nara_wpe(self.x, 3, self.size.seconds),
+        }
+
+    def noise(self) -> dict[str, Contestant]:
+        tuned = self._preset("tuned")
+        sources = {"known": self.recorded, "auto": "auto", "online": "online"}
+        return {f"tuned, {n}": self._entry(tuned, self.waveform, s) for n, s in sources.items()}
+
+    def meeting(self) -> dict[str, Contestant]:
+        """From file to files. nara_wpe has only its own call, with 64 ms windows and delay 2."""
+        seconds, folder = MEETING_FACTOR * self.size.seconds, Path(self._folder.name)
+        mixture = self._scene(seconds)["mixture"]
+        write_audio(folder / "a.wav", [mixture.numpy()], RATE, mixture.shape)
+        turns = [
+            Turn("a", str(number % 3), start, min(seconds, start + TURN_SECONDS))
+            for number, start in enumerate(np.arange(0, seconds, TURN_STEP))
+        ]
+        (folder / "a.rttm").write_text("\n".join(map(rttm_line, turns)))
+
+        def separate() -> None:
+            options: Any = {"rttm": folder / "a.rttm", "device": self.device}
+            results = enhance_files(folder / "a.wav", tempfile.mkdtemp(dir=folder), **options)
+            if failed := [result.cause for result in results if result.status != "done"]:
+                raise ValueError(f"a turn failed: {failed[0]}")
+
+        rival = self._nara_wpe(STFT(RATE, 1024, 256)(mixture), 2, seconds)
+        return {"turns": Contestant(separate, seconds, None), **rival}
+
+    def _exported(self, enhancer: Enhancer) -> Any:
+        import onnxruntime
+
+        from torch_bf.export.hop import export
+
+        path, options = Path(self._folder.name, "hop.onnx"), onnxruntime.SessionOptions()
+        state = [np.zeros(export(enhancer, len(self.waveform), path)["state_size"], np.float32)]
+        options.intra_op_num_threads = 1
+        session = onnxruntime.InferenceSession(path, options)
+
+        def push(hop: Tensor) -> None:
+            state[0] = session.run(None, {"samples": hop.numpy(), "state": state[0]})[1]
+
+        return push
+
+    def hop(self) -> list[dict[str, Any]]:
+        steered = Enhancer(HybridMWF(reference_channel=0), estimator=MaskEstimator()).eval()
+        enhancers = {name: self._preset(name) for name in ("live", "tuned", "paper")}
+        pushes = {}
+        if self.device.type == "cpu" and _installed("onnxruntime", "onnxscript"):
+            pushes = {f"{n}, ONNX Runtime": (self._exported(e), e) for n, e in enhancers.items()}
+        enhancers["live, no network"] = self._preset("live", network=False)
+        enhancers["MaskEstimator"] = steered.to(self.device)
+        pushes = {name: (e.stream().push, e) for name, e in enhancers.items()} | pushes
+        rows = []
+        for name, (push, enhancer) in pushes.items():
+            size = enhancer.stft.hop
+            hops = self.waveform.unfold(-1, size, size).transpose(0, 1).contiguous().unbind()
+            rows.append(timing.hop_times(name, push, hops, size / RATE))
+        return rows

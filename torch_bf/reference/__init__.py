@@ -1,0 +1,41 @@
+"""The reference: NumPy, float64, frame by frame, with a filter matrix as the paper writes it.
+
+It shares no code with the rest of the package, which is tested against it. Shapes and arguments
+are the modules'. Each beamformer returns W, ``(..., freq, time, channel, channel)``, and
+:func:`apply_weights` gives ``y = Wᴴ x``. A setting is a number or broadcasts to
+``(..., freq, time)``. To follow the blind tracker, pass the SCM that :func:`track_presence`
+returns as ``tracked_scm``.
+"""
+
+from torch_bf.reference.beamformers import (
+    apply_weights,
+    gev_mvdr,
+    guided_mwf,
+    hybrid_mwf,
+    mod_pmwf,
+    online_ice,
+    pmwf,
+    recursive_scm,
+    sdw_mwf,
+    track_presence,
+    ur_mwf,
+)
+from torch_bf.reference.per_bin import cacgmm, online_wpe, wpd, wpe
+
+__all__ = [
+    "apply_weights",
+    "cacgmm",
+    "gev_mvdr",
+    "guided_mwf",
+    "hybrid_mwf",
+    "mod_pmwf",
+    "online_ice",
+    "online_wpe",
+    "pmwf",
+    "recursive_scm",
+    "sdw_mwf",
+    "track_presence",
+    "ur_mwf",
+    "wpd",
+    "wpe",
+]

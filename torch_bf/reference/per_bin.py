@@ -1,0 +1,146 @@
+"""Dereverberation and clustering, one frequency bin at a time.
+
+These take one item, ``(channel, freq, time)``, and return outputs and not filters. ``loading`` is
+all that is added: the modules add 16 times their precision's epsilon to theirs.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def _bins(x: Array) -> Array:
+    """``(freq, channel, time)``, with zeros for points that are not finite."""
+    x = np.asarray(x, np.complex128).swapaxes(0, 1)
+    return np.where(np.isfinite(x).all(1, keepdims=True), x, 0)
+
+
+def _past(x: Array, taps: int, delay: int) -> Array:
+    """``(taps · channel, time)``: each column holds the frames that predict that frame."""
+    lags = range(delay, delay + taps)
+    return np.vstack([np.pad(x, ((0, 0), (lag, 0)))[:, : x.shape[1]] for lag in lags])
+
+
+def _solve(matrix: Array, right: Array, loading: float) -> Array:
+    level = np.trace(matrix).real / len(matrix)
+    if level == 0:
+        return np.zeros_like(right)
+    return np.linalg.solve(matrix + loading * level * np.eye(len(matrix)), right)
+
+
+def _weights(power: Array, heard: Array, floor: float) -> Array:
+    peak = (power * heard).max() or 1.0
+    return heard / np.maximum(power / peak, floor)
+
+
+def _power(x: Array) -> Array:
+    return (np.abs(x) ** 2).sum(0)
+
+
+def wpe(
+    x: Array,
+    power: Array | None = None,
+    *,
+    taps: int = 10,
+    delay: int = 3,
+    iterations: int = 3,
+    loading: float = 0.0,
+    floor: float = 1e-10,
+) -> Array:
+    """``y = x − Gᴴx̃`` with ``G = (Σ x̃x̃ᴴ / λ)⁻¹ Σ x̃xᴴ / λ``; ``power`` is the first λ."""
+    outputs = []
+    for index, now in enumerate(_bins(x)):
+        past, heard = _past(now, taps, delay), _power(now) > 0
+        level = _power(now) if power is None else power[index]
+        for _ in range(iterations):
+            weighted = past * _weights(level, heard, floor)
+            filters = _solve(weighted @ past.conj().T, weighted @ now.conj().T, loading)
+            y = (now - filters.conj().T @ past) * heard
+            level = _power(y)
+        outputs.append(y)
+    return np.stack(outputs, 1)
+
+
+def wpd(
+    x: Array,
+    speech_mask: Array,
+    *,
+    taps: int = 5,
+    delay: int = 3,
+    loading: float = 1e-5,
+    floor: float = 1e-6,
+) -> Array:
+    """One :func:`wpe` iteration gives d; then ``W = R⁻¹Φ / tr(R⁻¹Φ)`` with ``R = Σ ddᴴ / λ``."""
+    power = np.stack([_power(now) for now in _bins(x)]) * speech_mask
+    dry = wpe(x, power, taps=taps, delay=delay, iterations=1, loading=loading, floor=floor)
+    outputs = []
+    for now, d, level, mask in zip(_bins(x), _bins(dry), power, speech_mask, strict=True):
+        weighted = d * _weights(level, _power(now) > 0, floor)
+        ratio = _solve(weighted @ d.conj().T, (d * mask) @ d.conj().T, loading)
+        total = np.trace(ratio).real
+        outputs.append(ratio.conj().T @ d / total if total > 0 else d)
+    return np.stack(outputs, 1)
+
+
+def online_wpe(
+    x: Array,
+    *,
+    taps: int = 10,
+    delay: int = 3,
+    alpha: float = 0.999,
+    interval: int = 8,
+    loading: float = 1e-4,
+) -> Array:
+    """Causal :func:`wpe`: its sums forget with α, and G is solved every ``interval`` frames."""
+    outputs = np.zeros_like(_bins(x))
+    for now, y in zip(_bins(x), outputs, strict=True):
+        past = _past(now, taps, delay)
+        covariance, cross = np.eye(len(past)), np.zeros((len(past), len(now)))
+        filters = cross
+        for t in range(now.shape[1]):
+            if _power(now[:, t]) > 0:
+                y[:, t] = now[:, t] - filters.conj().T @ past[:, t]
+                recent = now[:, max(0, t + 1 - taps - delay) : t + 1]
+                level = _power(recent).sum() / len(now) / (taps + delay)
+                covariance = alpha * covariance + np.outer(past[:, t], past[:, t].conj()) / level
+                cross = alpha * cross + np.outer(past[:, t], now[:, t].conj()) / level
+            if (t + 1) % interval == 0:
+                filters = _solve(covariance, cross, loading)
+    return outputs.swapaxes(0, 1)
+
+
+def cacgmm(
+    x: Array,
+    activity: Array,
+    *,
+    iterations: int = 20,
+    last_unguided: bool = False,
+    loading: float = 0.0,
+) -> tuple[Array, Array]:
+    """Masks ``(class, freq, time)`` and the log-likelihood ``(freq,)``, guided by ``activity``.
+
+    ``activity`` is ``(class, time)``. Every mask is raised by 1e-8 in each maximisation.
+    """
+    bins, activity = _bins(x), np.asarray(activity, np.float64)
+    results, likelihoods = np.zeros((len(activity), len(bins), bins.shape[2])), []
+    for index, now in enumerate(bins):
+        heard, channels = _power(now) > 0, len(now)
+        z, allowed = now[:, heard] / np.sqrt(_power(now)[heard]), activity[:, heard]
+        masks, forms = allowed / allowed.sum(0), np.ones_like(allowed)
+        for iteration in range(iterations):
+            masks, densities = masks + 1e-8, np.empty_like(masks)
+            for k, mask in enumerate(masks):
+                shape = (z * mask / forms[k]) @ z.conj().T
+                shape = channels * shape / np.trace(shape).real + loading * np.eye(channels)
+                forms[k] = (z.conj() * np.linalg.solve(shape, z)).sum(0).real
+                prior = mask.sum() / masks.sum()
+                densities[k] = prior / np.linalg.det(shape).real / forms[k] ** channels
+            if not (last_unguided and iteration == iterations - 1):
+                densities *= allowed
+            masks = densities / densities.sum(0)
+        results[:, index, heard] = masks
+        likelihoods.append(np.log(densities.sum(0)).sum())
+    return results, np.array(likelihoods)
