@@ -51,7 +51,12 @@ def device(request):
 
 
 @pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def data():
     if "TORCH_BF_DATA" not in os.environ:
         pytest.skip("TORCH_BF_DATA does not name the folder of real audio")
-    return Path(os.environ["TORCH_BF_DATA"])
+    return Path(os.environ["TORCH_BF_DATA"]).resolve()

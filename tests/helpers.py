@@ -12,6 +12,7 @@ import torch
 
 import torch_bf
 from torch_bf import functional, reference
+from torch_bf.modules.guided import GuidedMWF
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "torch_bf"]
@@ -91,6 +92,7 @@ CASES |= {
     for noise in ("scm", "mask")
 }
 CASES["hybrid-dereverb"] = Case(*MIXTURE["hybrid"], NOISE["known"], (("dereverb", 0.3),))
+CASES["guided-masked"] = Case(GuidedMWF, reference.guided_mwf, NOISE["masked"])
 CASES["isce"] = Case(torch_bf.OnlineICE, reference.online_ice)
 CASES["imce"] = Case(torch_bf.OnlineICE, reference.online_ice, config=(("sources", 2),))
 CORE = ("mod-known", "gev-known", "ur-known")

@@ -42,3 +42,11 @@ def test_gradients_are_right_and_survive_silence():
 def test_mismatched_shapes_are_named():
     with pytest.raises(ValueError, match=r"\(2, 900\).*\(3, 900\)"):
         metrics.seg_ddr(torch.zeros(2, 900), torch.zeros(3, 900))
+
+
+def test_si_sdr_ignores_scale_and_stays_finite():
+    target, error = torch.tensor([[1.0, 1, 0, 0], [0, 0, 0.1, 0.1]])
+    assert float(metrics.si_sdr(-3 * (target + error), target)) == pytest.approx(20)
+    assert metrics.si_sdr(torch.stack([target, 0 * target]), target).tolist() == pytest.approx(
+        [150, 0]
+    )

@@ -5,6 +5,7 @@ import doctest
 import graphlib
 import importlib
 import re
+import tomllib
 
 import pytest
 
@@ -17,16 +18,18 @@ LAYERS = {
     "files": [],
     "precision": [],
     "metrics": [],
+    "presets": [],
     "functional": ["precision"],
     "ops": ["functional"],
     "modules": ["ops"],
     "audio": ["modules", "files"],
     "corpus": ["audio"],
     "simulation": ["files"],
-    "evaluation": ["audio", "simulation", "metrics"],
+    "export": ["audio"],
+    "evaluation": ["corpus", "simulation", "metrics"],
     "training": ["audio", "simulation", "metrics"],
-    "benchmarking": ["evaluation", "reference"],
-    "cli": ["corpus", "training", "benchmarking"],
+    "benchmarking": ["evaluation", "export", "reference"],
+    "cli": ["training", "benchmarking"],
 }
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -74,20 +77,36 @@ def test_import_is_light():
     assert not heavy & set(loaded.split())
 
 
-def test_help_does_not_import_torch():
+def test_help_needs_neither_torch_nor_the_extras():
     run_python(
         """
-import contextlib, sys
-from torch_bf.cli import main
-for command in ([], ["enhance"], ["stream"], ["demo"]):
-    with contextlib.suppress(SystemExit):
-        main([*command, "--help"])
-assert "torch" not in sys.modules
+import sys
+from torch_bf.cli import COMMANDS, main
+sys.modules.update(dict.fromkeys(["torch", "jsonargparse", "pytorch_lightning", "onnx", "yaml"]))
+for command in ([], *([name] for name in COMMANDS)):
+    try:
+        raise RuntimeError(f"{command} returned {main([*command, '--help'])}")
+    except SystemExit as stop:
+        assert stop.code == 0, command
 """
     )
 
 
-@pytest.mark.parametrize("name", ["modules.mixture", "audio.enhancer"])
+def test_every_folder_ships():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    files = [
+        *PACKAGE.rglob("*.*"),
+        *(PACKAGE / p.relative_to(ROOT) for p in ROOT.glob("configs/**/*.yaml")),
+    ]
+    folders = {
+        ".".join(p.parent.relative_to(ROOT).parts) for p in files if "__pycache__" not in p.parts
+    }
+    assert set(listed) == folders
+
+
+@pytest.mark.parametrize(
+    "name", ["modules.mixture", "modules.dereverberation", "modules.clustering", "audio.enhancer"]
+)
 def test_docstring_examples(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"torch_bf.{name}"))
     assert attempted > failed == 0
@@ -103,7 +122,9 @@ EXAMPLES = {
 @pytest.mark.parametrize("page", sorted(EXAMPLES))
 def test_documentation_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_noise(tmp_path / "corpus" / "a.wav")
+    for name in ("corpus/a.wav", "array.wav", "meeting.wav"):
+        write_noise(tmp_path / name)
+    (tmp_path / "meeting.rttm").write_text("SPEAKER meeting 1 0.1 0.3 <NA> <NA> ann <NA> <NA>")
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "example"})
 
 

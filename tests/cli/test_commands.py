@@ -9,7 +9,8 @@ import torch
 from tests.helpers import COMMAND, error, read, write_noise
 from torch_bf import Enhancer, ModPMWF
 from torch_bf.audio import presets
-from torch_bf.cli import main, options
+from torch_bf.cli import configs, main, options
+from torch_bf.ops.cpu import launch
 
 
 def run(*arguments):
@@ -18,7 +19,7 @@ def run(*arguments):
 
 def test_demo(tmp_path, capsys):
     assert run("demo", "-o", tmp_path) == 0
-    assert float(re.search(r"gain of ([\d.]+) dB", capsys.readouterr().out)[1]) > 4
+    assert float(re.search(r"stands ([\d.]+) dB further", capsys.readouterr().out)[1]) > 4
     before, after = (read(tmp_path / f"{name}.wav")[:, :12000] for name in ("before", "after"))
     assert after.norm() < 0.3 * before.norm()
     assert (tmp_path / "spectrograms.png").exists()
@@ -73,8 +74,20 @@ def test_mistakes_get_a_message(arguments, words, tmp_path, monkeypatch, capsys)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize("preset", ["tuned", "paper"])
-def test_real_recordings_lose_more_noise_than_speech(data, tmp_path, preset):
+def quiet_against_loud(paths, output, *preset):
+    """How much more the quietest stretches fell than the loudest, in dB."""
+    assert run("enhance", *paths, "--join", *preset, "-o", output) == 0
+    before, after = (read(p)[0].unfold(0, 800, 800).square().sum(1) for p in (paths[0], output))
+    order, count = before.argsort(), len(before)
+    quiet, loud = (
+        10 * (before[s].sum() / after[s].sum()).log10()
+        for s in (order[: count * 15 // 100], order[-count // 4 :])
+    )
+    print(f"{preset} {paths[0].name}: quiet fell {quiet:.1f} dB, loud {loud:.1f} dB")
+    return quiet - loud
+
+
+def test_real_recordings_lose_more_noise_than_speech(data, tmp_path, caplog):
     folder = data / "recordings"
     recordings = [
         sorted(folder.glob("kinect/*.wav")),
@@ -82,17 +95,47 @@ def test_real_recordings_lose_more_noise_than_speech(data, tmp_path, preset):
     ]
     assert len(recordings) == 4
     for paths in recordings:
-        assert run("enhance", *paths, "--join", "--preset", preset, "-o", tmp_path / "out.wav") == 0
-        before, after = (
-            read(p)[0].unfold(0, 800, 800).square().sum(1) for p in (paths[0], tmp_path / "out.wav")
+        default, tuned, paper = (
+            quiet_against_loud(paths, tmp_path / "out.wav", *preset)
+            for preset in ((), ("--preset", "tuned"), ("--preset", "paper"))
         )
-        order, count = before.argsort(), len(before)
-        quiet, loud = (
-            10 * (before[s].sum() / after[s].sum()).log10()
-            for s in (order[: count * 15 // 100], order[-count // 4 :])
-        )
-        print(f"{preset} {paths[0].name}: quiet fell {quiet:.1f} dB, loud {loud:.1f} dB")
-        assert quiet - loud > 4
+        assert min(tuned, paper) > 4
+        assert default >= tuned
+    assert "portable" not in caplog.text
+
+
+def test_doctor_passes_and_notices_a_wrong_kernel(capsys, monkeypatch):
+    assert run("doctor", "-c", 3) == 0
+    assert "hybrid, blind: presence on numba; hybrid_mwf on numba" in capsys.readouterr().out
+    forward = launch.forward
+
+    def wrong(*arguments):
+        state = forward(*arguments)
+        arguments[-1].mul_(1.1)
+        return state
+
+    monkeypatch.setattr(launch, "forward", wrong)
+    assert run("doctor", "-c", 3) == 1
+    assert "Mod-PMWF: MISMATCH" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("words", [["a", "5"], ["a,5"], ["[a, 5]"], ['["a",5]'], ["[a,", "5]"]])
+def test_lists_in_any_spelling(words):
+    found = configs.normalised(["--noise-kinds", *words, "-o", "x"], ["noise_kinds"], {})
+    assert found == ['--noise_kinds=["a", 5]', "-o", "x"]
+
+
+def test_configs_by_name(capsys):
+    with pytest.raises(SystemExit):
+        run("fit")
+    assert "per-frequency" in (usage := capsys.readouterr().out)
+    assert len(usage.splitlines()) < 30
+    for command, name in (("fit", "per-frequency"), ("evaluate", "no-harm"), ("simulate", "rooms")):
+        with pytest.raises(SystemExit):
+            run(command, name, "--print")
+        assert capsys.readouterr().out == configs.find(command, name).read_text()
+    assert run("benchmark", "fastest") == 1
+    assert "presets, speed, sweeps" in capsys.readouterr().err
 
 
 STREAM = [*COMMAND, "stream", "--channels", "3"]
@@ -104,7 +147,9 @@ def test_stream_between_two_soxes(tmp_path):
     raw = "-t raw -r 16000 -e signed -b 16"
     pipe = f"sox a.wav {raw} - | {' '.join(STREAM)} | sox {raw} -c 1 - b.wav"
     subprocess.run(["bash", "-o", "pipefail", "-c", pipe], cwd=tmp_path, check=True, timeout=200)
-    assert error(read(tmp_path / "b.wav"), Enhancer.from_preset()(waveform, "online")[:1]) < 2e-3
+    assert (
+        error(read(tmp_path / "b.wav"), Enhancer.from_preset("live")(waveform, "online")[:1]) < 2e-3
+    )
 
 
 def test_stream_answers_at_once_and_drops_a_partial_sample():

@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 import os
 import resource
@@ -13,11 +14,14 @@ import pytest
 import soundfile
 import torch
 
+import torch_bf
 from tests.helpers import COMMAND, error, read, write_noise
-from torch_bf import Enhancer, enhance_files
+from torch_bf import Enhancer
 from torch_bf.audio import noise
 from torch_bf.audio.live import LiveStream
-from torch_bf.corpus.enhance import REPORT
+from torch_bf.corpus.journal import REPORT
+
+enhance_files = functools.partial(torch_bf.enhance_files, preset="tuned")
 
 
 @pytest.fixture
@@ -175,6 +179,7 @@ def test_two_processes_write_each_file_once(corpus, tmp_path, launcher):
     pytest.importorskip("lightning_fabric")
     shutil.copy(tmp_path / "in" / "a.wav", tmp_path / "in" / "odd.wav")
     arguments = ["enhance", tmp_path / "in", "-o", tmp_path / "out", "--device", "cpu"]
+    arguments += ["--preset", "tuned"]
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
     environment = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
@@ -220,6 +225,7 @@ def test_a_rerun_completes_an_interrupted_set(corpus, tmp_path, fault):
             resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
 
     command = [*COMMAND, "enhance", tmp_path / "in", "-o", output, "--chunk-seconds", "1.1"]
+    command += ["--preset", "tuned"]
     process = subprocess.Popen(command, preexec_fn=prepare, stderr=subprocess.PIPE, text=True)
     while fault != "full disk" and process.poll() is None:
         if all((output / name).exists() for name in corpus) and list(output.glob(".*.partial")):

@@ -7,8 +7,8 @@ import scipy.io.wavfile
 import soundfile
 
 from tests.helpers import write_noise
-from torch_bf.files import manifest, pcm
-from torch_bf.files import recording as files
+from torch_bf.files import manifest, pcm, writing
+from torch_bf.files.folders import audio_files
 from torch_bf.files.recording import Recording
 
 FORMS = {
@@ -69,7 +69,7 @@ def test_absurd_headers_are_refused(channels, rate, message, tmp_path):
 @pytest.mark.filterwarnings("ignore::scipy.io.wavfile.WavFileWarning")
 def test_outside_formats_are_right_or_refused(data):
     refused = set()
-    for path in files.audio_files(data / "formats"):
+    for path in audio_files(data / "formats"):
         try:
             found = Recording(path).read().T
         except ValueError as error:
@@ -97,13 +97,13 @@ def test_outside_formats_are_right_or_refused(data):
 def test_integer_output_clips_and_says_so(tmp_path):
     block = np.array([[0.5, 1.5, -7.0, 1.0, -1.0]], np.float32)
     for subtype in ("PCM_16", "PCM_24", "PCM_32"):
-        assert files.write_audio(tmp_path / "a.wav", [block], 16000, block.shape, subtype) == 2
+        assert writing.write_audio(tmp_path / "a.wav", [block], 16000, block.shape, subtype) == 2
         assert np.allclose(Recording(tmp_path / "a.wav").read(), block.clip(-1, 1), atol=1e-4)
 
 
 def test_output_past_the_wav_limit_is_rf64(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "WAV_BYTES", 100)
-    files.write_audio(tmp_path / "a.wav", [np.zeros((1, 26), np.float32)], 16000, (1, 26))
+    monkeypatch.setattr(writing, "WAV_BYTES", 100)
+    writing.write_audio(tmp_path / "a.wav", [np.zeros((1, 26), np.float32)], 16000, (1, 26))
     assert soundfile.info(tmp_path / "a.wav").format == "RF64"
 
 
@@ -130,7 +130,7 @@ def test_manifests_as_people_save_them(text, encoding, tmp_path):
     assert [row.cells for row in rows] == [{"path": "é a.wav", "noise": "n.wav"}, {"path": "b.wav"}]
 
 
-def test_a_code_page_is_not_guessed(tmp_path):
-    (tmp_path / "m.csv").write_bytes("path\né.wav".encode("cp1252"))
-    with pytest.raises(ValueError, match="line 2: byte 0xe9"):
+def test_a_damaged_utf_8_file_is_not_taken_for_a_code_page(tmp_path):
+    (tmp_path / "m.csv").write_bytes("path\n録音.wav\n".encode() + "é.wav".encode("cp1252"))
+    with pytest.raises(ValueError, match="line 3: byte 0xe9"):
         manifest.read_table(tmp_path / "m.csv", ["path"])

@@ -10,7 +10,7 @@ from torch_bf.ops.recursion import Options
 OPS = (
     *("scm", "normalised_scm", "mod-known", "gev-known", "ur-known", "hybrid-known"),
     *("mod-masked", "gev-masked", "ur-masked", "hybrid-masked", "mod-blind", "imce"),
-    *("pmwf-mask-scm", "pmwf-scm-scm", "sdw-mask-mask"),
+    *("pmwf-mask-scm", "pmwf-scm-scm", "sdw-mask-mask", "guided-masked", "scm_sum"),
 )
 
 

@@ -23,6 +23,15 @@ def test_cache_is_used_and_mended(tmp_path, monkeypatch, caplog):
     assert caplog.text.count("Compiling") == 2
 
 
+def test_no_two_kernels_are_announced_alike():
+    options = [Options(2), Options(2, 0), Options(2, 1), Options(2, guard=False)]
+    options += [Options(2, masked_noise=True), Options(3)]
+    kernels = [Kernel(RECURSIONS["pmwf"], one, torch.float32) for one in options]
+    kernels += [kernels[0]._replace(dtype=torch.float64)]
+    kernels += [kernels[0]._replace(wanted=(True, n == 0, n == 1, n == 2)) for n in range(4)]
+    assert len(set(map(str, kernels))) == len(kernels)
+
+
 def test_kernels_compile_without_a_writable_cache(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("TORCH_BF_CACHE", str(tmp_path / "file" / "cache"))

@@ -1,14 +1,19 @@
 """What can be shown of the CUDA kernels without a GPU."""
 
 import re
+from types import SimpleNamespace
 
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
+import torch_bf
 from tests.helpers import run_python
 from tests.ops.calls import OPS, operands
 
 pytest.importorskip("triton")
+from benchmarks import cuda_counts
+from torch_bf.ops import dispatch
 from torch_bf.ops.cuda import codegen, launch, resources
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import Options
@@ -45,19 +50,66 @@ def test_interpreter_on_ragged_blocks_chunks_and_lengths():
 
 @pytest.mark.parametrize("name", OPS)
 def test_every_kernel_compiles_ahead_of_time(name):
-    """Small, to be quick; benchmarks/cuda_resources.py builds the larger ones."""
+    """Small, to be quick. The stand-in builds sm_80, and cuda_resources.py the larger kernels."""
     recursion, options, *_ = operands(name, "cpu", 1, 1, 2 if name == "imce" else 1)
     for kind in resources.kinds(recursion, options):
-        for architecture in resources.ARCHITECTURES:
+        for architecture in resources.ARCHITECTURES[1:]:
             binary = resources.compile_ahead(recursion, options, kind, architecture)
             assert binary.startswith(b"\x7fELF") and f".text.{kind}".encode() in binary
+
+
+@pytest.mark.parametrize("architecture", ["gfx90a", "gfx942", "gfx1100"])
+def test_kernels_compile_for_amd(architecture):
+    for kind in resources.kinds("pmwf", Options(2)):
+        binary = resources.compile_ahead("pmwf", Options(2), kind, architecture)
+        assert binary.startswith(b"\x7fELF") and architecture.encode() in binary
+
+
+def test_the_launch_takes_its_warp_from_the_target(monkeypatch):
+    monkeypatch.setattr(launch, "_target", lambda device: SimpleNamespace(warp_size=64))
+    x, kernel = torch.zeros(1, 2, 161, 3), Kernel(RECURSIONS["pmwf"], Options(2), torch.float32)
+    assert launch.Launcher(kernel, [x], x[..., 0], x[..., 0], None).programs == 3
+
+
+def test_a_complex_number_is_one_access_and_the_tracker_reads_ahead():
+    source = codegen.KernelWriter(
+        Kernel(RECURSIONS["presence"], Options(3), torch.float32), "forward", False
+    ).source()
+    assert source.count("tl.load(s0 + (t + 1) * s0_time") == 3
+    assert "tl.load(now" not in source
+
+
+def test_operation_counts():
+    assert cuda_counts.mod_pmwf()["operations"] <= 25
+    for preset in ("tuned", "offline"):
+        few, many = (cuda_counts.batch(preset, files) for files in (2, 17))
+        assert few == many and not many["blocking copies"]
+
+
+@pytest.mark.parametrize(
+    ("name", "chosen", "words"),
+    [("presence", "numba", "CPU's kernels"), ("ur_mwf", "torch", "portable")],
+)
+def test_no_fallback_is_silent(name, chosen, words, caplog):
+    dispatch._warn_once.cache_clear()
+    for _ in range(2):
+        assert dispatch.choose_backend("auto", name, Options(9), torch.device("cuda")) == chosen
+    assert [words in line and "has 9" in line for line in caplog.messages] == [True]
+
+
+def test_nine_blind_microphones_visit_the_cpu():
+    with FakeTensorMode(), torch.no_grad():
+        with torch.device("cuda"):
+            module, x = torch_bf.ModPMWF(), torch.empty(9, 4, 2000, dtype=torch.complex64)
+        assert module(x).device == x.device
 
 
 @pytest.mark.parametrize("architecture", resources.ARCHITECTURES)
 def test_mod_pmwf_needs_no_spill_and_no_barrier(architecture):
     binary = resources.compile_ahead("pmwf", Options(4), "forward", architecture)
-    registers, spilled, barriers = resources.read_resources(binary)
-    assert (registers > 16, spilled, barriers) == (True, 0, 0)
+    found = resources.read_resources(binary)
+    assert (found.registers > 16, found.spill_bytes, found.barriers) == (True, 0, 0)
+    assert found.memory_instructions == 4 + 2 + 4  # The input, two settings and the output.
 
 
 def test_an_hour_of_16_channels_fits_the_grid_and_the_offsets():

@@ -70,3 +70,27 @@ def test_scenes_examples_and_ratings(stored, capsys):
     old, new = ((stored / n / "results.csv").read_text().split()[-1] for n in ("results", "new"))
     numbers = [[float(cell) for cell in row.split(",")[5:8]] for row in (old, new)]
     assert numbers[1] == pytest.approx(numbers[0], abs=0.01)
+
+
+def test_a_preset_file_gives_what_its_run_saved():
+    preset = torch_bf.Enhancer.from_preset(STORED / "run/preset.json", reference_channel=0)
+    assert error(calls.stored_output(preset), OUTPUTS["run"]) < 1e-3
+
+
+def test_benchmark_rows_still_make_tables(tmp_path):
+    pytest.importorskip("lightning_fabric")
+    from torch_bf.benchmarking import benchmark
+
+    rows = json.loads((STORED / "benchmark.json").read_text())["rows"]
+    assert "| cpu | ur-mwf | 2 | numba | 1 |" in benchmark._write(rows, tmp_path)
+
+
+@pytest.mark.parametrize("report", [True, False])
+def test_an_enhanced_folder_is_known_as_ours(stored, report):
+    """A run that was killed left no report."""
+    (stored / "enhanced/torch-bf-report.csv").touch()
+    if not report:
+        (stored / "enhanced/torch-bf-report.csv").unlink()
+    assert [result.status for result in torch_bf.enhance_files("corpus", "enhanced")] == [
+        "done"
+    ] * 2

@@ -93,6 +93,34 @@ def test_two_processes_equal_one_with_twice_the_batch(config):
     )
 
 
+def test_validation_is_the_same_on_any_number_of_processes(config):
+    def untrained_loss(processes):
+        more = ("--trainer.devices", processes, "--trainer.max_epochs", 1, "--data.validation", 0.5)
+        line = arguments(config, str(processes), *more, "--model.learning_rate", 0)
+        subprocess.run([*COMMAND, *line], check=True, timeout=300) if processes > 1 else main(line)
+        return torch.load(config.parent / str(processes) / "last.ckpt")["callbacks"]["ExportBest"][
+            "best"
+        ]
+
+    assert [untrained_loss(2), untrained_loss(3)] == pytest.approx(
+        [untrained_loss(1)] * 2, abs=1e-4
+    )
+
+
+def test_a_second_run_keeps_the_first_and_says_how_to_use_its_own(config, capsys):
+    first = fit(config, "run", "--trainer.max_epochs", 1)
+    assert (
+        fit(config, "run", "--trainer.max_epochs", 2)
+        != first
+        == learned_beta(config, "run/earlier-1")
+    )
+    assert (config.parent / "run/earlier-1/last.ckpt").exists()
+    said = capsys.readouterr().out
+    assert all(words in said for words in ("a time constant of", "a gain of", "enhance INPUT"))
+    preset = Enhancer.from_preset(config.parent / "run/preset.json")
+    assert preset.beamformer.beta.mean() == pytest.approx(learned_beta(config, "run"), abs=1e-3)
+
+
 def test_a_bad_batch_on_one_process_does_not_hang_the_other(config):
     folder = config.parent / "mes données"
     training = datasets.split_pairs(datasets.find_pairs(folder), 0.2)[0]
@@ -133,7 +161,8 @@ def test_mistakes_are_named_before_training(config, capsys):
 )
 def test_shipped_configs_run(path, tmp_path):
     short = ["--trainer.max_epochs=1", "--data.scenes.count=1", "--data.scenes.rmnr=[10]"]
-    short += ["--data.scenes.rooms=1", "--data.scenes.t60=[0.2,0.2]"]
+    short += ["--data.scenes.rooms=1", "--data.scenes.t60=[0.2,0.2]", "--data.scenes.seconds=1.5"]
+    short += ["--data.scenes.arrays=line:3:0.1", "--data.prepare_workers=0", "--trainer.devices=1"]
     assert (
         main(["fit", "--config", str(path), f"--trainer.default_root_dir={tmp_path}", *short]) == 0
     )
