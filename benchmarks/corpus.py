@@ -1,6 +1,7 @@
 """``torch-bf enhance`` end to end: throughput, growth with length and file count, and start-up.
 
-It writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
+``python benchmarks/corpus.py [files] [plan] [long] [meeting]`` runs the named parts, or all. It
+writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
 """
 
 import os
@@ -55,7 +56,7 @@ def enhance(source, output, *options):
     return measure("-m", "torch_bf", "enhance", source, "-o", output, "--quiet", *options)
 
 
-def main(root):
+def files(root):
     short, noise = write(root / "short.wav", 10, 5), write(root / "noise.wav", 2, 5)
     known = ("--method", "mod-pmwf", "--noise", noise)
     for source, options in ((short, ()), (short, known), (write(root / "eight.wav", 10, 8), ())):
@@ -86,7 +87,32 @@ def main(root):
                 count, *enhance(root / f"files-{count}", root / f"out-{count}", *known)
             )
         )
-    for minutes in (12, 120):
+
+
+def plan(root):
+    from torch_bf.corpus import discovery, jobs
+
+    for count in (10_000, 100_000):
+        rows = (f"u{n},audio/{n // 100}/{n}.wav,some words\n" for n in range(count))
+        (root / "list.csv").write_text("".join(["id,path,text\n", *rows]))
+        start = time.perf_counter()
+        found = discovery.discover([root / "list.csv"], root / "out", False, None)
+        jobs.place(found.jobs, root / "out", set(map(jobs.identity, found.named)))
+        print(f"Planning {count} rows: {time.perf_counter() - start:.1f} s")
+
+
+def meeting(root):
+    for minutes in (1, 6, 60):  # The first fills the kernel cache.
+        starts = range(0, 60 * minutes - 7, 5)
+        turns = (f"SPEAKER talk 1 {at} 7 <NA> <NA> {at % 3} <NA> <NA>\n" for at in starts)
+        (root / "talk.rttm").write_text("".join(turns))
+        source = write(root / "talk.wav", 60 * minutes, 8)
+        seconds, peak = enhance(source, root / f"turns-{minutes}", "--rttm", root / "talk.rttm")
+        print(f"A meeting of {minutes} minutes: {seconds:.1f} s, {peak:.0f} MiB")
+
+
+def long(root):
+    for minutes in (1, 12, 120):
         source = write(root / "long.wav", 60 * minutes, 8)
         print(
             "{} minutes of 8 channels: {:.1f} s, {:.0f} MiB".format(
@@ -97,4 +123,6 @@ def main(root):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder))
+        for part in (files, plan, long, meeting):
+            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                part(Path(folder))

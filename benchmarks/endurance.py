@@ -1,8 +1,12 @@
-"""An hour in complex64, with mutes and 60 dB steps in level, against the float64 reference.
+"""An hour: ``python benchmarks/endurance.py [live] [online_wpe] [beamformers]``
 
+The beamformers run in complex64, with mutes and 60 dB steps, against the float64 reference.
 Three microphones and two bins, since the reference takes minutes per bin. Every 5 s is scored on
 its own, so that the loud parts cannot hide the quiet ones.
 """
+
+import resource
+import sys
 
 import numpy as np
 import torch
@@ -13,7 +17,31 @@ from torch_bf import reference
 STRETCH, STRETCHES = 1000, 720
 
 
-def main():
+def online_wpe():
+    """Reverberant noise with a minute of silence in every ten, in single and double precision."""
+    x = torch.randn(3, 2, STRETCH * STRETCHES, dtype=torch.complex128)
+    x = (x + 0.5 * x.roll((1, 4), (0, 2))) * (torch.arange(x.shape[-1]) % 120_000 >= 12_000)
+    module, states, errors = torch_bf.OnlineWPE(4, 2), [None, None], []
+    for chunk in x.split(12_000, -1):
+        single, states[0] = module.stream(chunk.to(torch.complex64), states[0])
+        double, states[1] = module.stream(chunk, states[1])
+        errors.append(float((single - double).norm() / double.norm().clamp(min=1e-30)))
+    print(f"OnlineWPE: the worst minute's error is {max(errors):.0e}, the last's {errors[-1]:.0e}")
+
+
+def live():
+    stream = torch_bf.Enhancer.from_preset("live", reference_channel=0).stream()
+    for second in range(1, 3601):
+        sizes = [160] * 5 + [15200]  # Both the single hop's route and the block's.
+        assert all(
+            stream.push(part).isfinite().all() for part in torch.randn(2, 16000).split(sizes, 1)
+        )
+        if second in (60, 3600):
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            print(f"live: {peak:.0f} MiB at the peak after {second} s")
+
+
+def beamformers():
     torch.manual_seed(0)
     frames = STRETCH * STRETCHES
     level = (
@@ -61,4 +89,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for part in (live, online_wpe, beamformers):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

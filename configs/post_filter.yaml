@@ -40,6 +40,6 @@ data:
     distance: [0.5, 2.4]
 trainer:
   default_root_dir: runs/post_filter
-  max_epochs: 22
+  max_epochs: 20
   devices: 2
   gradient_clip_val: 5.0

@@ -44,7 +44,9 @@ def test_recogniser_loss(example, tmp_path, capsys):
         "num_attention_heads": 1,
         "conv_dim": [8] * 7,
     }
-    transformers.Wav2Vec2ForCTC(transformers.Wav2Vec2Config(4, **sizes)).save_pretrained(tmp_path)
+    transformers.Wav2Vec2ForCTC(transformers.Wav2Vec2Config(vocab_size=4, **sizes)).save_pretrained(
+        tmp_path
+    )
     write_noise(tmp_path / "a.wav")
     example("recogniser_loss", tmp_path / "a.wav", "A AA", tmp_path)
     lines = capsys.readouterr().out.splitlines()

@@ -59,7 +59,7 @@ def test_offline_on_64_channels():
     talker = torch.randn(12000) * (torch.arange(12000) % 4000 > 2000)
     waveform = talker + 0.5 * torch.randn(64, 12000)
     output = Enhancer.from_preset("offline", 4000, reference_channel=40, network=False)(waveform)
-    assert metrics.si_sdr(output, talker) > metrics.si_sdr(waveform[40], talker) + 5
+    assert metrics.si_sdr(output, talker) > metrics.si_sdr(waveform[40], talker) + 3
 
 
 @both

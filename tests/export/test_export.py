@@ -19,7 +19,8 @@ def test_the_example_loop_matches_the_stream_over_ten_seconds_without_torch(pres
     assert main(["export", "-c", "3", "--preset", preset, "-o", paths[0]]) == 0
     script = str(ROOT / "examples/exported.py")
     run_python(
-        f"import runpy, sys; sys.modules['torch'] = None; sys.argv[1:] = {paths}; runpy.run_path({script!r})"
+        f"import runpy, sys; sys.modules['torch'] = None; sys.argv[1:] = {paths}; "
+        f"runpy.run_path({script!r})"
     )
     expected = Enhancer.from_preset(preset, reference_channel=0).stream().push(waveform)
     assert error(read(paths[2])[0], expected) < 1e-3

@@ -151,8 +151,8 @@ class Chain:
                 missing -= held[-1].shape[-1]
             joined = held[0] if len(held) == 1 else torch.cat(held, -1)
             block, own = joined[..., : stop - start], stop - start - overlap * (index < count)
-            signals = (block, None) if block.ndim == 3 else (block[0], block[1:])
-            output, broken = run_whole(self.passes, *signals, context)
+            x, other = (block, None) if block.ndim == 3 else (block[0], block[1:])
+            output, broken = run_whole(self.passes, x, other, context)
             if broken is not None:
                 left_out = broken[..., :own].sum(-1) + (0 if left_out is None else left_out)
             if tail is not None:

@@ -94,7 +94,7 @@ class Enhancer(nn.Module):
     @classmethod
     def from_preset(
         cls,
-        name: str | os.PathLike = "tuned",  # type: ignore[type-arg]
+        name: str | os.PathLike = "tuned",
         sample_rate: int = 16000,
         *,
         reference_channel: int | Literal["auto"] | None = None,

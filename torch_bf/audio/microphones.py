@@ -142,9 +142,7 @@ class MicrophoneCheck(Stage):
                 flags[..., None].expand(-1, -1, -1, size).flatten(-2)[..., :samples]
                 for flags in (broken, usable)
             )
-            if context.lengths is not None:
-                inside = torch.arange(samples, device=x.device) < context.lengths[..., None, None]
-                context.left_out = context.left_out & inside
+            context.left_out = context.without_padding(context.left_out)
         if context.apply_to is not None:
             context.apply_to = context.apply_to * usable
         context.mixture = x * usable

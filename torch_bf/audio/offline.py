@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 from torch_bf.audio.microphones import BAND_BINS, BANDS, along_time, band_levels
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.audio.stft import STFT
-from torch_bf.modules import WPE, HybridMWF, segments
+from torch_bf.modules import WPE, HybridMWF, checks, segments
 from torch_bf.modules.settings import Configurable, Value
 from torch_bf.ops.whole import huge, power
 
@@ -66,6 +66,8 @@ class OfflineDereverberation(Stage):
         frames = used.any(1).sum(-1).clamp(min=1)
         trust = (1.25 - 2.5 * unknowns / frames).clamp(0, 1).to(level.dtype)
         weight = (trust[:, None, None] * used)[:, :, None]
+        if context.apply_to is None and checks.is_readable(weight) and weight.min() == 1:
+            return self._groups(x)
         if context.apply_to is not None:
             other = context.apply_to
             context.apply_to = other + (self._groups(x, other) - other) * weight
@@ -122,7 +124,7 @@ class SlowFilter(Configurable):
 
 
 def segment_columns(working: Tensor, context: Context) -> Tensor:
-    """The channel of each output, per filter. Another stands in while an automatic one is broken."""
+    """Each filter's output channels. Another stands in while an automatic one is broken."""
     reference, lead = context.reference, first_working(working, -1)
     if reference is None:
         return torch.arange(working.shape[-1], device=lead.device).expand(working.shape)
@@ -177,9 +179,8 @@ class GuidedBeamforming(Stage):
             order = places % step + places / channels
             order = order if gaps is None else order + 2 * step * gaps.to(order.dtype).mean(-1)
             kept = order.expand(len(waveform), -1).argsort()[:, :MOST_GUIDE_CHANNELS, None]
-            waveform, gaps = (
-                t if t is None else t.take_along_dim(kept, 1) for t in (waveform, gaps)
-            )  # type: ignore[assignment]
+            waveform = waveform.take_along_dim(kept, 1)
+            gaps = None if gaps is None else gaps.take_along_dim(kept, 1)
             if scm is not None:
                 scm = scm.expand(len(kept), -1, -1, -1).take_along_dim(kept[:, None], 2)
                 scm = scm.take_along_dim(kept[:, None].mT, 3)
@@ -194,7 +195,7 @@ class GuidedBeamforming(Stage):
         ahead = self.guide(even, scm).mT.gather(1, lead)
         back = _reversed(self.guide(_reversed(even, frames), scm), frames).mT.gather(1, lead)
         both = torch.cat([(ahead + back) * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
-        return stft.inverse(both.mT, samples)
+        return context.without_padding(stft.inverse(both.mT, samples))
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         stft, samples, backend = self.long, x.shape[-1], self.slow.backend
@@ -208,9 +209,10 @@ class GuidedBeamforming(Stage):
         speech, noise = segments.masks_of(share)
         working = working_segments(levels, stft, context)
         columns = torch.cat([first_working(working, -1), segment_columns(working, context)], -1)
+        loading = settings["loading"] + segments.shrinkage(working, heard)
         weights = segments.weights(
             *(spectrogram, (speech * heard, noise * heard), working, segments.neighbours(working)),
-            *(columns, settings["loading"], settings["mu"], backend),
+            *(columns, loading, settings["mu"], backend),
         )
         y = segments.filtered(spectrogram, weights)
         passed = torch.maximum(power(y[:, 0]), kept).clamp(min=huge(x.dtype) ** -0.5)

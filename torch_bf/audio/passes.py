@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_bf.audio.stage import Context, Stage
@@ -46,7 +45,7 @@ def _through(stage: Stage, x: Tensor, context: Context) -> Tensor:
     y = check_output(stage, x, stage(x, context))
     if before is not None and context.apply_to is before:
         raise ValueError(
-            f"apply_to needs every stage to filter context.apply_to; {type(stage).__name__} does not"
+            f"apply_to needs each stage to filter context.apply_to; {type(stage).__name__} does not"
         )
     return y
 
@@ -62,15 +61,13 @@ def run_whole(
 ) -> tuple[Tensor, Tensor | None]:
     """The output at the reference, and where microphones were left out."""
     x, samples = sanitised(waveform), waveform.shape[-1]
-    context = replace(
-        context, mixture=x, apply_to=None if apply_to is None else sanitised(apply_to)
-    )
+    apply_to = None if apply_to is None else sanitised(apply_to)
+    context = replace(context, mixture=x, apply_to=apply_to, unfiltered=apply_to)
     for position, (stft, stages) in enumerate(passes):
-        if position and context.lengths is not None:
-            inside = torch.arange(samples, device=x.device) < context.lengths[..., None, None]
-            x = torch.where(inside, x, 0)
+        if position:
+            x = context.without_padding(x)
             if context.apply_to is not None:
-                context.apply_to = torch.where(inside, context.apply_to, 0)
+                context.apply_to = context.without_padding(context.apply_to)
         if stft is None:
             for stage in stages:
                 x = _through(stage, x, context)

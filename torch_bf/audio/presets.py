@@ -17,6 +17,7 @@ from torch_bf.audio import storage
 from torch_bf.audio.beamforming import Beamforming, PostFilter
 from torch_bf.audio.microphones import MicrophoneCheck, StandIn
 from torch_bf.audio.offline import GuidedBeamforming, OfflineDereverberation, SlowFilter
+from torch_bf.audio.short_clips import ShortClipGuard
 from torch_bf.audio.stage import Stage
 from torch_bf.audio.stft import HOP_SECONDS, STFT
 from torch_bf.audio.storage import build_beamformer
@@ -169,12 +170,12 @@ def build_chain(
         raise ValueError(f"the preset {name!r} needs at least 1000 Hz, found {sample_rate}")
     stft = STFT(sample_rate, 2 * hop, hop, root=True)
     stages = (_offline if name == "offline" else _live)(sample_rate, stft, dict(options))
-    if network is False:
-        return stages
     if network is True:
         network = shipped_network().requires_grad_(False)
         strength = STRENGTHS[name] if strength is None else strength
-    return [*stages, PostFilter(network, 1.0 if strength is None else strength, *stft.form)]
+    if network is not False:
+        stages.append(PostFilter(network, 1.0 if strength is None else strength, *stft.form))
+    return [*stages, ShortClipGuard(*stft.form)] if name == "offline" else stages
 
 
 def describe(beamformer: Any, stft: STFT, sample_rate: int, knots: int = 33) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_bf.audio.noise import Noise
@@ -20,6 +21,7 @@ class Context:
         mixture: The enhancer's input. A stage that mends microphones may replace it.
         lengths: Samples per item, in ``forward`` on a padded batch.
         apply_to: A signal to filter as the input is, or None. A stage that can do so replaces it.
+        unfiltered: The waveform that ``apply_to`` was at the start.
         left_out: A stage may set this to ``(batch, channel, samples)``, true where it found a
             microphone broken. The corpus report names them.
         arguments: The options of the call, for beamformers.
@@ -32,9 +34,17 @@ class Context:
     mixture: Any = None
     lengths: Tensor | None = None
     apply_to: Tensor | None = None
+    unfiltered: Tensor | None = None
     left_out: Tensor | None = None
     arguments: dict[str, Any] = field(default_factory=dict)
     last: nn.Module | None = None
+
+    def without_padding(self, waveform: Tensor) -> Tensor:
+        """Zero past each item's length."""
+        if self.lengths is None:
+            return waveform
+        time = torch.arange(waveform.shape[-1], device=waveform.device)
+        return waveform * (time < self.lengths[..., None, None])
 
     def at_reference(self, x: Tensor) -> Tensor:
         """A waveform or spectrogram with only the channels that the enhancer returns."""

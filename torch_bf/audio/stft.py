@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_bf.modules.checks import check_count
+from torch_bf.modules.checks import check_count, is_untracked
+from torch_bf.ops import recycling
 
 HOP_SECONDS = 0.005
 HOPS_PER_WINDOW = 4
+PIECE_SAMPLES = 2**19
 
 
 def sanitised(waveform: Tensor) -> Tensor:
@@ -63,7 +65,15 @@ class STFT:
 
     def analyse(self, samples: Tensor, window: Tensor) -> Tensor:
         """The frames that lie wholly inside ``samples``, as ``(..., freq, time)``."""
-        return torch.fft.rfft(samples.unfold(-1, self.window, self.hop) * window).mT
+        frames = samples.unfold(-1, self.window, self.hop)
+        if not is_untracked(samples) or frames.numel() < 2 * PIECE_SAMPLES:
+            return torch.fft.rfft(frames * window).mT
+        # Faulting in two large temporaries would take longer than the transform.
+        x = recycling.empty(samples, (*frames.shape[:-1], self.bins), samples.dtype.to_complex())
+        step = max(1, PIECE_SAMPLES * frames.shape[-2] // frames.numel())
+        for piece, place in zip(frames.split(step, -2), x.split(step, -2), strict=True):
+            place.copy_(torch.fft.rfft(piece * window))
+        return x.mT
 
     def synthesise(self, spectrogram: Tensor, window: Tensor) -> Tensor:
         """Overlap-add; the last ``overlap`` samples still lack the frames that follow."""

@@ -95,22 +95,16 @@ def _measure(
     threads = 1 if mode in HOP_MODES else threads
     if mode in pipelines.MODES:
         size = size._replace(batch=1)
+    contest: Any
     contest = (
         pipelines.Pipelines(size, device)
         if mode in pipelines.MODES
         else Contest(method, size, device)
     )
     with _threads(threads):
-        entries = (
-            contest.own()
-            if mode in SWEEPS and isinstance(contest, Contest)
-            else getattr(contest, mode)()
-        )
-        rows = (
-            entries
-            if mode in HOP_MODES or not entries
-            else timing.race(entries, device, config.repeats)
-        )
+        rows = contest.own() if mode in SWEEPS else getattr(contest, mode)()
+        if rows and mode not in HOP_MODES:
+            rows = timing.race(rows, device, config.repeats)
     facts = {
         "device": device.type,
         "mode": mode,
@@ -230,7 +224,7 @@ def _write(rows: list[Row], folder: Path) -> str:
         shorter = {row["contestant"]: None for row in own if row["audio_seconds"] < most}
         if shorter and mode not in (*SWEEPS, *HOP_MODES):
             text.append(
-                f"These ran on less audio, and their ratio is per second of it: {', '.join(shorter)}.\n"
+                f"These ran on less audio, and are rated per second: {', '.join(shorter)}.\n"
             )
         _plot(mode, own, folder / f"{mode}.png")
     results = {"format_version": FORMAT_VERSION, "hardware": hardware(), "rows": rows}

@@ -108,7 +108,7 @@ class Contest:
     def _arithmetic(self) -> Contestant:
         """A float32 matrix product with as many operations as the kernel."""
         program = Trace(Kernel(PMWF, Options(self.size.microphones), torch.float32)).forward()
-        per_point = sum(program.graph.nodes[index][0] not in LEAVES for index in program.order())
+        per_point = sum(program.graph.nodes[index][0] not in LEAVES for index in program.order)
         side = round((per_point * self.x[:, 0].numel() / 2) ** (1 / 3) / 16) * 16 or 16
         matrix, product = torch.randn(2, side, side, device=self.device)
         return self._entry(lambda: torch.mm(matrix, matrix, out=product), None)

@@ -27,7 +27,7 @@ COMMANDS = {
 INTERRUPTED = 130
 
 
-class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
+class _Handler(logging.StreamHandler):
     """Keeps messages off the progress bar's line."""
 
     def emit(self, record: logging.LogRecord) -> None:

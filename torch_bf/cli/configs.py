@@ -48,7 +48,7 @@ def show(path: Path) -> None:
 def with_named_config(
     command: str, description: str, needs: str, arguments: list[str]
 ) -> list[str]:
-    """Turn a leading name into ``--config``, and serve ``--print`` and, without extras, ``--help``."""
+    """Turn a leading name into ``--config``. ``--print`` and ``--help`` need no extra."""
     front = argparse.ArgumentParser(
         prog=f"torch-bf {command}",
         usage=f"torch-bf {command} [NAME | --config FILE] [--print] [OPTION ...]",

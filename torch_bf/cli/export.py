@@ -10,7 +10,7 @@ def run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="torch-bf export",
         description="Write one hop of a causal enhancer as an ONNX graph. Its inputs are samples, "
-        "(channel, hop), and state, which starts as zeros. Its outputs are enhanced and next_state.",
+        "(channel, hop), and state, which starts as zeros. It returns enhanced and next_state.",
     )
     parser.add_argument("-o", "--output", type=Path, required=True, help="the .onnx file to write")
     add_stream_options(parser)
@@ -26,5 +26,5 @@ def run(arguments: list[str]) -> None:
     sizes = export(enhancer.float(), options.channels, options.output, recorded)
     print(
         f"Wrote {options.output}: hops of {sizes['hop']} samples at {sizes['sample_rate']} Hz, a "
-        f"state of {sizes['state_size']} numbers, and an output that lags by {sizes['delay']} samples."
+        f"state of {sizes['state_size']} numbers, and a delay of {sizes['delay']} samples."
     )

@@ -14,7 +14,7 @@ from torch_bf.files.manifest import is_manifest
 
 @dataclass
 class Found:
-    """``named`` are all the files that manifests name. ``passed_over`` may hold the output folder."""
+    """``named`` are the files that manifests name. ``passed_over`` may hold the output folder."""
 
     jobs: list[Job] = field(default_factory=list)
     named: set[Path] = field(default_factory=set)

@@ -74,7 +74,7 @@ def _with_hints(outcomes: list[Outcome], jobs: list[Job], command: str) -> list[
         for at, (job, found) in enumerate(zip(jobs, outcomes, strict=True))
         if MONO_NOTE in found.result.cause and not job.turn and not (job.entry and job.entry.span)
     }
-    told, lengths = set(), [(path, outcomes[at].result.seconds) for path, at in monos.items()]
+    told, lengths = set[str](), [(path, outcomes[at].result.seconds) for path, at in monos.items()]
     for paths, hint in grouping.hints(lengths, command):
         if hint not in told and len(told) < 3:
             warn(f"Note on {paths[0]} and {len(paths) - 1} more like it: {hint}")

@@ -54,7 +54,7 @@ def _stretches(turns: list[Turn]) -> Iterator[tuple[list[Turn], Stretch]]:
 def turn_jobs(recordings: list[Job], path: Path, joined: bool) -> list[Job]:
     """A joined recording has no name of its own, so it answers to any beginning of its files'."""
     jobs = [job for job in recordings if job.problem]
-    by_id, spoken = defaultdict(list), defaultdict[str, dict[str, Turn]](dict)
+    by_id, spoken = defaultdict[str, list[Job]](list), defaultdict[str, dict[str, Turn]](dict)
     for job in recordings:
         by_id[job.name] += [] if job.problem else [job]
     for turn in read_turns(path):
@@ -101,7 +101,8 @@ def turn_of(recording: Recording, turn: Turn) -> Recording:
     seconds = recording.frames / recording.sample_rate
     if start >= min(stop, recording.frames):
         raise ValueError(
-            f"{turn.where}: the turn starts at {turn.start:g} s, and {recording} ends at {seconds:g} s"
+            f"{turn.where}: the turn starts at {turn.start:g} s, "
+            f"and {recording} ends at {seconds:g} s"
         )
     part = recording.part(start, stop)
     if stop > recording.frames:

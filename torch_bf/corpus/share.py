@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -73,9 +74,9 @@ class _Planner:
         """What a run that left a version 1 journal and no report is likely to have used."""
         settings = self._settings
         names = [(None, "tuned"), (None, "paper"), *((method, None) for method in presets.METHODS)]
-        references = {0, "all", settings.choice.reference or 0} - {"auto"}
-        for name, reference in itertools.product(names, references):
-            model = storage.fingerprint(EnhancerChoice(*name, None, reference).at(rate))
+        references: set[Any] = {0, "all", settings.choice.reference or 0} - {"auto"}
+        for (method, preset), reference in itertools.product(names, references):
+            model = storage.fingerprint(EnhancerChoice(method, preset, None, reference).at(rate))
             for mode in ("auto", "online", "recording"):
                 for channels, subtype in ((settings.channels, settings.subtype), (None, None)):
                     yield str((model, mode, channels, subtype))
@@ -131,9 +132,8 @@ def work(
     def finish(found: Outcome) -> None:
         outcomes.append(found)
         if (result := found.result).cause and result.status != "skipped":
-            warn(
-                f"{'Failed' if result.status == 'failed' else 'Note on'} {result.input}: {result.cause}"
-            )
+            opening = "Failed" if result.status == "failed" else "Note on"
+            warn(f"{opening} {result.input}: {result.cause}")
 
     for job in sorted(jobs, key=lambda job: job.index):
         try:

@@ -66,7 +66,7 @@ class Worker:
         self._route = functools.cache(self._build_route)
 
     def run(self, tasks: list[Task]) -> Iterator[Outcome]:
-        short, alone = [], []
+        short, alone = list[Task](), list[Task]()
         for task in tasks:
             _, rate, frames = shape = self._shape(task)
             if shape[0] ** 2 * rate > COSTLY_STATE and frames < LEAST_COSTLY_SECONDS * rate:

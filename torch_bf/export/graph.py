@@ -80,7 +80,7 @@ class GraphBuilder:
         return self("Reshape", self.part("state", 0, start, self.state_size), shape), keep
 
     def state(self, first: Tensor) -> tuple[str, Callable[[str], None]]:
-        """What the last hop kept, or ``first``; and the function that keeps a value for the next."""
+        """What the last hop kept, or ``first``; and a function that keeps the next value."""
         value, keep = self._raw_state(tuple(first.shape))
         return self("Where", self._started, value, first) if first.any() else value, keep
 

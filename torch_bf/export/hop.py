@@ -93,9 +93,10 @@ def _check(enhancer: Enhancer, channels: int) -> None:
         own = getattr(stage, "estimator", None) or getattr(stage, "network", None)
         known = type(stage) in (StandIn, Beamforming, PostFilter)
         if not known or (own is not None and type(own) is not PostFilterNetwork):
+            name = type(getattr(stage, "wpe", own or stage)).__name__
             raise ValueError(
-                f"{type(getattr(stage, 'wpe', own or stage)).__name__} cannot be exported: only the "
-                "beamformers, the live preset's stages and PostFilterNetwork have a real-valued form"
+                f"{name} cannot be exported: only the beamformers, the live preset's stages and "
+                "PostFilterNetwork have a real-valued form"
             )
     if len(enhancer.route().passes) > 1:
         raise ValueError("the stages must share one window and hop to be exported, and they differ")

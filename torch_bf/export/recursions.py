@@ -52,7 +52,7 @@ def _levels(program: Program) -> list[tuple[str, list[int]]]:
     """Each operation runs as late as the longest chain after it allows, which aligns the sums."""
     nodes, height = program.graph.nodes, defaultdict[int, int](int)
     groups = defaultdict(list)
-    for index in reversed(program.order()):
+    for index in reversed(program.order):
         if nodes[index][0] not in LEAVES:
             groups[-height[index], nodes[index][0]].append(index)
             for operand in nodes[index][1:]:
@@ -70,7 +70,7 @@ def one_frame(graph: GraphBuilder, bound: BoundRecursion, x: str, mask: str | No
     bins, fixed = first.shape[1], dict[int, Tensor]()
     state, keep = graph.state(first) if len(first) else ("", lambda value: None)
     rows.sizes |= {state: len(first), x: 2 * bound.options.channels, mask or "": 1}
-    for index in program.order():
+    for index in program.order:
         kind, place, *_ = program.graph.nodes[index]
         if kind == "number":
             fixed[index] = torch.full((bins,), place)

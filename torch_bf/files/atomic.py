@@ -53,6 +53,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         partial = path.with_name(f".{stem}{f'-{number}' if number else ''}.partial")
         if (descriptor := _claim(partial)) is not None:
             break
+    assert descriptor is not None
     with os.fdopen(descriptor, "rb+") as held:
         try:
             yield partial

@@ -191,7 +191,7 @@ def _kaldi_segments(path: Path, recordings: list[Entry]) -> Iterator[Entry]:
         try:
             if len(rest) not in (3, 4) or rest[0] not in by_id:
                 raise ValueError(
-                    f"expected an id, a recording of wav.scp, a start and an end, found {text[:80]!r}"
+                    f"expected an id, a recording of wav.scp, and two times, found {text[:80]!r}"
                 )
             span = _span({"start_time": rest[1], "end_time": rest[2]})
             channels = (int(rest[3]),) if rest[3:] else None

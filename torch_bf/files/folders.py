@@ -14,8 +14,10 @@ SUFFIXES = tuple(
     for name in names.split()
 )
 _MARKS = (b"fLaC", b"OggS", b"NIST_1A", b"ID3", b".snd", b"caff", b"RF64")
-_NEVER_AUDIO = (".txt", ".csv", ".tsv", ".json", ".jsonl", ".gz", ".md", ".scp", ".rttm", ".lab")
-_NEVER_AUDIO += (".textgrid", ".yaml", ".xml", ".png", ".jpg", ".pdf", ".py", ".log")
+_NEVER_AUDIO = (
+    *(".txt", ".csv", ".tsv", ".json", ".jsonl", ".gz", ".md", ".scp", ".rttm", ".lab"),
+    *(".textgrid", ".yaml", ".xml", ".png", ".jpg", ".pdf", ".py", ".log"),
+)
 
 
 def _is_audio(path: Path) -> bool:
@@ -41,7 +43,7 @@ def audio_files(
     def refuse(error: OSError) -> None:
         raise error
 
-    found, passed = [], [] if passed_over is None else passed_over
+    found, passed = list[Path](), [] if passed_over is None else passed_over
     visited, excluded = {folder.resolve()}, excluding and excluding.resolve()
     for root, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
         kept = []

@@ -92,5 +92,5 @@ def inspect(file: BinaryIO) -> WavData | None:
             f"and it holds {available // frame_bytes}"
         )
     stale = not unknown and _has_more_samples(file, offset + length, size, order)
-    note = f"its header gave {length // frame_bytes} of its {available // frame_bytes} frames; all were read"
+    note = f"its header gave {length // frame_bytes} of {available // frame_bytes} frames, all read"
     return WavData(offset, unknown or stale, order == ">", note if stale else "")

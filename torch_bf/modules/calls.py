@@ -3,13 +3,12 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
-Options = ParamSpec("Options")
 Function = TypeVar("Function", bound=Callable[..., Any])
-Forward = Callable[Concatenate[Any, Tensor, Options], Tensor]
+Forward = Callable[..., Tensor]
 
 
 def given(values: dict[str, Any], *others: str) -> dict[str, Any]:
@@ -46,13 +45,13 @@ def _with_signature(method: Callable[..., Any], parameters: list[inspect.Paramet
     return call
 
 
-def like(forward: Forward[Options], method: Callable[..., Tensor]) -> Forward[Options]:
-    """``method``, showing the options of ``forward`` to editors, ``help()`` and type checkers."""
+def like(forward: Forward, method: Callable[..., Tensor]) -> Forward:
+    """``method``, showing the options of ``forward`` to ``help()`` and the API reference."""
     return _with_signature(method, list(inspect.signature(forward).parameters.values()))
 
 
 def streaming_like(
-    forward: Forward[Options], method: Callable[..., tuple[Tensor, Tensor]]
+    forward: Forward, method: Callable[..., tuple[Tensor, Tensor]]
 ) -> Callable[..., tuple[Tensor, Tensor]]:
     """The same for ``stream``, whose options follow the state."""
     options = list(inspect.signature(forward).parameters.values())[2:]

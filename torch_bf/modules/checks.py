@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bf.ops.dispatch import is_transformed
+from torch_bf.ops.transforms import is_transformed
 
 MOST_CHANNELS = 128
 

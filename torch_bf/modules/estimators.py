@@ -39,6 +39,10 @@ class RecursiveSCM(Configurable):
 
     ``x`` is ``(..., channel, freq, time)``, the optional ``mask`` ``(..., freq, time)``, and the
     result ``(..., freq, time, channel, channel)``.
+
+    Args:
+        beta: The forgetting factor β.
+        learnable, backend: As for :class:`Beamformer`.
     """
 
     def __init__(
@@ -88,6 +92,7 @@ class SpeechPresenceTracker(Configurable):
         warmup: Frames at the start that are taken as noise.
         recovery: Frames in a window of the minimum search that follows a rise in noise. 0 turns
             off the search, and the faster forgetting that follows a fall of more than 7 dB.
+        learnable, backend: As for :class:`Beamformer`.
     """
 
     def __init__(

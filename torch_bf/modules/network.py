@@ -29,6 +29,9 @@ class MaskEstimator(nn.Module):
     sees the blind tracker's presence and ratios of powers: of the input to its own past, and of
     what two Mod-PMWFs keep and remove. One faces the tracked noise; the other faces white noise,
     and so keeps what has a direction. An LSTM follows each band of 4 bins, with shared weights.
+
+    Args:
+        hidden: Width of the LSTM.
     """
 
     def __init__(self, hidden: int = 32) -> None:
@@ -113,7 +116,7 @@ class MaskEstimator(nn.Module):
         return torch.cat([logs, directed, 2 * presence[..., None] - 1], dim=-1), presence
 
     def forward(self, x: Tensor, state: Any = None) -> tuple[dict[str, Tensor], Any]:
-        """From ``(..., channel, freq, time)`` to the call's arguments, each ``(..., freq, time)``."""
+        """From ``(..., channel, freq, time)`` to arguments, each ``(..., freq, time)``."""
         state, (channels, bins, frames) = dict(state or {}), x.shape[-3:]
         features, presence = self.features(x, state)
         features = features.reshape(-1, bins, frames, FEATURES).to(self.place.dtype)

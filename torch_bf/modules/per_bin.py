@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_bf.modules import checks
 from torch_bf.modules.binding import flatten_batch, leading_axes
 from torch_bf.modules.settings import Configurable, Value
-from torch_bf.ops.dispatch import is_transformed
+from torch_bf.ops.transforms import is_transformed
 
 
 class Batch:

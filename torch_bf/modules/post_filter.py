@@ -19,7 +19,7 @@ FLOOR = 1e-7
 
 
 def _points(bins: Tensor) -> Tensor:
-    bins = pad(bins[..., :BINS], (0, max(0, BINS - bins.shape[-1])))
+    bins = bins[..., :BINS] if bins.shape[-1] >= BINS else pad(bins, (0, BINS - bins.shape[-1]))
     coarse = bins[..., FINE_BINS:].unflatten(-1, (-1, MERGED)).mean(-1)
     return torch.cat([bins[..., :FINE_BINS], coarse], -1)
 
@@ -89,9 +89,9 @@ class PostFilterNetwork(nn.Module):
         features = features.transpose(0, 1).to(self.place.dtype)
         bands = _with_neighbours(features.reshape(*features.shape[:2], BANDS, -1))
         bands = (self.gather(bands) + self.place).relu()  # (time, batch, band, hidden)
-        wide, whole = self.whole(self.squeeze(bands).flatten(-2), whole)
+        wide, whole = _recur(self.whole, self.squeeze(bands).flatten(-2), whole)
         bands = bands + self.widen(self.share(wide).unflatten(-1, (BANDS, SQUEEZED)))
-        followed, follow = self.follow(bands.flatten(1, 2), follow)
+        followed, follow = _recur(self.follow, bands.flatten(1, 2), follow)
         bands = bands + followed.view_as(bands)
         bands = bands + self.across(_with_neighbours(self.narrow(bands))).relu()
         gains = self.spread(bands).sigmoid().unflatten(-1, (2, BAND_POINTS)).to(y.dtype)
@@ -102,6 +102,14 @@ class PostFilterNetwork(nn.Module):
         """The filter's output and what it removed are ``(batch, freq, time)``, as is the result."""
         gains, state = self.gains(torch.view_as_real(y.mT), torch.view_as_real(removed.mT), state)
         return y * gains[0].mT + removed * gains[1].mT, state
+
+
+def _recur(lstm: nn.LSTM, x: Tensor, state: Any) -> tuple[Tensor, Any]:
+    """For a live hop's one frame, the cell alone starts several times faster than the module."""
+    if len(x) > 1 or state is None or torch.compiler.is_compiling():
+        return lstm(x, state)
+    hidden, cell = torch.lstm_cell(x[0], (state[0][0], state[1][0]), *lstm.parameters())
+    return hidden[None], (hidden[None], cell[None])
 
 
 def _with_neighbours(bands: Tensor) -> Tensor:

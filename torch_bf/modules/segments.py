@@ -16,6 +16,7 @@ SEGMENT_FRAMES = 16
 REACH = 6.0
 # How far directions may move the guide's mask, in log odds per unit of log likelihood ratio.
 DIRECTION_WEIGHT = 0.4
+SHRINKAGE = 5.0
 
 
 def masks_of(share: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,16 +24,25 @@ def masks_of(share: Tensor) -> tuple[Tensor, Tensor]:
     return share * share.clamp(min=1e-12).sqrt(), (1 - share).square().square()
 
 
+def _unit_trace(scm: Tensor) -> Tensor:
+    total = whole.trace(scm)
+    return scm / torch.where(total > 0, total, 1)
+
+
 def refined(x: Tensor, level: Tensor, share: Tensor, backend: str) -> Tensor:
     """The speech's share of each point, after one step of a two-class cACGMM from that prior."""
     channels, heard = x.shape[1], level > 1 / whole.huge(x.dtype)
-    unit = x * (heard * torch.where(heard, level, 1).rsqrt())[:, None]
+    level = torch.where(heard, level, 1)
+    # Frames count as if of unit norm.
+    inverse = heard * (level.amax(-1, keepdim=True).detach() / level).clamp(max=1e12)
     identity, scores = torch.eye(channels, dtype=x.dtype, device=x.device), []
     for mask in masks_of(share):
-        scm = functional.load_diagonal(sums.mean_scm(unit, (mask + 1e-6) * heard, backend), 1e-3)
+        scm = functional.load_diagonal(
+            _unit_trace(sums.mean_scm(x, (mask + 1e-6) * inverse, backend)), 1e-3
+        )
         lower = torch.linalg.cholesky_ex(scm + 1e-12 * identity)[0]
         determinant = 2 * lower.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
-        form = sums.white_power(unit, lower, backend).clamp(min=1e-9)
+        form = (sums.white_power(x, lower, backend) / level).clamp(min=1e-9)
         scores.append(determinant + channels * form.log())
     return (share.logit(0.02) + DIRECTION_WEIGHT * (scores[1] - scores[0])).sigmoid()
 
@@ -55,6 +65,12 @@ def neighbours(working: Tensor) -> Tensor:
     return fits * (-(index[:, None] - index).abs() / REACH).exp()
 
 
+def shrinkage(working: Tensor, heard: Tensor) -> Tensor:
+    """More loading, ``(batch, 1, 1)``, where a filter has few frames for its many channels."""
+    frames = heard.any(-2).sum(-1).clamp(1, round(2 * REACH * SEGMENT_FRAMES))
+    return SHRINKAGE * (working.any(1).sum(-1) / frames - 0.1).relu().square()[:, None, None]
+
+
 def weights(
     x: Tensor,
     masks: tuple[Tensor, Tensor],
@@ -68,8 +84,8 @@ def weights(
     """Columns of W, ``(batch, filter, channel, freq, column)``.
 
     Each filter weighs the segments by its row of ``spans``, ``(batch, filter, segment)``, and uses
-    the channels in its row of ``working``. ``columns`` is ``(batch, filter, column)``, and the
-    settings ``(freq, 1)``. The masks must be zero in silence.
+    the channels in its row of ``working``. ``columns`` is ``(batch, filter, column)``, ``mu``
+    ``(freq, 1)`` and ``loading`` ``(batch, freq, 1)``. The masks must be zero in silence.
     """
     (batch, count, channels), spans = working.shape, spans.to(x.real.dtype)
     pairs = (working[..., None] & working[..., None, :]).flatten(-2)[..., None]
@@ -84,15 +100,17 @@ def weights(
             total = product(spans, mask.sum(-1).reshape(batch, spans.shape[-1], -1))
             scm = product(spans, scm).view(batch, count, channels**2, -1)
             scms.append(scm * (pairs / total.clamp(min=1e-12)[:, :, None]))
-        inputs = [unit.expand(-1, -1, x.shape[1], -1), *(plane[None] for plane in planes[2:])]
+        inputs = [
+            unit.expand(-1, -1, x.shape[1], -1),
+            planes[2].repeat_interleave(count, 0)[:, None],
+            planes[3][None],
+        ]
         found = sums.run("guided_weights", backend, inputs, torch.cat(scms, 2).flatten(0, 1))[0]
         return found.transpose(1, 2)
 
     # The kernels need no more memory than the SCMs; the portable backend needs many times that.
     entries = batch * spans.shape[-1] * channels**2 // (4 if backend != "torch" else 1)
-    found = whole.in_blocks_of_bins(
-        solve, entries, x.transpose(1, 2), *masks, loading[None], mu[None]
-    )
+    found = whole.in_blocks_of_bins(solve, entries, x.transpose(1, 2), *masks, loading, mu[None])
     return found.transpose(1, 2).unflatten(0, (batch, count))
 
 

@@ -134,7 +134,11 @@ class PMWF(SupervisedBeamformer):
 class SDWMWF(SupervisedBeamformer):
     """The speech-distortion-weighted MWF: ``W = (Φd + γΦv)⁻¹ Φd``. The sum is what is loaded.
 
-    Args: as for :class:`PMWF`, which it equals when Φd has rank one.
+    It equals :class:`PMWF` when Φd has rank one.
+
+    Args:
+        gamma, beta, alpha, tracker: As for :class:`PMWF`.
+        reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
     """
 
     _recursion = "sdw_mwf"

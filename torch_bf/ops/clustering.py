@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_bf.ops import whole
+from torch_bf.ops import recycling, whole
 from torch_bf.ops.tensor_algebra import identity_like
 from torch_bf.precision import product, widest
 
@@ -34,7 +34,7 @@ def _on_tensors(
     """The masks, with each frame's log-likelihood as one more row."""
     x, heard = whole.audible(x, lengths)
     channels, heard = x.shape[-2], heard[..., None, :]
-    z = x * torch.where(heard, whole.power(x).sum(-2, keepdim=True), 1).rsqrt()
+    z = whole.normalised(x, heard)
     a, b = z.real, z.imag
     outer = (a + b)[..., None, :] * a[..., None, :, :] + (b - a)[..., None, :] * b[..., None, :, :]
     outer, forms = outer.flatten(-3, -2), torch.ones_like(masks)
@@ -84,7 +84,7 @@ def fit_masks(
         per_bin.over_bins(
             clustering.fit_masks,
             batch * bins,
-            *(tensor.detach().contiguous().numpy() for tensor in tensors),
+            *(recycling.contiguous(tensor).numpy() for tensor in tensors),
             *(iterations, last_unguided, LEAST_MASK, whole.huge(x.dtype), rows.numpy()),
         )
     else:

@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torch_bf.ops import library, portable  # noqa: F401 (it registers the ops)
 from torch_bf.ops.allocation import allocate_output
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import EXACT, Options
 from torch_bf.ops.recursions import RECURSIONS
+from torch_bf.ops.transforms import is_transformed
 
 logger = logging.getLogger("torch_bf")
 BACKENDS = ("auto", "numba", "triton", "torch")
@@ -28,13 +28,6 @@ MOST_CHANNELS = {
 # The same bound on channels² × repeats, for power iterations and ICE's sources.
 MOST_REPEATED_ENTRIES = {"numba": 16384, "triton": 512}
 _HAS_TRITON = importlib.util.find_spec("triton") is not None
-
-
-def is_transformed() -> bool:
-    """Inside ``vmap``, ``torch.func`` or forward-mode differentiation."""
-    if torch.compiler.is_compiling():
-        return False
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def obstacle(backend: str, name: str, options: Options, device: torch.device) -> str | None:

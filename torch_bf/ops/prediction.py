@@ -97,7 +97,7 @@ def dereverberate(
     per_bin.over_bins(
         prediction.dereverberate,
         batch * bins,
-        *(tensor.detach().contiguous().numpy() for tensor in tensors),
+        *(recycling.contiguous(tensor).numpy() for tensor in tensors),
         *((*taps, iterations), whole.huge(x.dtype), y.numpy()),
     )
     return y
@@ -140,7 +140,9 @@ def advance(
         floor = settings["floor"].clamp(min=LEAST_FLOOR)
         level = torch.maximum(power.nan_to_num(0, 0, 0), floor * level)
     heard = heard & (level > 1 / whole.huge(x.dtype))
-    root = (heard * torch.where(heard, level, 1).rsqrt())[..., None, :]
+    level = torch.where(heard, level, 1)
+    # In two factors, since the gradient of a faint level's inverse root would overflow.
+    root = (heard * level.detach().rsqrt() * (level / level.detach()).rsqrt())[..., None, :]
     forgetting = heard * settings["alpha"].clamp(1e-6, 1).log()
     loading = settings["loading"][..., None] + whole.least_loading(x.dtype)
     sums, filters, outputs = state.sums, state.filters, []

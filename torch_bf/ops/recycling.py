@@ -32,6 +32,14 @@ def _block(size: int) -> NDArray[np.uint8]:
     return np.empty(size, np.uint8)  # NumPy asks Linux for huge pages, which fault in faster.
 
 
+def contiguous(tensor: Tensor) -> Tensor:
+    """Without its gradient."""
+    tensor = tensor.detach()
+    if tensor.is_contiguous():
+        return tensor
+    return empty(tensor, tuple(tensor.shape), tensor.dtype).copy_(tensor)
+
+
 def empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     size = math.prod(shape) * dtype.itemsize
     if type(like) is not Tensor or not like.is_cpu or size < SMALLEST_BYTES:

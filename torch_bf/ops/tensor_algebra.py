@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_bf.functional import principal_eigenvector
 from torch_bf.ops.recursion import Algebra
+from torch_bf.ops.transforms import is_transformed
 
 
 class TensorAlgebra(Algebra):
@@ -41,7 +42,7 @@ class TensorAlgebra(Algebra):
         trial, failure = torch.linalg.cholesky_ex(matrix.detach())
         pivots = trial.diagonal(dim1=-2, dim2=-1).real.square()
         ready = ((failure == 0) & (pivots > self.least_pivot).all(-1))[..., None, None]
-        if not matrix.requires_grad:
+        if not matrix.requires_grad and not is_transformed():
             return torch.where(ready, trial, identity_like(matrix)), ready
         # A failed factor would put NaN in the gradient even where it is not selected.
         return torch.linalg.cholesky_ex(torch.where(ready, matrix, identity_like(matrix)))[0], ready

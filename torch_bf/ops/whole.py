@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops.tensor_algebra import identity_like
+from torch_bf.ops.transforms import is_transformed
 from torch_bf.precision import product, widest
 
 # Bins go through in blocks whose largest tensor has about this many entries.
@@ -21,7 +22,7 @@ def huge(dtype: torch.dtype) -> float:
 
 
 def power(x: Tensor) -> Tensor:
-    return x.real.square() + x.imag.square()
+    return torch.addcmul(x.real.square(), x.imag, x.imag)
 
 
 def audible(x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -37,6 +38,14 @@ def peak_scale(x: Tensor) -> Tensor:
     """Each bin's greatest norm, or 1, with no gradient."""
     peak = power(x.detach()).sum(-2, keepdim=True).amax(-1, keepdim=True)
     return torch.where(peak > 0, peak, 1).sqrt()
+
+
+def normalised(x: Tensor, heard: Tensor) -> Tensor:
+    """Frames of unit norm. They are scaled first, since a faint one's gradient would overflow."""
+    for tracked in (False, True):
+        level = power(x if tracked else x.detach()).sum(-2, keepdim=True)
+        x = x * torch.where(heard, level, 1).rsqrt()
+    return x
 
 
 def weighted_covariance(x: Tensor, weights: Tensor, other: Tensor | None = None) -> Tensor:
@@ -59,7 +68,7 @@ def loaded_factor(matrix: Tensor, loading: Tensor | float) -> tuple[Tensor, Tens
     matrix = matrix + loading * trace(matrix) / matrix.shape[-1] * identity
     factor, failure = torch.linalg.cholesky_ex(matrix.detach())
     ready = (failure == 0)[..., None, None]
-    if matrix.requires_grad:  # A failed factor would put NaN in the gradient.
+    if matrix.requires_grad or is_transformed():  # A failed factor would put NaN in the gradient.
         return torch.linalg.cholesky_ex(torch.where(ready, matrix, identity))[0], ready
     return torch.where(ready, factor, identity), ready
 

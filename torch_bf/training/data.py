@@ -95,12 +95,13 @@ def _named_speakers(cells: dict[str, str]) -> list[str]:
 
 
 def _manifest_pairs(source: Path) -> list[Pair]:
-    rows = []
+    rows: list[tuple[dict[str, Path], list[str]]] = []
     for line, cells, _ in manifest.read_table(source, ["mixture"]):
         cells.setdefault("target", cells.get("desired", ""))
         if not cells["target"] or "mixture" not in cells:
             raise ValueError(f"{source}, line {line}: needs a mixture and a target, found {cells}")
-        files = {n: locate(cells[n], source) for n in ("mixture", "target", "noise") if n in cells}
+        roles = [role for role in cells if role in ("mixture", "target", "noise")]
+        files = {role: locate(cells[role], source) for role in roles}
         rows.append((files, _named_speakers(cells)))
     if not rows:
         raise ValueError(f"{source} lists no pairs")

@@ -126,13 +126,11 @@ class ExportBest(Callback):
         self.learned = describe_settings(enhancer)
         if not trainer.is_global_zero:
             return
-        folder, network = (
-            Path(trainer.default_root_dir),
-            getattr(enhancer.stages[-1], "network", None),
-        )
+        folder = Path(trainer.default_root_dir)
+        network = next((m for m in enhancer.modules() if type(m) is PostFilterNetwork), None)
         enhancer.save(folder / "enhancer.safetensors")
         plot_settings(enhancer, folder / "settings.png")
-        if type(network) is PostFilterNetwork and network.place.requires_grad:
+        if isinstance(network, PostFilterNetwork) and network.place.requires_grad:
             storage.write_network(folder / "network.safetensors", network)
         if enhancer.estimator is None and isinstance(enhancer.beamformer, NoiseBasedBeamformer):
             preset = presets.describe(enhancer.beamformer, enhancer.stft, enhancer.sample_rate)

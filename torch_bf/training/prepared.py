@@ -21,7 +21,7 @@ from torch_bf.simulation.scenes import make_scene
 logger = logging.getLogger("torch_bf")
 FORMAT_VERSION = 1
 COLOUR_DB = 5.0
-NARROW_SHARE = 0.05
+NARROW_SHARE, MUTED_SHARE = 0.05, 0.12
 
 
 class _Tap(Stage):
@@ -100,8 +100,17 @@ def _colour(bins: int) -> Tensor:
     return 10 ** (COLOUR_DB * curve / 10) * ((torch.arange(bins) <= bins // 2) | ~narrow)
 
 
+def _with_a_mute(parts: Tensor) -> Tensor:
+    """Now and then, digital silence at the start or in the middle, in place of the end."""
+    frames, (chance, place, share) = parts.shape[1], torch.rand(3).tolist()
+    if chance > MUTED_SHARE:
+        return parts
+    at, count = int(max(0, place - 0.7) * frames), int(0.6 * share * frames)
+    return torch.cat([parts[:, :at], 0 * parts[:, :count], parts[:, at : frames - count]], 1)
+
+
 class PreparedSet(Dataset[Any]):
-    """Items are spectrograms, ``(1, freq, time)``. Training ones are coloured anew each time."""
+    """Items are spectrograms, ``(1, freq, time)``. Training ones are varied anew each time."""
 
     def __init__(self, scenes: list[Tensor], presets: int, varied: bool) -> None:
         self.scenes, self.presets, self.varied = scenes, presets, varied
@@ -112,6 +121,6 @@ class PreparedSet(Dataset[Any]):
     def __getitem__(self, index: int) -> dict[str, Any]:
         number, preset = divmod(index, self.presets)
         parts = self.scenes[number][[0, 1 + 2 * preset, 2 + 2 * preset]].float()
-        parts = parts * _colour(parts.shape[-2])[:, None] if self.varied else parts
+        parts = _with_a_mute(parts * _colour(parts.shape[-2])[:, None]) if self.varied else parts
         signals = torch.view_as_complex(parts).mT[:, None]
         return dict(zip(("target", "filtered", "mixture"), signals, strict=True))

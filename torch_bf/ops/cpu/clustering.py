@@ -168,7 +168,7 @@ def fit_masks(
     )
     everyone, starts = np.ones_like(gates[0]), np.arange(entries + 4) * RUN
     inverses = np.zeros((classes + classes % 2, -(-entries // 5) * 5), rows.dtype)
-    sums, work = np.empty((padded, entries + 4)), np.zeros((2, 2 * size + 1, size))
+    sums, work = np.empty((padded, entries + 4)), np.zeros((2, 2 * size + 3, size))
     logs, scales = np.empty(classes), np.empty(classes, rows.dtype)
     for task in range(first, last):
         item, bin_ = divmod(task, bins)

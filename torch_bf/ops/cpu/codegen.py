@@ -78,7 +78,7 @@ class FunctionWriter:
         return _literal(self.scalar, [f"0x{struct.pack('>d', value).hex()}"] * self.target.lanes)
 
     def write(self, name: str) -> str:
-        order = self.program.order()
+        order = self.program.order
         nodes = self.program.graph.nodes
         self.inputs = {nodes[i][1]: i for i in order if nodes[i][0] == "input"}
         streams = {place[0] for place in (*self.inputs, *self.program.writes) if len(place) == 3}
@@ -163,8 +163,12 @@ class FunctionWriter:
                 self.stored[index] = place
             if position % BLOCK_OPERATIONS == 0:
                 self.break_block(position)
-        for (stream, row), parts in rows.items():
-            self.store_row(stream, row, [self.operand(part) for part in parts])
+        self.store_rows(
+            [
+                self.written_row(at[0], at[1], [*map(self.operand, parts)])
+                for at, parts in rows.items()
+            ]
+        )
 
     def break_block(self, label: int) -> None:
         # What lies in a buffer is read again from there, which saves spilling a second copy.
@@ -223,8 +227,10 @@ class FunctionWriter:
     def row_type(self, stream: int) -> tuple[int, str, tuple[str, str]]:
         """Numbers per bin, the type of a strip of them, and its mask as an argument."""
         width = 2 if stream in self.program.complex_streams else 1
-        count = width * self.target.lanes
-        return width, f"<{count} x {self.scalar}>", (f"<{count} x i1>", self.masks[width])
+        return width, f"<{width * self.target.lanes} x {self.scalar}>", self.mask_for(width)
+
+    def mask_for(self, width: int) -> tuple[str, str]:
+        return f"<{width * self.target.lanes} x i1>", self.masks[width]
 
     def load_dense(self, stream: int, address: str) -> str:
         width, kind, mask = self.row_type(stream)
@@ -288,9 +294,9 @@ class FunctionWriter:
                 order = list(range(part, width * self.target.lanes, width))
                 self.loaded[stream, row, part] = self.shuffle(kind, value, "poison", order)
 
-    def store_row(self, stream: int, row: int, parts: list[str]) -> None:
-        """Written streams are dense in frequency."""
-        width, kind, mask = self.row_type(stream)
+    def written_row(self, stream: int, row: int, parts: list[str]) -> tuple[str, str, str, int]:
+        """Its type, value, address and numbers per bin. Written streams are dense in frequency."""
+        width, kind, _ = self.row_type(stream)
         address, lanes, value = self.row_address(stream, row), self.target.lanes, parts[0]
         if width == 1 and stream >= self.first_gradient:
             # A setting's gradient adds up, which sums it over time where its time stride is 0.
@@ -300,8 +306,17 @@ class FunctionWriter:
         if width == 2:
             order = [i // 2 + i % 2 * lanes for i in range(2 * lanes)]
             value = self.shuffle(self.vector, parts[0], parts[1], order)
-        name = f"masked.store.{self.suffix(width)}.p0"
-        self.call("void", name, (kind, value), ("ptr", address), ("i32", "1"), mask)
+        return kind, value, address, width
+
+    def store_rows(self, rows: list[tuple[str, str, str, int]]) -> None:
+        """Only the last strip needs masks, and AMD's masked stores are many times slower."""
+        whole = self.emit(f"icmp eq i64 %bins, {self.target.lanes}")
+        self.lines += [f"br i1 {whole}, label %whole, label %ragged", "whole:"]
+        self.lines += [f"store {kind} {value}, ptr {at}, align 1" for kind, value, at, _ in rows]
+        self.lines += ["br label %latch", "ragged:"]
+        for kind, value, address, width in rows:
+            name, mask = f"masked.store.{self.suffix(width)}.p0", self.mask_for(width)
+            self.call("void", name, (kind, value), ("ptr", address), ("i32", "1"), mask)
 
 
 def _literal(kind: str, values: list[int] | list[str]) -> str:

@@ -19,7 +19,7 @@ OPTIONS: dict[str, Any] = {
 vectorised = compiled(**OPTIONS)
 # For inner functions that allocate nothing: counting references to their views would cost a fifth.
 leaf = compiled(**OPTIONS, _nrt=False)
-TASK_BINS = 16
+TASK_BINS = 4
 
 
 def over_bins(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
@@ -45,25 +45,33 @@ def aligned(rows: int, columns: int, like: Array) -> Array:
 def cholesky(real: Array, imaginary: Array, rows: int, columns: int) -> bool:
     """Factorise in place, from the lower triangle. Rows past ``columns`` are solved along.
 
-    Rows go in pairs, so the arrays need one row to spare.
+    Rows go in fours, so the arrays need three rows to spare. The upper triangle is overwritten.
     """
     for j in range(columns):
         a, b = real[j], imaginary[j]
-        pivot = a[j]
-        for k in range(j):
+        # Zeros pad the products to whole vectors: the loops are too short to afford a remainder.
+        pivot, count = a[j], min(len(a), -(-j // 8) * 8)
+        a[j:count], b[j:count] = 0, 0
+        for k in range(count):
             pivot -= a[k] * a[k] + b[k] * b[k]
         if not pivot > 0:
             return False
+        scale = 1 / np.sqrt(pivot)
+        for i in range(j + 1, rows, 4):
+            c0, c1, c2, c3 = real[i], real[i + 1], real[i + 2], real[i + 3]
+            d0, d1, d2, d3 = imaginary[i], imaginary[i + 1], imaginary[i + 2], imaginary[i + 3]
+            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = 0.0
+            for k in range(count):
+                u, v = a[k], b[k]
+                p0, q0 = p0 + c0[k] * u + d0[k] * v, q0 + d0[k] * u - c0[k] * v
+                p1, q1 = p1 + c1[k] * u + d1[k] * v, q1 + d1[k] * u - c1[k] * v
+                p2, q2 = p2 + c2[k] * u + d2[k] * v, q2 + d2[k] * u - c2[k] * v
+                p3, q3 = p3 + c3[k] * u + d3[k] * v, q3 + d3[k] * u - c3[k] * v
+            c0[j], d0[j] = (c0[j] - p0) * scale, (d0[j] - q0) * scale
+            c1[j], d1[j] = (c1[j] - p1) * scale, (d1[j] - q1) * scale
+            c2[j], d2[j] = (c2[j] - p2) * scale, (d2[j] - q2) * scale
+            c3[j], d3[j] = (c3[j] - p3) * scale, (d3[j] - q3) * scale
         a[j], b[j] = np.sqrt(pivot), 0
-        scale = 1 / a[j]
-        for i in range(j + 1, rows, 2):
-            c, d, e, f = real[i], imaginary[i], real[i + 1], imaginary[i + 1]
-            p, q, r, s = 0.0, 0.0, 0.0, 0.0
-            for k in range(j):
-                p, q = p + c[k] * a[k] + d[k] * b[k], q + d[k] * a[k] - c[k] * b[k]
-                r, s = r + e[k] * a[k] + f[k] * b[k], s + f[k] * a[k] - e[k] * b[k]
-            c[j], d[j] = (c[j] - p) * scale, (d[j] - q) * scale
-            e[j], f[j] = (e[j] - r) * scale, (f[j] - s) * scale
     return True
 
 

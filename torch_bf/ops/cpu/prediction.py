@@ -45,7 +45,7 @@ def _products(
 @vectorised
 def _solve(cross: Array, sums: Array, size: int, unknowns: int, loading: float, g: Array) -> bool:
     """Fill ``g``, ``(part, channel, unknown)``: the filter's two parts, and their sum."""
-    real, imaginary, trace = np.zeros((size + 1, size)), np.zeros((size + 1, size)), 0.0
+    real, imaginary, trace = np.zeros((size + 3, size)), np.zeros((size + 3, size)), 0.0
     for i in range(size):
         for j in range(i + 1):
             real[i, j] = sums[i, j] - cross[i, j] - cross[j, i]

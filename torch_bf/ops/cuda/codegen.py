@@ -5,7 +5,7 @@ needs no shuffle, barrier or shared memory. A program instance owns one block of
 and one chunk of time. Every index is widened to 64 bits before it meets a stride.
 
 Buffers are contiguous ``(item, chunk, ..., row, bin)``; ``saved`` holds the state at the start of
-each tile of a chunk. ``scratch`` is a program's own, and holds the state before each frame of a tile.
+each tile of a chunk. ``scratch`` is a program's own, with the state before each frame of a tile.
 
 For a GPU the source is compiled as Gluon, the dialect of Triton in which layouts are stated.
 The layout is stated because inferring it takes Triton most of a minute per kernel. The interpreter
@@ -133,7 +133,7 @@ class KernelWriter:
         self.loaded, pending, late = set(), defaultdict[int, list[Place]](list), []
         self.add(*(f"now{s} = s{s} + t * s{s}_time" for s in self.streams))
         self.add(*(f"{buffer}_at = {address}" for buffer, address in self.memory.items()))
-        read = {nodes[index][1]: index for index in program.order() if nodes[index][0] == "input"}
+        read = {nodes[index][1]: index for index in program.order if nodes[index][0] == "input"}
         for place, index in program.writes.items():
             pending[index].append(place)
 
@@ -144,7 +144,7 @@ class KernelWriter:
             return names[index]
 
         halves: dict[Place, str] = {}
-        for index in program.order():
+        for index in program.order:
             operation, *operands = nodes[index]
             if operation not in LEAVES:
                 expression = _EXPRESSIONS[operation].format(*map(operand, operands))
@@ -205,7 +205,7 @@ class KernelWriter:
         """A loop up to ``stop``. A recursion that cannot be split over time has too few warps to
         hide a load behind others' work, so it reads each frame during the one before.
         """
-        nodes = [program.graph.nodes[index] for index in program.order()]
+        nodes = [program.graph.nodes[index] for index in program.order]
         places = {node[1] for node in nodes if node[0] == "input" and len(node[1]) == 3}
         accesses = [] if self.trace.layout.linear else sorted(set(map(self.access, places)))
         self.ahead = {access: "{}_{}_{}".format(*access) for access in accesses}

@@ -188,7 +188,7 @@ def backward(
         launcher.launch("backward", [d_output, *outputs], *buffers, wanted=wanted)
 
     if decay is not None:
-        # The state's gradient obeys the same linear recursion, backwards. This sweep needs no other.
+        # The state's gradient obeys the same linear recursion, backwards, and needs no other.
         sweep(torch.zeros_like(d_first), [], (False,) * len(kernel.wanted))
         d_state = launcher.carry(decay, d_first, d_state, -1)
     sweep(d_state, per_frame, kernel.wanted)

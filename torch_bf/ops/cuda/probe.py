@@ -38,7 +38,8 @@ def failure(device: torch.device) -> str | None:
         cause = f"{type(error).__name__}: {str(error).strip()[:300]}"
         warnings.warn(
             f"Triton does not work on {device}, so torch_bf uses its slower portable backend "
-            f"there. It needs a C compiler, Python.h and a writable TRITON_CACHE_DIR. Cause: {cause}",
+            f"there. It needs a C compiler, Python.h and a writable TRITON_CACHE_DIR. "
+            f"Cause: {cause}",
             stacklevel=2,
         )
         return cause

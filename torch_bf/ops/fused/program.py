@@ -49,9 +49,7 @@ class Program(NamedTuple):
     graph: Graph
     writes: dict[Place, int]
     complex_streams: frozenset[int]
-
-    def order(self) -> list[int]:
-        return scheduled(self.graph, list(self.writes.values()))
+    order: list[int]  # The nodes that the writes need, as they are to be executed.
 
 
 def _unpack(slot: Slot, numbers: list[Value]) -> Any:
@@ -189,4 +187,5 @@ class Trace(GraphAlgebra, Frame):
 
     def _program(self, writes: dict[Place, Scalar]) -> Program:
         indices = {place: self.graph.index(value) for place, value in writes.items()}
-        return Program(self.graph, indices, self.complex_streams())
+        order = scheduled(self.graph, list(indices.values()))
+        return Program(self.graph, indices, self.complex_streams(), order)

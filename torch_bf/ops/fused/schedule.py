@@ -6,7 +6,7 @@ from torch_bf.ops.fused.graph import LEAVES, Graph
 
 
 def scheduled(graph: Graph, results: list[int]) -> list[int]:
-    """A value is computed when it is first needed, or as soon as that frees one of its operands."""
+    """The order of tracing, except that a value's last user runs as soon as it can."""
     nodes, needed = graph.nodes, graph.needed_for(results)
     operands = {
         i: () if nodes[i][0] in LEAVES else tuple(dict.fromkeys(nodes[i][1:])) for i in needed
@@ -34,22 +34,7 @@ def scheduled(graph: Graph, results: list[int]) -> list[int]:
                     if not any(operands[operand] for operand in missing(last)):
                         stack.append(last)
 
-    import os
-
-    mode = os.environ.get("SCHED", "1")
-    if mode == "0":
-        return needed
-    if mode == "1":
-        roots = needed
-    elif mode == "2":
-        roots = sorted(results)
-    else:
-        roots = [i for i in needed if len(users[i]) != 1]
-    for root in roots:
-        path = [root]
-        while path:
-            if waiting := [operand for operand in missing(path[-1]) if operands[operand]]:
-                path.append(min(waiting))
-            elif operands[index := path.pop()] or index in results:
-                emit(index)
+    for index in needed:
+        if operands[index]:
+            emit(index)
     return [*order, *(index for index in needed if index not in order)]
