@@ -14,7 +14,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     torch.set_num_threads(1)
 
 needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
-SLOWEST_FILES = ["test_triton", "test_corpus", "test_in_a_network", "test_fit", "test_experiment"]
+SLOWEST_FILES = ["test_stand_in", "test_fit", "test_triton", "test_broken_cache", "test_originals"]
+SLOWEST_FILES += [
+    "test_corpus",
+    "test_in_a_network",
+    "test_sound",
+    "test_installed",
+    "test_experiment",
+]
 
 
 def pytest_collection_modifyitems(items):

@@ -5,13 +5,23 @@ often cannot be factorised. The setting is global and other threads read it, so 
 while it is on, single-precision products are made in double precision, backward pass included.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _SINGLE = (torch.float32, torch.complex64)
 
 
-@torch.compiler.assume_constant_result
+def constant_when_compiled(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, which would import the compiler, for seconds."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+@constant_when_compiled
 def _is_reduced(device_type: str) -> bool:
     # On the CPU, CUDA's setting counts too: results then do not depend on where a test runs.
     backends = [torch.backends.cuda, *[torch.backends.mkldnn] * (device_type != "cuda")]

@@ -211,4 +211,6 @@ def test_shipped_scene_configs(path, tmp_path, request):
 )
 def test_shipped_study_configs_parse(path):
     studies = configs.parse("evaluate", experiment.Studies, "", ["--config", str(path)])[0].studies
-    assert studies["measured"].scenes.arrays == ("circle:8:0.2",)
+    arrays = {study.scenes.arrays for study in studies.values() if study.measured}
+    assert len(studies) > 1
+    assert arrays == (set() if path.stem == "no_harm" else {("circle:8:0.2",)})

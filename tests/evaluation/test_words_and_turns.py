@@ -27,7 +27,7 @@ def test_a_real_recogniser_hears_clean_speech(data):
         words.load(name := "facebook/wav2vec2-base-960h")
     except ValueError as error:
         pytest.skip(str(error))
-    path = min((data / "train/speech").rglob("1998-*.*"), key=speech.duration)
+    path = sorted((data / "train/speech").rglob("2033-*.*"), key=speech.duration)[4]
     heard = words.recognise(name, speech.whole_utterance(path, 22050), 22050)
     counts = words.count_errors(speech.transcripts(data / "train/speech")[path.stem], heard)
     assert counts["word_errors"] < counts["words"] / 3

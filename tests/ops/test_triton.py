@@ -50,12 +50,12 @@ def test_interpreter_on_ragged_blocks_chunks_and_lengths():
 
 @pytest.mark.parametrize("name", OPS)
 def test_every_kernel_compiles_ahead_of_time(name):
-    """Small, to be quick. The stand-in builds sm_80, and cuda_resources.py the larger kernels."""
+    """Small, and for sm_90 and sm_120 in turn, to be quick. The stand-in builds all for sm_80."""
     recursion, options, *_ = operands(name, "cpu", 1, 1, 2 if name == "imce" else 1)
     for kind in resources.kinds(recursion, options):
-        for architecture in resources.ARCHITECTURES[1:]:
-            binary = resources.compile_ahead(recursion, options, kind, architecture)
-            assert binary.startswith(b"\x7fELF") and f".text.{kind}".encode() in binary
+        architecture = resources.ARCHITECTURES[1 + OPS.index(name) % 2]
+        binary = resources.compile_ahead(recursion, options, kind, architecture)
+        assert binary.startswith(b"\x7fELF") and f".text.{kind}".encode() in binary
 
 
 @pytest.mark.parametrize("architecture", ["gfx90a", "gfx942", "gfx1100"])

@@ -1,7 +1,8 @@
 """Guided source separation: one talker's turn from a stretch of a meeting.
 
 WPE removes the late reverberation, a cACGMM that is told who speaks when gives each talker's mask,
-and an MVDR filter is fitted to each turn.
+and the filter of :mod:`torch_bf.ops.recursions.guided` is fitted to each turn. That is MVDR for a
+talker with one direction, and keeps more of a real one's early reflections.
 """
 
 import torch
@@ -19,13 +20,15 @@ from torch_bf.ops import whole
 from torch_bf.precision import product
 
 VERSION = 1  # In the journal's keys: raise it when the outputs change.
-STRETCH_SECONDS, CONTEXT_SECONDS, HOP_SECONDS = 45.0, 7.5, 0.016
+STRETCH_SECONDS, CONTEXT_SECONDS, HOP_SECONDS = 45.0, 7.5, 0.032
 # A talker may be heard this long outside a turn: boundaries are never exact, and rooms ring.
 MARGIN_SECONDS = 0.1
 # A microphone that is broken for more than this share of a stretch is left out of all of it.
 BROKEN_SHARE = 0.03
-LOADING, LEAST_GAIN = 1e-6, 0.4
-TAPS, DELAY, ITERATIONS, ROUNDS = 10, 3, 3, 20
+TAPS, DELAY, ITERATIONS, ROUNDS = 6, 2, 2, 10
+MU, LOADING = 2.0, 1e-6
+# A shorter turn's filter is fitted to this much audio around it.
+LEAST_FITTED_SECONDS = 4.0
 
 
 class Separation:
@@ -62,7 +65,7 @@ class Separation:
         for speaker, start, stop in heard:
             activity[self._speakers.index(speaker), self._frames(start - margin, stop + margin)] = 1
         self._masks = CACGMM(iterations=ROUNDS, last_unguided=True)(x, activity.to(x.device))
-        self._x = x.transpose(0, 1)
+        self._x, self._least_samples = x.transpose(0, 1), round(LEAST_FITTED_SECONDS * rate)
 
     def _frames(self, start: int, stop: int) -> slice:
         """Those that cover any of these samples."""
@@ -75,15 +78,16 @@ class Separation:
 
     def turn(self, speaker: str, start: int, stop: int) -> Tensor:
         """``(channel, stop − start)``, with one channel unless all were asked for."""
-        frames = self._frames(start, stop)
+        reach = max(0, self._least_samples - (stop - start)) // 2
+        frames = self._frames(start - reach, stop + reach)
         x, mask = self._x[..., frames], self._masks[self._speakers.index(speaker), :, frames]
         speech, noise = (whole.weighted_covariance(x, weights) for weights in (mask, 1 - mask))
-        ratio = whole.loaded_solve(noise + LOADING * speech, speech, LOADING)
-        weights = ratio / whole.trace(ratio).clamp(min=1e-12)
+        snr = whole.trace(whole.loaded_solve(noise + LOADING * speech, speech, LOADING))
+        root = snr.clamp(min=1).sqrt()
+        weights = whole.loaded_solve(speech + MU * root * noise, speech, LOADING) * (1 + MU / root)
         if self.reference is not None:
             weights = weights[..., self._kept.index(self.reference), None]
-        y = product(weights.mH.to(x.dtype), x)
-        y = y * mask.clamp(min=LEAST_GAIN)[:, None] if len(self._kept) > 1 else x
+        y = product(weights.mH.to(x.dtype), x) if len(self._kept) > 1 else x
         first = frames.start * self.stft.hop
         output = self.stft.inverse(y.transpose(0, 1), stop - first)[:, start - first :]
         if self.reference is not None:

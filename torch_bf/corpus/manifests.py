@@ -125,5 +125,5 @@ def write_manifests(
         with atomic_path(place / name) as partial:
             partial.write_bytes(encode_lines(name, lines))
             journal.record(partial, place / name)
-    if files:
-        logger.info("Wrote %s.", ", ".join(str(place / name) for name in files))
+    if place != folder:
+        logger.warning("The manifests are in %s, since other files have their names.", place)

@@ -39,6 +39,7 @@ class Example(NamedTuple):
 def write_examples(folder: Path, examples: list[Example]) -> None:
     """A file per example, with the desired signal and then each method as its channels."""
     entries = []
+    (folder / "examples").mkdir(exist_ok=True)
     for number, example in enumerate(examples):
         audio = np.stack([example.desired, *example.outputs.values()])
         write_audio(

@@ -15,6 +15,7 @@ from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import EXACT, Options
 from torch_bf.ops.recursions import RECURSIONS
 from torch_bf.ops.transforms import is_transformed
+from torch_bf.precision import constant_when_compiled
 
 logger = logging.getLogger("torch_bf")
 BACKENDS = ("auto", "numba", "triton", "torch")
@@ -61,7 +62,7 @@ def _warn_once(message: str) -> None:
     logger.warning("%s", message)
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def _tell(name: str, device: str, instead: str, reason: str) -> None:
     _warn_once(f"On {device}, {name} runs on {instead}. Its fused kernel cannot serve: {reason}.")
 
@@ -87,7 +88,7 @@ def choose_backend(backend: str, name: str, options: Options, device: torch.devi
     return "torch"
 
 
-@torch.compiler.assume_constant_result
+@constant_when_compiled
 def _triton_works(device: str) -> bool:
     from torch_bf.ops.cuda import probe
 
