@@ -28,7 +28,7 @@ from torch_bf.modules.post_filter import PostFilterNetwork
 
 CHAINS = ("offline", "live")
 PRESETS = (*CHAINS, "tuned", "paper")
-STRENGTHS = {"offline": 0.7, "live": 0.7}
+STRENGTH = 0.9  # On training speakers, word error at this was no higher than without the network.
 # Seconds at the start that the guide takes for noise, and in a window of its minimum search.
 WARMUP_SECONDS, RECOVERY_SECONDS = 0.1, 0.75
 SLOW_SECONDS = 1.0
@@ -172,7 +172,7 @@ def build_chain(
     stages = (_offline if name == "offline" else _live)(sample_rate, stft, dict(options))
     if network is True:
         network = shipped_network().requires_grad_(False)
-        strength = STRENGTHS[name] if strength is None else strength
+        strength = STRENGTH if strength is None else strength
     if network is not False:
         stages.append(PostFilter(network, 1.0 if strength is None else strength, *stft.form))
     return [*stages, ShortClipGuard(*stft.form)] if name == "offline" else stages
