@@ -100,6 +100,14 @@ def _reversed(x: Tensor, frames: Tensor | None) -> Tensor:
     return x.mT.take_along_dim(index[:, None, :, None], -2).mT
 
 
+def _sounding(waveform: Tensor, size: int) -> Tensor:
+    """``(batch, 1, time)``: false in the blocks of ``size`` samples that are digital silence."""
+    samples = waveform.shape[-1]
+    peaks = pad(waveform.detach().abs().amax(1, keepdim=True), (0, -samples % size))
+    blocks = peaks.unflatten(-1, (-1, size)).amax(-1, keepdim=True) > 0
+    return blocks.expand(-1, -1, -1, size).flatten(-2)[..., :samples]
+
+
 def first_working(working: Tensor, axis: int) -> Tensor:
     return working.to(torch.uint8).argmax(axis, keepdim=True)
 
@@ -199,6 +207,8 @@ class GuidedBeamforming(Stage):
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         stft, samples, backend = self.long, x.shape[-1], self.slow.backend
+        # A long window would leak into a mute, and the next stage take that for the noise's level.
+        sounding = _sounding(context.mixture, self.short.hop)
         kept, lead = power(padded_spectrogram(stft, self._guided(x, context))).unbind(1)
         spectrogram = padded_spectrogram(stft, x)
         levels, settings = power(spectrogram), self.slow(spectrogram)
@@ -219,10 +229,10 @@ class GuidedBeamforming(Stage):
         gain = torch.maximum(kept / passed, settings["least_gain"].square()).sqrt()[:, None]
         if context.apply_to is not None:
             other = segments.filtered(padded_spectrogram(stft, context.apply_to), weights[..., 1:])
-            context.apply_to = stft.inverse(other * gain, samples)
+            context.apply_to = stft.inverse(other * gain, samples) * sounding
         if isinstance(context.reference, Tensor):
             size = segments.SEGMENT_FRAMES * stft.hop
             index = columns[:, None, :, 1:].expand(-1, -1, -1, size).flatten(-2)
             index = index[..., stft.window // 2 :][..., :samples]
             context.mixture = context.mixture.gather(1, index)
-        return stft.inverse((y[:, 1:].mT * gain.mT).mT, samples)
+        return stft.inverse((y[:, 1:].mT * gain.mT).mT, samples) * sounding

@@ -16,6 +16,8 @@ SEGMENT_FRAMES = 16
 REACH = 6.0
 # How far directions may move the guide's mask, in log odds per unit of log likelihood ratio.
 DIRECTION_WEIGHT = 0.4
+# A point this far under its frequency's peak is rounding, and has no direction.
+FAINTEST = 1e-10
 SHRINKAGE = 5.0
 
 
@@ -31,10 +33,10 @@ def _unit_trace(scm: Tensor) -> Tensor:
 
 def refined(x: Tensor, level: Tensor, share: Tensor, backend: str) -> Tensor:
     """The speech's share of each point, after one step of a two-class cACGMM from that prior."""
-    channels, heard = x.shape[1], level > 1 / whole.huge(x.dtype)
+    channels, peak = x.shape[1], level.detach().amax(-1, keepdim=True)
+    heard = level > (FAINTEST * peak).clamp(min=1 / whole.huge(x.dtype))
     level = torch.where(heard, level, 1)
-    # Frames count as if of unit norm.
-    inverse = heard * (level.amax(-1, keepdim=True).detach() / level).clamp(max=1e12)
+    inverse = heard * (peak / level)  # Frames count as if of unit norm.
     identity, scores = torch.eye(channels, dtype=x.dtype, device=x.device), []
     for mask in masks_of(share):
         scm = functional.load_diagonal(
