@@ -227,12 +227,20 @@ class GuidedBeamforming(Stage):
         y = segments.filtered(spectrogram, weights)
         passed = torch.maximum(power(y[:, 0]), kept).clamp(min=huge(x.dtype) ** -0.5)
         gain = torch.maximum(kept / passed, settings["least_gain"].square()).sqrt()[:, None]
-        if context.apply_to is not None:
-            other = segments.filtered(padded_spectrogram(stft, context.apply_to), weights[..., 1:])
-            context.apply_to = stft.inverse(other * gain, samples) * sounding
+        size, index = segments.SEGMENT_FRAMES * stft.hop, None
         if isinstance(context.reference, Tensor):
-            size = segments.SEGMENT_FRAMES * stft.hop
             index = columns[:, None, :, 1:].expand(-1, -1, -1, size).flatten(-2)
             index = index[..., stft.window // 2 :][..., :samples]
-            context.mixture = context.mixture.gather(1, index)
+
+        def chosen(signal: Tensor) -> Tensor:
+            if index is None:
+                return context.at_reference(signal)
+            return signal.gather(-2, index.expand(*signal.shape[:-2], -1, -1))
+
+        other = context.apply_to
+        context.before_filter = chosen(x), None if other is None else chosen(other)
+        if other is not None:
+            other = segments.filtered(padded_spectrogram(stft, other), weights[..., 1:])
+            context.apply_to = stft.inverse(other * gain, samples) * sounding
+        context.mixture = chosen(context.mixture)
         return stft.inverse((y[:, 1:].mT * gain.mT).mT, samples) * sounding

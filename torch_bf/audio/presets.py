@@ -17,7 +17,7 @@ from torch_bf.audio import storage
 from torch_bf.audio.beamforming import Beamforming, PostFilter
 from torch_bf.audio.microphones import MicrophoneCheck, StandIn
 from torch_bf.audio.offline import GuidedBeamforming, OfflineDereverberation, SlowFilter
-from torch_bf.audio.short_clips import ShortClipGuard
+from torch_bf.audio.restraint import LiveRestraint, OfflineRestraint
 from torch_bf.audio.stage import Stage
 from torch_bf.audio.stft import HOP_SECONDS, STFT
 from torch_bf.audio.storage import build_beamformer
@@ -175,7 +175,7 @@ def build_chain(
         strength = STRENGTH if strength is None else strength
     if network is not False:
         stages.append(PostFilter(network, 1.0 if strength is None else strength, *stft.form))
-    return [*stages, ShortClipGuard(*stft.form)] if name == "offline" else stages
+    return [*stages, (OfflineRestraint if name == "offline" else LiveRestraint)(*stft.form)]
 
 
 def describe(beamformer: Any, stft: STFT, sample_rate: int, knots: int = 33) -> dict[str, Any]:

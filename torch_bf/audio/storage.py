@@ -15,7 +15,7 @@ from torch_bf import modules
 from torch_bf.audio.beamforming import Beamforming, Dereverberation, PostFilter
 from torch_bf.audio.microphones import MicrophoneCheck, StandIn
 from torch_bf.audio.offline import GuidedBeamforming, OfflineDereverberation, SlowFilter
-from torch_bf.audio.short_clips import ShortClipGuard
+from torch_bf.audio.restraint import LiveRestraint, OfflineRestraint
 from torch_bf.files.atomic import atomic_path
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
@@ -29,7 +29,15 @@ FORMAT_VERSIONS = ("1", "2")
 BEAMFORMERS = {
     n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
 } | {"GuidedMWF": GuidedMWF}
-_STAGES = (ShortClipGuard, Beamforming, Dereverberation, PostFilter, MicrophoneCheck, StandIn)
+_STAGES = (
+    LiveRestraint,
+    OfflineRestraint,
+    Beamforming,
+    Dereverberation,
+    PostFilter,
+    MicrophoneCheck,
+    StandIn,
+)
 _PARTS = (MaskEstimator, PostFilterNetwork, SlowFilter, modules.WPE, modules.OnlineWPE)
 _KNOWN: dict[str, Any] = BEAMFORMERS | {
     c.__name__: c for c in (*_STAGES, OfflineDereverberation, GuidedBeamforming, *_PARTS)

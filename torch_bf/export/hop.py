@@ -11,6 +11,7 @@ from torch_bf.audio.beamforming import Beamforming, PostFilter, restored_share
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.audio.microphones import StandIn, stand_ins
 from torch_bf.audio.noise import NoiseRecording
+from torch_bf.audio.restraint import LiveRestraint, given_back
 from torch_bf.audio.stage import Context
 from torch_bf.audio.stft import STFT
 from torch_bf.export.graph import GraphBuilder
@@ -84,6 +85,19 @@ def _post_filter(graph: GraphBuilder, stage: PostFilter, y: str, mixture: str, s
     return found
 
 
+def _restrain(graph: GraphBuilder, y: str, mixture: str, size: Tensor) -> str:
+    def step(y: Tensor, mixture: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        energies = torch.stack([mixture - y, y]).square().sum((2, 3), keepdim=True)
+        back, state = given_back(energies, state)
+        return y + (mixture - y) * back, state
+
+    first = torch.zeros(2, len(size), 1, 1)
+    state, keep = graph.state(first)
+    found, new = graph.traced(step, [size, size.clone(), first], [y, mixture, state])
+    keep(new)
+    return found
+
+
 def _check(enhancer: Enhancer, channels: int) -> None:
     enhancer.stream()  # It says why, if the enhancer is not causal.
     if checks.check_count("channels", channels, 1) > MOST_CHANNELS:
@@ -91,7 +105,7 @@ def _check(enhancer: Enhancer, channels: int) -> None:
     checks.check_reference(enhancer.reference_channel, channels)
     for stage in enhancer.stages:
         own = getattr(stage, "estimator", None) or getattr(stage, "network", None)
-        known = type(stage) in (StandIn, Beamforming, PostFilter)
+        known = type(stage) in (StandIn, Beamforming, PostFilter, LiveRestraint)
         if not known or (own is not None and type(own) is not PostFilterNetwork):
             name = type(getattr(stage, "wpe", own or stage)).__name__
             raise ValueError(
@@ -124,14 +138,15 @@ def export(
         if isinstance(stage, Beamforming):
             x = _beamform(graph, stage, x, like, context)
             count = count if stage.beamformer.reference_channel is None else 1
-        elif isinstance(stage, PostFilter):
-            pair = at_reference(x, count), at_reference(mixture, channels)
-            x, count = (
-                _post_filter(graph, stage, *pair, torch.zeros(outputs, 2, stft.bins)),
-                outputs,
-            )
-        else:
+        elif isinstance(stage, StandIn):
             x = mixture = _stand_in(graph, x, like)
+        else:
+            pair = at_reference(x, count), at_reference(mixture, channels)
+            size, count = torch.zeros(outputs, 2, stft.bins), outputs
+            if isinstance(stage, PostFilter):
+                x = _post_filter(graph, stage, *pair, size)
+            else:
+                x = _restrain(graph, *pair, size)
     output = _synthesise(graph, stft, at_reference(x, count), outputs)
     model = graph.model([channels, stft.hop], output, [channels, stft.hop][reference is not None :])
     sizes = {"format_version": FORMAT_VERSION, "sample_rate": enhancer.sample_rate}

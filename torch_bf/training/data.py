@@ -222,7 +222,7 @@ class EnhancementData(LightningDataModule):
         workers: Loader processes.
         seed: Decides the order of each epoch.
         prepare: Presets, offline or live, whose spatial stages process each scene once, at one
-            RMNR. Only the enhancer's last stage, the network, is then trained, on their outputs.
+            RMNR. Only the enhancer's network is then trained, on their outputs.
         prepare_workers: Processes that do so.
         prepared: A folder that keeps those outputs for later runs.
     """
@@ -274,12 +274,8 @@ class EnhancementData(LightningDataModule):
         self.sets = [PairSet(part) for part in split_pairs(pairs, self.validation)]
 
     def _prepare(self, parts: tuple[SceneConfig, ...], enhancer: Any) -> list[Dataset[Any]]:
-        last = enhancer.stages[-1]
-        if not isinstance(last, PostFilter):
-            raise ValueError(
-                "data.prepare trains a network after the filter, and the last stage is "
-                f"{type(last).__name__}"
-            )
+        if not any(isinstance(stage, PostFilter) for stage in enhancer.stages):
+            raise ValueError("data.prepare trains a network after the filter, and there is none")
         assert self.trainer is not None
         how = (self.prepare, enhancer.stft.form, self.prepare_workers, self.prepared)
         # With a folder, the other processes wait and then read what the first one prepared.

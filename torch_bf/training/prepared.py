@@ -34,7 +34,8 @@ class _Tap(Stage):
 
 @functools.cache
 def _fixed_stages(preset: str, rate: int, form: tuple[int, int, bool]) -> tuple[Enhancer, _Tap]:
-    stages, tap = Enhancer.from_preset(preset, rate, network=False).stages, _Tap(*form)
+    """Those before the network's place, which is next to last."""
+    stages, tap = Enhancer.from_preset(preset, rate, network=False).stages[:-1], _Tap(*form)
     return Enhancer.from_stages([*stages, tap], rate, reference_channel=0), tap
 
 

@@ -9,6 +9,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_bf.audio.beamforming import PostFilter
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.audio.noise import NOISE_MODES, Noise, recorded_scm
 from torch_bf.audio.stage import Context
@@ -129,7 +130,7 @@ class EnhancementTask(LightningModule):
         return self._weighted(output, target)
 
     def _prepared_loss(self, items: list[Item]) -> Tensor:
-        """Of the last stage alone, on spectrograms that the stages before it gave."""
+        """Of the network's stage alone, on spectrograms that the stages before it gave."""
         if "segmental" in self.losses:
             raise ValueError("the segmental loss cannot be used with data.prepare")
         enhancer, stft = self.enhancer, self.enhancer.stft
@@ -137,7 +138,8 @@ class EnhancementTask(LightningModule):
             pad_sequence([item[key][0].mT for item in items], batch_first=True).mT[:, None]
             for key in ("filtered", "mixture", "target")
         )
-        output = enhancer.stages[-1](x, Context(enhancer.sample_rate, 0, Noise("online"), mixture))
+        stage = next(stage for stage in enhancer.stages if isinstance(stage, PostFilter))
+        output = stage(x, Context(enhancer.sample_rate, 0, Noise("online"), mixture))
         samples = x.shape[-1] * stft.hop - stft.overlap
         return self._weighted(stft.inverse(output, samples), stft.inverse(target, samples))
 
