@@ -35,6 +35,7 @@ studies:
     scenes: &measured
       <<: *scenes
       arrays: ["circle:8:0.2"]
+      count: 7
       microphones: [8, 8, 4, 4, 6, 6]
       seed: 12
   held-out/diffuse/simulated:
