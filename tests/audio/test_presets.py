@@ -189,10 +189,11 @@ def test_a_users_network_runs_only_when_named(tmp_path, monkeypatch, capsys):
     line = ["enhance", "a.wav", "-o", "b.wav"]
     assert main([*line, "--model", "model"]) == 1
     assert "--network MODULE:CLASS" in capsys.readouterr().err
-    plain = Enhancer.from_preset("live", network=False)(waveform)[:1]
-    for more, scale in (
-        ("--model model --network own_gain:Gain", 0.25),
-        ("--noise online --network off", 1),
+    for more, own in (
+        ("--model model --network own_gain:Gain", network),
+        ("--noise online --network off", False),
     ):
         assert main([*line, *more.split()]) == 0
-        assert error(read(tmp_path / "b.wav"), scale * plain) < 1e-3
+        expected = Enhancer.from_preset("live", network=own)(waveform)[:1]
+        assert error(read(tmp_path / "b.wav"), expected) < 1e-3
+        assert (expected.norm() < 0.4 * waveform[0].norm()) == bool(own)

@@ -21,7 +21,7 @@ def passes_of(stages: Sequence[Stage]) -> list[Pass]:
     def form(stage: Stage) -> object:
         return None if stage.stft is None else stage.stft.form
 
-    groups = [list(group) for _, group in itertools.groupby(stages, form)]
+    groups = [list(group) for _, group in itertools.groupby(stages, key=form)]
     return [Pass(group[0].stft, group) for group in groups]
 
 

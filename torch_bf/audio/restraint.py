@@ -71,6 +71,8 @@ class OfflineRestraint(Stage):
             return None
         head = mixture[..., :most]
         share = _floor(head) / _energy(head - y[..., :most]).clamp(min=1 / huge(y.dtype))
+        # Under a second, even the floor is mostly speech.
+        share = share * (2 * frames / least).clamp(max=1).view(-1, 1, 1, 1)
         return torch.maximum(share, ((frames - least) / (most - least)).view(-1, 1, 1, 1)).clamp(
             0, 1
         )

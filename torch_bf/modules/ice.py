@@ -48,6 +48,7 @@ class OnlineICE(Beamformer):
     def forward(
         self,
         x: Tensor,
+        noise_scm: None = None,  # In the other beamformers' place; ICE takes none.
         *,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
