@@ -57,9 +57,10 @@ class Synthesiser:
         self._stft, self._window, self._lead_in = stft, stft.windows(like)[1], stft.overlap
         self._tail: Tensor | None = None
         self._scratch: Any = None
+        self._spectrum: Any = None, None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_scratch": None}
+        return {**vars(self), "_scratch": None, "_spectrum": (None, None)}
 
     def __call__(self, y: Tensor) -> Tensor:
         stft = self._stft
@@ -79,7 +80,10 @@ class Synthesiser:
             total = torch.nn.functional.pad(self._tail, (0, hop))
             self._tail, self._scratch = total[..., :-hop], (total.numpy(), self._window.numpy())
         total, window = self._scratch
-        total += np.fft.irfft(y.numpy(force=y.is_conj())[..., 0], len(window)) * window
+        if y is not self._spectrum[0]:  # A stage may return the same buffer for each hop.
+            plain = y.resolve_conj()
+            self._spectrum = plain, plain.numpy()[..., 0]
+        total += np.fft.irfft(self._spectrum[1], len(window)) * window
         output = total[..., :hop].copy()
         total[..., :-hop], total[..., -hop:] = total[..., hop:], 0
         return torch.from_numpy(output)

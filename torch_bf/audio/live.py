@@ -13,6 +13,7 @@ from torch_bf.audio.passes import Pass, check_output
 from torch_bf.audio.stage import Context
 from torch_bf.audio.stft import sanitised
 from torch_bf.modules import checks
+from torch_bf.modules.running import LastView
 
 # A long push goes through in blocks of this many windowed samples, which stay in the CPU's cache.
 BLOCK_SAMPLES = {"cpu": 2**19, "other": 2**26}
@@ -33,8 +34,11 @@ def check_waveform(name: str, waveform: Any) -> None:
 class _RunningPass:
     """``mixture`` holds the enhancer's input from where this pass's input has reached."""
 
-    def __init__(self, one: Pass, context: Context, first: bool, last: bool) -> None:
+    def __init__(
+        self, one: Pass, context: Context, first: bool, last: bool, one_channel: bool
+    ) -> None:
         self._stft, self._stages, self._first, self._last = one.stft, one.stages, first, last
+        self._one_channel, self._output = one_channel, LastView()
         self._context, self._states = replace(context), [None] * len(one.stages)
         self._framers: Any = None
         self._checked = False
@@ -48,7 +52,13 @@ class _RunningPass:
             y, self._states[index] = stage.stream(x, self._states[index], self._context)
             x = y if self._checked else check_output(stage, x, y)
         self._checked = True
-        return self._context.at_reference(x) if self._last else x
+        if not self._last:
+            return x
+        return self._output(x, self._returned) if stage._borrows else self._returned(x)
+
+    def _returned(self, y: Tensor) -> Tensor:
+        y = self._context.at_reference(y)
+        return y.select(-3 if y.is_complex() else -2, 0) if self._one_channel else y
 
     def finish(self, x: Tensor) -> Tensor | None:
         """Take the last samples, and return all that are owed."""
@@ -144,8 +154,7 @@ class LiveStream:
     def _shaped(self, y: Tensor | None) -> Tensor:
         y = self._nothing(len(self._passes)) if y is None else y
         if self._flat:
-            y = y.reshape(*self._form[0][:-1], *y.shape[-2:])
-        y = y[..., 0, :] if self._one_channel else y
+            y = y.reshape(*self._form[0][:-1], *y.shape[1:])
         return y if y.dtype == self._form[1] else y.to(self._form[1])
 
     def _check(self, samples: Tensor) -> None:
@@ -164,7 +173,7 @@ class LiveStream:
     def _new_passes(self) -> list[_RunningPass]:
         last = len(self._passes) - 1
         return [
-            _RunningPass(p, self._context, n == 0, n == last) for n, p in enumerate(self._passes)
+            _RunningPass(p, self._context, n == 0, n == last, self._one_channel) for n, p in enumerate(self._passes)
         ]
 
     @torch.no_grad()
@@ -193,8 +202,9 @@ class LiveStream:
 
 
 def _finite(samples: Tensor) -> Tensor:
-    if samples.dtype == torch.float32 and samples.is_cpu and samples.numel() < 2**14:
+    if samples.dtype == torch.float32 and samples.is_cpu and (count := samples.numel()) < 2**14:
         plain = samples.detach() if samples.requires_grad else samples
-        if type(samples) is Tensor and np.isfinite(plain.numpy()).all():  # Faster on a single hop.
+        # NumPy starts faster, which counts on a single hop.
+        if type(samples) is Tensor and np.count_nonzero(np.isfinite(plain.numpy())) == count:
             return plain
     return sanitised(samples)

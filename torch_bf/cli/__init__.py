@@ -24,6 +24,8 @@ COMMANDS = {
     "fit": ("train an enhancer with Lightning", "lightning"),
     "benchmark": ("measure speed and memory against baselines", "lightning"),
 }
+# At Python's own threshold, importing torch and Numba sets off hundreds of collections.
+COLLECTION_THRESHOLD = 50_000
 INTERRUPTED = 130
 
 
@@ -57,6 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger, handler = logging.getLogger("torch_bf"), _Handler()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(COLLECTION_THRESHOLD)
     try:
         return importlib.import_module(f"torch_bf.cli.{command}").run(arguments[1:]) or 0
     except KeyboardInterrupt:
@@ -75,3 +79,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     finally:
         logger.removeHandler(handler)
+        gc.set_threshold(*thresholds)

@@ -1,5 +1,6 @@
 """Write a job's output, with the notes that its user should see."""
 
+import statistics
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -58,7 +59,7 @@ class Observations:
             return
         lost = self.left_out[self.reference] if self.left_out else 0
         level = self.variance[self.reference % len(self.variance)]
-        if lost > seconds / 10 or level < np.median(self.variance) * 10 ** (-DEAD_DB / 10):
+        if lost > seconds / 10 or level < statistics.median(self.variance) * 10 ** (-DEAD_DB / 10):
             yield (
                 f"the reference, channel {self.reference}, is dead or broken; "
                 "--reference-channel auto picks one that works"
