@@ -49,9 +49,11 @@ class Chain:
         seconds = min(BLOCK_SECONDS, BLOCK_SAMPLES / channels / self.sample_rate)
         return round(max(LEAST_BLOCK_SECONDS, seconds) * self.sample_rate)
 
+    def _estimates(self, noise: NoiseSource) -> bool:
+        return noise == "auto" and any(stage.estimates_noise for stage in self.stages)
+
     def _is_judged(self, noise: NoiseSource) -> bool:
-        estimated = noise == "auto" and any(stage.estimates_noise for stage in self.stages)
-        return estimated or self.reference == "auto"
+        return self._estimates(noise) or self.reference == "auto"
 
     def context(
         self, noise: NoiseSource, excerpts: Tensor | None, arguments: dict[str, Any] | None = None
@@ -86,6 +88,8 @@ class Chain:
             checks.check_reference(self.reference, waveform.shape[-2])
         excerpts = excerpts_of(self.grid, waveform, lengths) if self._is_judged(noise) else None
         context = replace(self.context(noise, excerpts, arguments), lengths=lengths)
+        if excerpts is waveform and self._estimates(noise) and self.reference is not None:
+            in_pieces = False  # The estimate needs the whole spectrogram, so the filter shares it.
         if self.causal and in_pieces and (lengths is None or len(self.passes) == 1):
             live = LiveStream(self.passes, context)
             return torch.cat([live.push(waveform), live.flush()], -1), Findings(

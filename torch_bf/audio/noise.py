@@ -77,10 +77,14 @@ NoiseSource = str | NoiseRecording | list[NoiseRecording]
 
 
 class Noise:
-    """A mode, a recording, or a recording per item. ``"auto"`` needs the input's excerpts."""
+    """A mode, a recording, or a recording per item. ``"auto"`` needs the input's excerpts.
+
+    ``analysed`` holds their spectrogram in any STFT in which it is known already.
+    """
 
     def __init__(self, source: NoiseSource, excerpts: Tensor | None = None) -> None:
         self.source, self.excerpts = source, excerpts
+        self.analysed: dict[tuple[int, int, bool], Tensor] = {}
 
     def recorded_scm(self, stft: STFT) -> Tensor | None:
         if isinstance(self.source, list):
@@ -90,6 +94,7 @@ class Noise:
     def scm(self, stft: STFT, backend: str = "auto") -> Tensor | None:
         """``(..., freq, channel, channel)``, or None where the noise is to be tracked."""
         if self.source == "auto" and self.excerpts is not None:
-            x = stft(sanitised(self.excerpts))
+            x = self.analysed.get(stft.form)
+            x = stft(sanitised(self.excerpts)) if x is None else x
             return estimate_noise_scm(x, "torch" if backend == "torch" else "auto")
         return self.recorded_scm(stft)

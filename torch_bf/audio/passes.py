@@ -73,6 +73,8 @@ def run_whole(
                 x = _through(stage, x, context)
             continue
         y = stft(x)
+        if not position and context.noise.excerpts is waveform and stages[0].estimates_noise:
+            context.noise.analysed[stft.form] = y
         inner = _spectral(stft, x, y, context)
         for stage in stages:
             y = _through(stage, y, inner)

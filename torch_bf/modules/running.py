@@ -13,7 +13,7 @@ from torch_bf.modules.settings import per_point
 
 
 class LastView:
-    """Repeats a view while the same buffer comes back: making one costs a live hop several percent."""
+    """Repeats a view while the same buffer comes back: each costs a live hop several percent."""
 
     def __init__(self) -> None:
         self._buffer: Tensor | None = None

@@ -64,11 +64,18 @@ def white_power(x: Tensor, lower: Tensor, backend: str) -> Tensor:
     return run("white_power", backend_for("white_power", x, backend), [x], factor)[0][:, 0]
 
 
+def _ranked_at(rows: Tensor, ranks: Tensor) -> Tensor:
+    """NumPy selects and sorts with vector instructions, about ten times faster."""
+    if not checks.is_readable(rows):
+        return rows.sort()[0].gather(-1, ranks)
+    if (rank := int(ranks.min())) == ranks.max():
+        return torch.from_numpy(np.partition(rows.numpy(), rank)[..., rank, None])
+    return torch.from_numpy(np.sort(rows.numpy())).gather(-1, ranks)
+
+
 def _quietest(level: Tensor, heard: Tensor, count: Tensor, share: float) -> Tensor:
     rows = torch.where(heard, level, torch.inf).contiguous()
-    # NumPy sorts with vector instructions, about ten times faster.
-    ranked = torch.from_numpy(np.sort(rows.numpy())) if checks.is_readable(rows) else rows.sort()[0]
-    limit = ranked.gather(-1, (count * share).long().clamp(max=level.shape[-1] - 1))
+    limit = _ranked_at(rows, (count * share).long().clamp(max=level.shape[-1] - 1))
     return (
         torch.addcdiv(level.new_full((), 10.5), level, limit, value=-10).clamp_(0, 1).nan_to_num_(0)
         * heard
