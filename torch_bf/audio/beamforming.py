@@ -118,6 +118,18 @@ def restored_share(after: Tensor, before: Tensor, strength: float) -> Tensor:
     return (1 - strength) * lost.relu()
 
 
+def run_network(network: nn.Module, y: Tensor, mixture: Tensor, state: Any) -> tuple[Tensor, Any]:
+    """On each channel of a filter's output y. Both are ``(..., channel, freq, time)``."""
+    flat = y.flatten(0, -3)
+    found, state = network(flat, (mixture - y).flatten(0, -3), state)
+    if not isinstance(found, Tensor) or (found.shape, found.dtype) != (flat.shape, flat.dtype):
+        raise ValueError(
+            f"{type(network).__name__} must return a spectrogram like its input, "
+            f"{describe(flat)}, and its state; found {describe(found)}"
+        )
+    return found.reshape(y.shape), state
+
+
 class PostFilter(Stage):
     """A single-channel network after the spatial filter.
 
@@ -139,14 +151,7 @@ class PostFilter(Stage):
 
     def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
         y, mixture = context.at_reference(x), context.at_reference(context.mixture)
-        flat = y.flatten(0, -3)
-        found, state = self.network(flat, (mixture - y).flatten(0, -3), state)
-        if not isinstance(found, Tensor) or (found.shape, found.dtype) != (flat.shape, flat.dtype):
-            raise ValueError(
-                f"{type(self.network).__name__} must return a spectrogram like its input, "
-                f"{describe(flat)}, and its state; found {describe(found)}"
-            )
-        found = found.reshape(y.shape)
+        found, state = run_network(self.network, y, mixture, state)
         if self.strength < 1:
             found = torch.addcmul(found, y, restored_share(found.abs(), y.abs(), self.strength))
         if context.apply_to is not None:

@@ -173,7 +173,8 @@ class LiveStream:
     def _new_passes(self) -> list[_RunningPass]:
         last = len(self._passes) - 1
         return [
-            _RunningPass(p, self._context, n == 0, n == last, self._one_channel) for n, p in enumerate(self._passes)
+            _RunningPass(p, self._context, n == 0, n == last, self._one_channel)
+            for n, p in enumerate(self._passes)
         ]
 
     @torch.no_grad()

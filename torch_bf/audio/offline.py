@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from torch_bf.audio.beamforming import run_network
 from torch_bf.audio.microphones import BAND_BINS, BANDS, along_time, band_levels
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.audio.stft import STFT
@@ -23,6 +24,14 @@ FLOOR_REACH = 100
 def silent_frames(level: Tensor) -> Tensor:
     """``(batch, channel, time)`` from a power spectrogram."""
     return level.detach().sum(-2) <= 1 / huge(level.dtype)
+
+
+def _alone(working: Tensor) -> Tensor:
+    """``(batch, 1, time)``: where an array is down to one microphone.
+
+    Such frames have no direction, and would mislead what is fitted to the others.
+    """
+    return (working.sum(1, keepdim=True) == 1) & (working.any(-1, True).sum(1, keepdim=True) > 1)
 
 
 def _frames_with_gaps(left_out: Tensor | None, stft: STFT, frames: int) -> Tensor | None:
@@ -61,6 +70,7 @@ class OfflineDereverberation(Stage):
         assert self.stft is not None
         level = power(x[:, :, : 4 * BANDS].detach())
         used = ~silent_frames(level)
+        used = used & ~_alone(used)
         # A filter fitted to few frames also cancels about unknowns / frames of the speech itself.
         unknowns = (used.any(-1).sum(-1) * self.wpe.taps).clamp(max=MOST_UNKNOWNS)
         frames = used.any(1).sum(-1).clamp(min=1)
@@ -68,10 +78,12 @@ class OfflineDereverberation(Stage):
         weight = (trust[:, None, None] * used)[:, :, None]
         if context.apply_to is None and checks.is_readable(weight) and weight.min() == 1:
             return self._groups(x)
+        fitted = (x.mT * used[..., None]).mT
         if context.apply_to is not None:
             other = context.apply_to
-            context.apply_to = other + (self._groups(x, other) - other) * weight
-        return torch.addcmul(x.mT, (self._groups(x) - x).mT, weight.mT.to(x.dtype)).mT
+            found = self._groups(fitted, other * used[:, :, None])
+            context.apply_to = other + (found - other) * weight
+        return torch.addcmul(x.mT, (self._groups(fitted) - x).mT, weight.mT.to(x.dtype)).mT
 
 
 def _evened(level: Tensor, working: Tensor) -> Tensor:
@@ -153,6 +165,44 @@ def working_segments(level: Tensor, stft: STFT, context: Context) -> Tensor:
     return segments.working_channels(silent_frames(level) if gaps is None else gaps)
 
 
+def _picked(signal: Tensor, columns: Tensor, stft: STFT) -> Tensor:
+    """A waveform's channel ``columns[batch, segment, 0]`` in each segment."""
+    index = columns[:, None].expand(-1, -1, -1, segments.SEGMENT_FRAMES * stft.hop).flatten(-2)
+    index = index[..., stft.window // 2 :][..., : signal.shape[-1]]
+    return signal.gather(-2, index.expand(*signal.shape[:-2], -1, -1))
+
+
+class _Fitting:
+    """Slow filters for one waveform, from any estimate of its speech."""
+
+    def __init__(self, x: Tensor, slow: SlowFilter, stft: STFT, context: Context) -> None:
+        self.spectrogram, self._backend = padded_spectrogram(stft, x), slow.backend
+        levels, self._settings = power(self.spectrogram), slow(self.spectrogram)
+        self._level, self.working = levels.sum(1), working_segments(levels, stft, context)
+        self._alone = _alone(self.working.mT).repeat_interleave(segments.SEGMENT_FRAMES, -1)
+        self._level = self._level * ~self._alone
+
+    def weights(self, kept: Tensor, before: Tensor, columns: Tensor) -> Tensor:
+        """From the powers of the estimate and of the microphone that it was made for."""
+        x, working, settings = self.spectrogram, self.working, self._settings
+        heard = before > 1 / huge(before.dtype)
+        share = (kept / torch.where(heard, before, 1)).clamp(max=1)
+        if x.shape[1] > 1:
+            refined = segments.refined(x, self._level, share, self._backend)
+            share = torch.where(self._alone, share, refined)
+        speech, noise = segments.masks_of(share)
+        loading = settings["loading"] + segments.shrinkage(working, heard)
+        return segments.weights(
+            *(x, (speech * heard, noise * heard), working, segments.neighbours(working)),
+            *(columns, loading, settings["mu"], self._backend),
+        )
+
+    def gain(self, kept: Tensor, y: Tensor) -> Tensor:
+        """It turns the filter's output y down to the estimate, or by ``least_gain``."""
+        passed = torch.maximum(power(y), kept).clamp(min=huge(kept.dtype) ** -0.5)
+        return torch.maximum(kept / passed, self._settings["least_gain"].square()).sqrt()[:, None]
+
+
 class GuidedBeamforming(Stage):
     """A fast guide, run forwards and backwards, steers a slow filter with a long window.
 
@@ -161,21 +211,37 @@ class GuidedBeamforming(Stage):
         slow: The slow filter's settings.
         hop: The guide's.
         long_hop: The slow filter's, a quarter of its window.
+        network: A post-filter's. It cleans the first result, which then steers the filter anew:
+            unlike the guide, it can tell speech from a noise that comes and goes.
     """
 
     causal = False
 
-    def __init__(self, guide: HybridMWF, slow: SlowFilter, hop: int, long_hop: int) -> None:
+    def __init__(
+        self,
+        guide: HybridMWF,
+        slow: SlowFilter,
+        hop: int,
+        long_hop: int,
+        network: nn.Module | None = None,
+    ) -> None:
         super().__init__()
-        self.guide, self.slow = guide, slow
+        self.guide, self.slow, self.network = guide, slow, network
         self.short, self.long = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
 
     def config(self) -> dict[str, Any]:
         hops = {"hop": self.short.hop, "long_hop": self.long.hop}
-        return {"guide": self.guide, "slow": self.slow, **hops}
+        return {"guide": self.guide, "slow": self.slow, **hops, "network": self.network}
 
     def resolution(self, part: nn.Module) -> STFT:
         return self.long if part is self.slow else self.short
+
+    def _both_ways(
+        self, x: Tensor, scm: Tensor | None, frames: Tensor | None, channel: Tensor
+    ) -> Tensor:
+        """The sum of the guide's two runs at one channel, ``(batch, 1, time, freq)``."""
+        back = _reversed(self.guide(_reversed(x, frames), scm), frames).mT.gather(1, channel)
+        return self.guide(x, scm).mT.gather(1, channel) + back
 
     def _guided(self, waveform: Tensor, context: Context) -> Tensor:
         """The first working microphone after the guide, and before it, as two channels."""
@@ -200,47 +266,53 @@ class GuidedBeamforming(Stage):
         even = (x.mT * (gain[:, None] * working)[..., None]).mT
         frames = None if context.lengths is None else stft.frame_count(context.lengths)
         lead = first_working(working, 1)[..., None].expand(-1, -1, -1, stft.bins)
-        ahead = self.guide(even, scm).mT.gather(1, lead)
-        back = _reversed(self.guide(_reversed(even, frames), scm), frames).mT.gather(1, lead)
-        both = torch.cat([(ahead + back) * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
+        guided, alone = self._both_ways(even, scm, frames, lead), _alone(working)
+        if not checks.is_readable(alone) or alone.any():
+            single = self._both_ways(even.mT.gather(1, lead).mT, None, frames, 0 * lead)
+            guided = torch.where(alone[..., None], single, guided)
+        both = torch.cat([guided * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
         return context.without_padding(stft.inverse(both.mT, samples))
 
+    def _cleaned(self, y: Tensor, mixture: Tensor) -> Tensor:
+        assert self.network is not None
+        found = run_network(self.network, self.short(y), self.short(mixture), None)[0]
+        return self.short.inverse(found, y.shape[-1])
+
     def forward(self, x: Tensor, context: Context) -> Tensor:
-        stft, samples, backend = self.long, x.shape[-1], self.slow.backend
+        stft, fitting = self.long, _Fitting(x, self.slow, self.long, context)
         # A long window would leak into a mute, and the next stage take that for the noise's level.
-        sounding = _sounding(context.mixture, self.short.hop)
-        kept, lead = power(padded_spectrogram(stft, self._guided(x, context))).unbind(1)
-        spectrogram = padded_spectrogram(stft, x)
-        levels, settings = power(spectrogram), self.slow(spectrogram)
-        heard = lead > 1 / huge(x.dtype)
-        share = (kept / torch.where(heard, lead, 1)).clamp(max=1)
-        if x.shape[1] > 1:
-            share = segments.refined(spectrogram, levels.sum(1), share, backend)
-        speech, noise = segments.masks_of(share)
-        working = working_segments(levels, stft, context)
-        columns = torch.cat([first_working(working, -1), segment_columns(working, context)], -1)
-        loading = settings["loading"] + segments.shrinkage(working, heard)
-        weights = segments.weights(
-            *(spectrogram, (speech * heard, noise * heard), working, segments.neighbours(working)),
-            *(columns, loading, settings["mu"], backend),
+        sounding = context.without_padding(_sounding(context.mixture, self.short.hop))
+        lead, columns = (
+            first_working(fitting.working, -1),
+            segment_columns(fitting.working, context),
         )
-        y = segments.filtered(spectrogram, weights)
-        passed = torch.maximum(power(y[:, 0]), kept).clamp(min=huge(x.dtype) ** -0.5)
-        gain = torch.maximum(kept / passed, settings["least_gain"].square()).sqrt()[:, None]
-        size, index = segments.SEGMENT_FRAMES * stft.hop, None
-        if isinstance(context.reference, Tensor):
-            index = columns[:, None, :, 1:].expand(-1, -1, -1, size).flatten(-2)
-            index = index[..., stft.window // 2 :][..., :samples]
+
+        def waveform(y: Tensor, gain: Tensor) -> Tensor:
+            return stft.inverse((y.mT * gain.mT).mT, x.shape[-1]) * sounding
 
         def chosen(signal: Tensor) -> Tensor:
-            if index is None:
-                return context.at_reference(signal)
-            return signal.gather(-2, index.expand(*signal.shape[:-2], -1, -1))
+            automatic = isinstance(context.reference, Tensor)
+            return _picked(signal, columns, stft) if automatic else context.at_reference(signal)
 
+        kept, before = power(padded_spectrogram(stft, self._guided(x, context))).unbind(1)
+        again = self.network is not None and x.shape[1] > 1
+        weights = fitting.weights(kept, before, lead if again else torch.cat([lead, columns], -1))
+        y = segments.filtered(fitting.spectrogram, weights)
+        gain = fitting.gain(kept, y[:, 0])
+        if again:
+            speech = self._cleaned(waveform(y, gain), _picked(context.mixture, lead, stft))
+            kept = power(padded_spectrogram(stft, context.without_padding(speech)))[:, 0]
+            # The network runs again, and two gains cost words. But one microphone has no filter.
+            alone = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
+            gain = torch.where(alone[:, None, None], gain, 1)
+            weights = fitting.weights(kept, before, columns)
+            y = segments.filtered(fitting.spectrogram, weights)
+        else:
+            weights, y = weights[..., 1:], y[:, 1:]
         other = context.apply_to
         context.before_filter = chosen(x), None if other is None else chosen(other)
         if other is not None:
-            other = segments.filtered(padded_spectrogram(stft, other), weights[..., 1:])
-            context.apply_to = stft.inverse(other * gain, samples) * sounding
+            other = segments.filtered(padded_spectrogram(stft, other), weights)
+            context.apply_to = waveform(other, gain)
         context.mixture = chosen(context.mixture)
-        return stft.inverse((y[:, 1:].mT * gain.mT).mT, samples) * sounding
+        return waveform(y, gain)

@@ -116,7 +116,9 @@ def _guide(sample_rate: int, stft: STFT) -> dict[str, Any]:
     return config
 
 
-def _offline(sample_rate: int, stft: STFT, options: dict[str, Any]) -> list[Stage]:
+def _offline(
+    sample_rate: int, stft: STFT, network: nn.Module | None, options: dict[str, Any]
+) -> list[Stage]:
     learnable: Iterable[str] = options.pop("learnable", ())
     learnable = [learnable] if isinstance(learnable, str) else list(learnable)
     own, backend = ("mu", "least_gain"), options.get("backend", "auto")
@@ -127,10 +129,10 @@ def _offline(sample_rate: int, stft: STFT, options: dict[str, Any]) -> list[Stag
     )
     wpe = WPE(
         taps=5,
-        delay=4,
+        delay=2,
         iterations=2,
         loading=1e-3,
-        floor=options.pop("floor", 1e-6),
+        floor=options.pop("floor", 1e-10),
         learnable=[name for name in learnable if name in ("loading", "floor")],
         backend="auto" if backend == "triton" else backend,
     )
@@ -142,7 +144,7 @@ def _offline(sample_rate: int, stft: STFT, options: dict[str, Any]) -> list[Stag
     return [
         MicrophoneCheck(),
         OfflineDereverberation(wpe, 4 * hop, hop),
-        GuidedBeamforming(guide, slow, stft.hop, 2 * hop),
+        GuidedBeamforming(guide, slow, stft.hop, 2 * hop, network),
     ]
 
 
@@ -169,13 +171,17 @@ def build_chain(
     if hop < 10:
         raise ValueError(f"the preset {name!r} needs at least 1000 Hz, found {sample_rate}")
     stft = STFT(sample_rate, 2 * hop, hop, root=True)
-    stages = (_offline if name == "offline" else _live)(sample_rate, stft, dict(options))
+    # The shipped network puts back the speech that the guide takes from a short clip.
+    doubted = 1.0 if network is True else 2.0
     if network is True:
         network = shipped_network().requires_grad_(False)
         strength = STRENGTH if strength is None else strength
-    if network is not False:
-        stages.append(PostFilter(network, 1.0 if strength is None else strength, *stft.form))
-    return [*stages, (OfflineRestraint if name == "offline" else LiveRestraint)(*stft.form)]
+    own = None if network is False else network
+    last = [] if own is None else [PostFilter(own, 1 if strength is None else strength, *stft.form)]
+    if name == "live":
+        return [*_live(sample_rate, stft, options), *last, LiveRestraint(*stft.form)]
+    first = _offline(sample_rate, stft, own, dict(options))
+    return [*first, *last, OfflineRestraint(*stft.form, doubted)]
 
 
 def describe(beamformer: Any, stft: STFT, sample_rate: int, knots: int = 33) -> dict[str, Any]:

@@ -11,14 +11,14 @@ from torch_bf.audio.stage import Context, Stage
 from torch_bf.ops.portable import scan
 from torch_bf.ops.whole import huge, power
 
-# A clip as long as the second is trusted to show its noise, and one under the first is not at all.
-DOUBTED_SECONDS = (2.0, 4.0)
 PATCH_BINS, QUANTILE = 8, 0.05
 # Between these levels of what was removed, in dB over the output, it turns from noise into the
 # filter's own error. The input is clean if its floor is also between the next two.
 OWN_ERROR_DB, CLEAN_FLOOR_DB = (-8.0, -13.0), (-20.0, -30.0)
 LIVE_OWN_ERROR_DB = (-10.0, -14.0)
 MOST_GIVEN_BACK = 0.75
+# Likewise for what dereverberation removed: in a dry room, much of it is the early sound.
+DRY_DB = (-5.0, -9.0)
 FORGETTING = 0.995  # Per 10 ms.
 
 
@@ -53,17 +53,27 @@ def _floor(x: Tensor) -> Tensor:
 
 
 class OfflineRestraint(Stage):
-    """Clean input keeps most of what dereverberation alone gave.
+    """Clean input keeps most of what dereverberation alone gave, or in a dry room less of that.
 
     Also, a tracker takes speech without a pause for noise if it has heard nothing else. So from a
-    short clip, no more is removed than its noise floor can account for.
+    short clip, no more is removed than its noise floor can account for. That holds in full
+    up to ``doubted`` seconds, and not at all from twice that.
     """
 
     causal = False
 
+    def __init__(self, window: int, hop: int, root: bool, doubted: float = 2.0) -> None:
+        super().__init__(window, hop, root)
+        self.doubted = doubted
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "doubted": self.doubted}
+
     def _short_share(self, y: Tensor, mixture: Tensor, context: Context) -> Tensor | None:
         assert self.stft is not None
-        least, most = (round(s * context.sample_rate / self.stft.hop) for s in DOUBTED_SECONDS)
+        least, most = (
+            round(n * self.doubted * context.sample_rate / self.stft.hop) for n in (1, 2)
+        )
         frames = y.real.new_full((1,), y.shape[-1])
         if context.lengths is not None:
             frames = self.stft.frame_count(context.lengths).to(frames.dtype)
@@ -72,7 +82,9 @@ class OfflineRestraint(Stage):
         head = mixture[..., :most]
         share = _floor(head) / _energy(head - y[..., :most]).clamp(min=1 / huge(y.dtype))
         # Under a second, even the floor is mostly speech.
-        share = share * (2 * frames / least).clamp(max=1).view(-1, 1, 1, 1)
+        share = share * (frames * self.stft.hop / context.sample_rate).clamp(max=1).view(
+            -1, 1, 1, 1
+        )
         return torch.maximum(share, ((frames - least) / (most - least)).view(-1, 1, 1, 1)).clamp(
             0, 1
         )
@@ -82,19 +94,24 @@ class OfflineRestraint(Stage):
         assert stft is not None
         y, mixture = context.at_reference(x), context.at_reference(context.mixture)
         other = None if context.apply_to is None else context.at_reference(context.apply_to)
+        unfiltered = None
+        if other is not None and context.unfiltered is not None:
+            unfiltered = context.at_reference(stft(context.unfiltered))
         if context.before_filter is not None:
             gentle, gentle_other = context.before_filter
             gentle, few = stft(gentle), mixture[..., ::4]
-            back = _ramp(_energy(gentle - y), _energy(y), OWN_ERROR_DB)
+            lost, echo = gentle - y, mixture - gentle
+            back = _ramp(_energy(lost), _energy(y), OWN_ERROR_DB)
             back = MOST_GIVEN_BACK * back * _ramp(_floor(few), _energy(few), CLEAN_FLOOR_DB)
-            y = y + (gentle - y) * back
-            if other is not None and gentle_other is not None:
-                other = other + (stft(gentle_other) - other) * back
+            dry = back * _ramp(_energy(echo), _energy(gentle), DRY_DB)
+            y = y + lost * back + echo * dry
+            if other is not None and gentle_other is not None and unfiltered is not None:
+                gentle = stft(gentle_other)
+                other = other + (gentle - other) * back + (unfiltered - gentle) * dry
         if (share := self._short_share(y, mixture, context)) is not None:
             y = mixture + (y - mixture) * share
-            if other is not None and context.unfiltered is not None:
-                before = context.at_reference(stft(context.unfiltered))
-                other = before + (other - before) * share
+            if other is not None and unfiltered is not None:
+                other = unfiltered + (other - unfiltered) * share
         context.apply_to = None if other is None else other.clone()
         return y
 

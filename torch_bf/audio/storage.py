@@ -50,15 +50,25 @@ def build_beamformer(class_name: str, config: dict[str, Any]) -> Beamformer:
     return BEAMFORMERS[class_name](**config)
 
 
-def _describe(module: Any) -> Any:
-    """A class of the user's own has no config: they pass one in to load it."""
+def _describe(module: Any, seen: list[nn.Module]) -> Any:
+    """A class of the user's own has no config: they pass one in to load it.
+
+    A module that two stages share is described once, and then named by its place in ``seen``.
+    """
     if not isinstance(module, nn.Module):
         return module
-    name = type(module).__name__
-    if _KNOWN.get(name) is not type(module):
-        return {"class": name, "config": None}
-    config = module.config()  # type: ignore[operator]
-    return {"class": name, "config": {key: _describe(value) for key, value in config.items()}}
+    if module in seen:
+        return {"shared": seen.index(module)}
+    name, config = type(module).__name__, None
+    if _KNOWN.get(name) is type(module):
+        config = {key: _describe(value, seen) for key, value in module.config().items()}  # type: ignore[operator]
+    seen.append(module)
+    return {"class": name, "config": config}
+
+
+def _described_stages(enhancer: Any) -> list[Any]:
+    seen = list[nn.Module]()
+    return [_describe(stage, seen) for stage in enhancer.stages]
 
 
 def _own_classes(saved: Any) -> list[str]:
@@ -73,21 +83,26 @@ def _own_classes(saved: Any) -> list[str]:
 
 def own_class_paths(enhancer: Any) -> list[str]:
     """``module:Class`` of each part that :func:`read` must be given."""
-    names = _own_classes([_describe(stage) for stage in enhancer.stages])
+    names = _own_classes(_described_stages(enhancer))
     homes = {type(part).__name__: type(part).__module__ for part in enhancer.modules()}
     return [f"{homes[name]}:{name}" for name in names]
 
 
-def _build(saved: Any, own: list[nn.Module]) -> Any:
+def _build(saved: Any, own: list[nn.Module], seen: list[nn.Module]) -> Any:
+    if isinstance(saved, dict) and "shared" in saved:
+        return seen[saved["shared"]]
     if not isinstance(saved, dict) or "class" not in saved:
         return saved
-    name = saved["class"]
-    if saved["config"] is None:
-        return own.pop(next((i for i, m in enumerate(own) if type(m).__name__ == name), 0))
-    if name in BEAMFORMERS:
-        return build_beamformer(name, saved["config"])
-    built = _KNOWN[name](**{key: _build(value, own) for key, value in saved["config"].items()})
-    return built.eval() if isinstance(built, MaskEstimator) else built
+    name, config = saved["class"], saved["config"]
+    if config is None:
+        built = own.pop(next((i for i, m in enumerate(own) if type(m).__name__ == name), 0))
+    elif name in BEAMFORMERS:
+        built = build_beamformer(name, config)
+    else:
+        built = _KNOWN[name](**{key: _build(value, own, seen) for key, value in config.items()})
+        built = built.eval() if isinstance(built, MaskEstimator) else built
+    seen.append(built)
+    return built
 
 
 def _checksum(settings: str, tensors: dict[str, Tensor]) -> str:
@@ -109,11 +124,11 @@ def _packed(
 def _contents(enhancer: Any) -> tuple[dict[str, Tensor], dict[str, str]]:
     settings = {"sample_rate": enhancer.sample_rate}
     if enhancer.beamformer is None:
-        settings["stages"] = [_describe(stage) for stage in enhancer.stages]
+        settings["stages"] = _described_stages(enhancer)
     else:
         settings.update(window=enhancer.stft.window, hop=enhancer.stft.hop)
         settings.update(
-            {name: _describe(getattr(enhancer, name)) for name in ("beamformer", "estimator")}
+            {name: _describe(getattr(enhancer, name), []) for name in ("beamformer", "estimator")}
         )
     if enhancer.beamformer is not None and enhancer.reference_channel != "auto":
         return _packed(FORMAT, "1", settings, enhancer)
@@ -194,16 +209,18 @@ def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[nn.Module]
             f"{' and '.join(type(module).__name__ for module in own)} was passed"
         )
     try:
-        left = list(own)
+        left, seen = list(own), list[nn.Module]()
         if stages is None:
-            enhancer = enhancer_class(**{key: _build(v, left) for key, v in settings.items()})
+            enhancer = enhancer_class(**{key: _build(v, left, seen) for key, v in settings.items()})
         else:
-            enhancer = enhancer_class.from_stages([_build(s, left) for s in stages], **settings)
+            enhancer = enhancer_class.from_stages(
+                [_build(s, left, seen) for s in stages], **settings
+            )
         if reference is not None:
             enhancer.reference_channel = reference
         # Assigning keeps the saved precision; the caller's own network keeps its device instead.
         enhancer.load_state_dict(tensors, assign=not own)
-    except (KeyError, TypeError, RuntimeError) as error:
+    except (LookupError, TypeError, RuntimeError) as error:
         raise ValueError(f"cannot rebuild the enhancer in {path}: {error}") from error
     for stage in enhancer.stages:
         if isinstance(stage, PostFilter) and type(stage.network) is PostFilterNetwork:
