@@ -18,8 +18,8 @@ from torch_bf.cli import main
 from torch_bf.simulation import rooms, scenes
 
 
-def scene(seconds=4.0, rmnr=5.0, lead=0.5):
-    room = rooms.modelled_room(np.random.default_rng(0), "circle:3:0.1", 0.3, 1, 16000)
+def scene(seconds=4.0, rmnr=5.0, lead=0.5, t60=0.3):
+    room = rooms.modelled_room(np.random.default_rng(0), "circle:3:0.1", t60, 1, 16000)
     config = scenes.SceneConfig(seconds=seconds, talkers=(1,), noises=("coloured",), lead=(lead,))
     return {n: torch.from_numpy(s) for n, s in scenes.make_scene(config, 0, room).mix(rmnr).items()}
 
@@ -86,6 +86,57 @@ def test_an_item_is_the_same_alone_and_in_a_batch(name):
     first, enhancer = scene(2)["mixture"], Enhancer.from_preset(name, reference_channel=0)
     batch = enhancer(torch.stack([first, first.flip(0)]), lengths=[first.shape[1], 23456])
     assert error(batch[1, :23456], enhancer(first.flip(0)[:, :23456])) < 2e-3
+
+
+@pytest.mark.parametrize("t60", [0.15, 0.6])
+def test_offline_does_no_harm_to_clean_speech(t60):
+    signals = scene(rmnr=60, t60=t60)
+    assert (
+        gain(Enhancer.from_preset("offline", reference_channel=0)(signals["mixture"]), signals) > 0
+    )
+
+
+def test_only_a_dry_item_gets_a_longer_delay():
+    adapting = Enhancer.from_preset("offline").stages[1]
+    fixed = copy.deepcopy(adapting)
+    fixed.adapts = False
+    batch = torch.stack([scene(rmnr=40, t60=t60)["mixture"] for t60 in (0.7, 0.15)])
+    found = Enhancer.from_stages([adapting])(batch)
+    for item, fixed.wpe.delay in enumerate((2, 4)):
+        assert error(found[item], Enhancer.from_stages([fixed])(batch[item])) < 1e-4
+
+
+class Oracle(torch.nn.Module):
+    """It gives the clean speech the first time, and then changes nothing."""
+
+    def __init__(self, *answers):
+        super().__init__()
+        self.answers = list(answers)
+
+    def forward(self, y, removed, state):
+        return self.answers.pop() if self.answers else y, state
+
+
+def test_the_network_steers_offline_away_from_a_noise_that_comes_and_goes():
+    signals = scene(rmnr=30)
+    bursts = torch.randn(72000) * (torch.arange(72000) % 6000 < 3000)
+    signals["mixture"] += 0.1 * torch.stack([bursts.roll(3 * channel) for channel in range(3)])
+    clean = Enhancer.from_preset("offline").stft(signals["desired"][:1])
+    steered, alone = (
+        Enhancer.from_preset("offline", reference_channel=0, network=network)(signals["mixture"])
+        for network in (Oracle(clean), Oracle())
+    )
+    assert gain(steered, signals) > gain(alone, signals) + 5
+
+
+def test_a_network_that_two_stages_share_is_loaded_once(tmp_path):
+    Enhancer.from_preset("offline", network=Oracle()).save(tmp_path / "own")
+    Enhancer.from_preset("offline").save(tmp_path / "shipped")
+    for loaded in (
+        Enhancer.load(tmp_path / "own", modules=[Oracle()]),
+        Enhancer.load(tmp_path / "shipped"),
+    ):
+        assert loaded.stages[2].network is loaded.stages[3].network
 
 
 def test_blocks_leave_no_seam_and_chunks_change_nothing(tmp_path, monkeypatch):

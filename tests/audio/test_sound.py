@@ -94,6 +94,18 @@ def test_gaps_in_other_microphones_are_no_worse_than_the_first_alone(enhance, ga
     assert mean(loss) < 0
 
 
+def test_a_microphone_that_is_alone_for_a_while_does_as_well_as_one_that_always_is(enhance):
+    start = slice(2 * RATE)
+
+    def loss(i):
+        wet, early, noise = scene(i)
+        x = wet + noise
+        x[1:, start] = 0
+        return intact(enhance, i, slice(1), start) - si_sdr(enhance(x)[start], early[0, start])
+
+    assert mean(loss) < 1
+
+
 def test_a_muted_start_is_not_taken_for_the_noise(enhance):
     def loss(i):
         wet, early, noise = scene(i)

@@ -41,6 +41,15 @@ def calls(x, backend="auto"):
 
 
 @backends
+def test_each_item_can_have_its_own_delay(backend):
+    x = reverberant()
+    wpe, both = WPE(4, 2, backend=backend), torch.stack([x, x])
+    for apply_to in (None, both):
+        for item, found in enumerate(wpe.delayed(both, torch.tensor([0, 15]), apply_to)):
+            assert error(found, reference.wpe(x.numpy(), taps=4, delay=2 + 15 * item)) < 1e-8
+
+
+@backends
 @precisions
 def test_each_equals_its_reference(backend, dtype, tolerance):
     x, mask, activity = reverberant(), torch.rand(4, 300).double(), turns(300)

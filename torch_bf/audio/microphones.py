@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_bf.audio.stage import Context, Stage
-from torch_bf.ops.whole import power
+from torch_bf.ops.whole import huge, power
 
 FRAME_SECONDS, PARTS = 0.02, 5
 BANDS, BAND_BINS = 16, 5  # 250 Hz each, from 50 Hz to 4 kHz.
@@ -18,6 +18,19 @@ MUTED_DB = 30.0
 # The first working microphone stays the reference unless another is this much better.
 BETTER_DB = 3.0
 _TINY = 1e-30
+
+
+def silent_frames(level: Tensor) -> Tensor:
+    """``(batch, channel, time)`` from a power spectrogram."""
+    return level.detach().sum(-2) <= 1 / huge(level.dtype)
+
+
+def alone(working: Tensor) -> Tensor:
+    """``(batch, 1, time)``: where an array is down to one microphone.
+
+    Such frames have no direction, and would mislead what is fitted to the others.
+    """
+    return (working.sum(1, keepdim=True) == 1) & (working.any(-1, True).sum(1, keepdim=True) > 1)
 
 
 def _frames(waveform: Tensor, rate: int) -> Tensor:

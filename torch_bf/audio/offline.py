@@ -1,4 +1,4 @@
-"""The stages of the ``offline`` preset, which see a whole block of a recording at once."""
+"""The ``offline`` preset's spatial filter, which sees a whole block of a recording at once."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,30 +8,23 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_bf.audio.beamforming import run_network
-from torch_bf.audio.microphones import BAND_BINS, BANDS, along_time, band_levels
+from torch_bf.audio.microphones import (
+    BAND_BINS,
+    BANDS,
+    alone,
+    along_time,
+    band_levels,
+    silent_frames,
+)
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.audio.stft import STFT
-from torch_bf.modules import WPE, HybridMWF, checks, segments
+from torch_bf.modules import HybridMWF, checks, segments
 from torch_bf.modules.settings import Configurable, Value
 from torch_bf.ops.whole import huge, power
 
 MOST_GUIDE_CHANNELS = 8
-MOST_UNKNOWNS = 96
 # Frames of the guide, 10 ms each, on either side of a point, in which the noise's level is sought.
 FLOOR_REACH = 100
-
-
-def silent_frames(level: Tensor) -> Tensor:
-    """``(batch, channel, time)`` from a power spectrogram."""
-    return level.detach().sum(-2) <= 1 / huge(level.dtype)
-
-
-def _alone(working: Tensor) -> Tensor:
-    """``(batch, 1, time)``: where an array is down to one microphone.
-
-    Such frames have no direction, and would mislead what is fitted to the others.
-    """
-    return (working.sum(1, keepdim=True) == 1) & (working.any(-1, True).sum(1, keepdim=True) > 1)
 
 
 def _frames_with_gaps(left_out: Tensor | None, stft: STFT, frames: int) -> Tensor | None:
@@ -40,50 +33,6 @@ def _frames_with_gaps(left_out: Tensor | None, stft: STFT, frames: int) -> Tenso
         return None
     hops = pad(left_out, (stft.overlap, frames * stft.hop - left_out.shape[-1]))
     return hops.unflatten(-1, (-1, stft.hop)).any(-1).unfold(-1, stft.window // stft.hop, 1).any(-1)
-
-
-class OfflineDereverberation(Stage):
-    """:class:`WPE` that does no harm to short clips and wide arrays, and keeps silence silent."""
-
-    causal = False
-
-    def __init__(self, wpe: WPE, window: int, hop: int | None = None, root: bool = False) -> None:
-        super().__init__(window, hop, root)
-        self.wpe = wpe
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "wpe": self.wpe}
-
-    def _groups(self, x: Tensor, apply_to: Tensor | None = None) -> Tensor:
-        """Many microphones go in interleaved groups, each with few enough unknowns."""
-        channels = x.shape[1]
-        count = -(-channels // max(1, MOST_UNKNOWNS // self.wpe.taps))
-        if count == 1:
-            return self.wpe(x, apply_to=apply_to)
-        other = (lambda n: None) if apply_to is None else (lambda n: apply_to[:, :, n::count])
-        parts = [self.wpe(x[:, n::count], apply_to=other(n)) for n in range(count)]
-        order = [channel for n in range(count) for channel in range(n, channels, count)]
-        rows = torch.cat(parts, -3).unbind(-3)
-        return torch.stack([rows[order.index(channel)] for channel in range(channels)], -3)
-
-    def forward(self, x: Tensor, context: Context) -> Tensor:
-        assert self.stft is not None
-        level = power(x[:, :, : 4 * BANDS].detach())
-        used = ~silent_frames(level)
-        used = used & ~_alone(used)
-        # A filter fitted to few frames also cancels about unknowns / frames of the speech itself.
-        unknowns = (used.any(-1).sum(-1) * self.wpe.taps).clamp(max=MOST_UNKNOWNS)
-        frames = used.any(1).sum(-1).clamp(min=1)
-        trust = (1.25 - 2.5 * unknowns / frames).clamp(0, 1).to(level.dtype)
-        weight = (trust[:, None, None] * used)[:, :, None]
-        if context.apply_to is None and checks.is_readable(weight) and weight.min() == 1:
-            return self._groups(x)
-        fitted = (x.mT * used[..., None]).mT
-        if context.apply_to is not None:
-            other = context.apply_to
-            found = self._groups(fitted, other * used[:, :, None])
-            context.apply_to = other + (found - other) * weight
-        return torch.addcmul(x.mT, (self._groups(fitted) - x).mT, weight.mT.to(x.dtype)).mT
 
 
 def _evened(level: Tensor, working: Tensor) -> Tensor:
@@ -179,7 +128,7 @@ class _Fitting:
         self.spectrogram, self._backend = padded_spectrogram(stft, x), slow.backend
         levels, self._settings = power(self.spectrogram), slow(self.spectrogram)
         self._level, self.working = levels.sum(1), working_segments(levels, stft, context)
-        self._alone = _alone(self.working.mT).repeat_interleave(segments.SEGMENT_FRAMES, -1)
+        self._alone = alone(self.working.mT).repeat_interleave(segments.SEGMENT_FRAMES, -1)
         self._level = self._level * ~self._alone
 
     def weights(self, kept: Tensor, before: Tensor, columns: Tensor) -> Tensor:
@@ -266,10 +215,10 @@ class GuidedBeamforming(Stage):
         even = (x.mT * (gain[:, None] * working)[..., None]).mT
         frames = None if context.lengths is None else stft.frame_count(context.lengths)
         lead = first_working(working, 1)[..., None].expand(-1, -1, -1, stft.bins)
-        guided, alone = self._both_ways(even, scm, frames, lead), _alone(working)
-        if not checks.is_readable(alone) or alone.any():
+        guided, lone = self._both_ways(even, scm, frames, lead), alone(working)
+        if not checks.is_readable(lone) or lone.any():
             single = self._both_ways(even.mT.gather(1, lead).mT, None, frames, 0 * lead)
-            guided = torch.where(alone[..., None], single, guided)
+            guided = torch.where(lone[..., None], single, guided)
         both = torch.cat([guided * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
         return context.without_padding(stft.inverse(both.mT, samples))
 
@@ -303,8 +252,8 @@ class GuidedBeamforming(Stage):
             speech = self._cleaned(waveform(y, gain), _picked(context.mixture, lead, stft))
             kept = power(padded_spectrogram(stft, context.without_padding(speech)))[:, 0]
             # The network runs again, and two gains cost words. But one microphone has no filter.
-            alone = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
-            gain = torch.where(alone[:, None, None], gain, 1)
+            lone = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
+            gain = torch.where(lone[:, None, None], gain, 1)
             weights = fitting.weights(kept, before, columns)
             y = segments.filtered(fitting.spectrogram, weights)
         else:

@@ -15,8 +15,9 @@ from torch import nn
 
 from torch_bf.audio import storage
 from torch_bf.audio.beamforming import Beamforming, PostFilter
+from torch_bf.audio.echo import OfflineDereverberation
 from torch_bf.audio.microphones import MicrophoneCheck, StandIn
-from torch_bf.audio.offline import GuidedBeamforming, OfflineDereverberation, SlowFilter
+from torch_bf.audio.offline import GuidedBeamforming, SlowFilter
 from torch_bf.audio.restraint import LiveRestraint, OfflineRestraint
 from torch_bf.audio.stage import Stage
 from torch_bf.audio.stft import HOP_SECONDS, STFT
@@ -143,7 +144,7 @@ def _offline(
     hop = fast_length(0.016 * sample_rate)
     return [
         MicrophoneCheck(),
-        OfflineDereverberation(wpe, 4 * hop, hop),
+        OfflineDereverberation(wpe, 4 * hop, hop, adapts=True),
         GuidedBeamforming(guide, slow, stft.hop, 2 * hop, network),
     ]
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bf.audio.offline import silent_frames
+from torch_bf.audio.microphones import silent_frames
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.ops.portable import scan
 from torch_bf.ops.whole import huge, power
@@ -17,8 +17,6 @@ PATCH_BINS, QUANTILE = 8, 0.05
 OWN_ERROR_DB, CLEAN_FLOOR_DB = (-8.0, -13.0), (-20.0, -30.0)
 LIVE_OWN_ERROR_DB = (-10.0, -14.0)
 MOST_GIVEN_BACK = 0.75
-# Likewise for what dereverberation removed: in a dry room, much of it is the early sound.
-DRY_DB = (-5.0, -9.0)
 FORGETTING = 0.995  # Per 10 ms.
 
 
@@ -53,7 +51,7 @@ def _floor(x: Tensor) -> Tensor:
 
 
 class OfflineRestraint(Stage):
-    """Clean input keeps most of what dereverberation alone gave, or in a dry room less of that.
+    """Clean input keeps most of what dereverberation alone gave.
 
     Also, a tracker takes speech without a pause for noise if it has heard nothing else. So from a
     short clip, no more is removed than its noise floor can account for. That holds in full
@@ -94,24 +92,19 @@ class OfflineRestraint(Stage):
         assert stft is not None
         y, mixture = context.at_reference(x), context.at_reference(context.mixture)
         other = None if context.apply_to is None else context.at_reference(context.apply_to)
-        unfiltered = None
-        if other is not None and context.unfiltered is not None:
-            unfiltered = context.at_reference(stft(context.unfiltered))
         if context.before_filter is not None:
             gentle, gentle_other = context.before_filter
             gentle, few = stft(gentle), mixture[..., ::4]
-            lost, echo = gentle - y, mixture - gentle
-            back = _ramp(_energy(lost), _energy(y), OWN_ERROR_DB)
+            back = _ramp(_energy(gentle - y), _energy(y), OWN_ERROR_DB)
             back = MOST_GIVEN_BACK * back * _ramp(_floor(few), _energy(few), CLEAN_FLOOR_DB)
-            dry = back * _ramp(_energy(echo), _energy(gentle), DRY_DB)
-            y = y + lost * back + echo * dry
-            if other is not None and gentle_other is not None and unfiltered is not None:
-                gentle = stft(gentle_other)
-                other = other + (gentle - other) * back + (unfiltered - gentle) * dry
+            y = y + (gentle - y) * back
+            if other is not None and gentle_other is not None:
+                other = other + (stft(gentle_other) - other) * back
         if (share := self._short_share(y, mixture, context)) is not None:
             y = mixture + (y - mixture) * share
-            if other is not None and unfiltered is not None:
-                other = unfiltered + (other - unfiltered) * share
+            if other is not None and context.unfiltered is not None:
+                before = context.at_reference(stft(context.unfiltered))
+                other = before + (other - before) * share
         context.apply_to = None if other is None else other.clone()
         return y
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_bf.audio.chain import Reference
+from torch_bf.audio.echo import OfflineDereverberation
 from torch_bf.audio.microphones import MicrophoneCheck, best_reference
 from torch_bf.audio.noise import Noise
-from torch_bf.audio.offline import OfflineDereverberation
 from torch_bf.audio.presets import fast_length
 from torch_bf.audio.stage import Context
 from torch_bf.audio.stft import STFT, sanitised

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from torch_bf import modules
 from torch_bf.audio.beamforming import Beamforming, Dereverberation, PostFilter
+from torch_bf.audio.echo import OfflineDereverberation
 from torch_bf.audio.microphones import MicrophoneCheck, StandIn
-from torch_bf.audio.offline import GuidedBeamforming, OfflineDereverberation, SlowFilter
+from torch_bf.audio.offline import GuidedBeamforming, SlowFilter
 from torch_bf.audio.restraint import LiveRestraint, OfflineRestraint
 from torch_bf.files.atomic import atomic_path
 from torch_bf.modules.base import Beamformer

@@ -38,13 +38,18 @@ class Predictor(PerBinModule):
         return {**self._resolve(x, settings), **given}
 
     def _dereverberate(
-        self, batch: Batch, power: Tensor | None, target: Tensor | None, iterations: int
+        self,
+        batch: Batch,
+        power: Tensor | None,
+        target: Tensor | None,
+        iterations: int,
+        later: Tensor | None = None,
     ) -> Tensor:
         loading, floor = batch.steady("loading"), batch.steady("floor")
         fused = self._is_fused(batch.x, power, loading, floor) and target is None
         taps = prediction.Taps(self.taps, self.delay)
         return prediction.dereverberate(
-            batch.x, power, target, loading, floor, batch.lengths, taps, iterations, fused
+            batch.x, power, target, loading, floor, batch.lengths, later, taps, iterations, fused
         )
 
 
@@ -107,6 +112,12 @@ class WPE(Predictor):
         batch = Batch(x, planes, lengths, apply_to)
         power = None if power is None else batch.plane("power")
         return batch.restore(self._dereverberate(batch, power, batch.target, self.iterations))
+
+    def delayed(self, x: Tensor, later: Tensor | None, apply_to: Tensor | None) -> Tensor:
+        """@private With each item's delay longer by ``later`` frames, which broadcasts."""
+        batch = Batch(x, self._planes(x, {}), None, apply_to)
+        later = None if later is None else flatten_batch(later, batch.leading, 0)
+        return batch.restore(self._dereverberate(batch, None, batch.target, self.iterations, later))
 
 
 class WPD(Predictor):

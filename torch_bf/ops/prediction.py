@@ -38,6 +38,13 @@ def inverse_power(power: Tensor, heard: Tensor, floor: Tensor) -> Tensor:
     return heard / torch.maximum(power / torch.where(usable, peak, 1), floor)
 
 
+def _past(x: Tensor, later: Tensor | None, taps: Taps) -> Tensor:
+    if later is not None:
+        index = torch.arange(1, 1 + x.shape[-1], device=x.device) - later[:, None, None, None]
+        x = pad(x, (1, 0)).take_along_dim(index.clamp(min=0), -1)
+    return taps.stacked(pad(x, (taps.reach, 0)))
+
+
 def _on_tensors(
     x: Tensor,
     power: Tensor | None,
@@ -45,13 +52,14 @@ def _on_tensors(
     loading: Tensor,
     floor: Tensor,
     lengths: Tensor | None,
+    later: Tensor | None,
     taps: Taps,
     iterations: int,
 ) -> Tensor:
     x, heard = whole.audible(x, lengths)
     scale = whole.peak_scale(x)
     y = x = x / scale
-    past = taps.stacked(pad(x, (taps.reach, 0)))
+    past = _past(x, later, taps)
     for _ in range(iterations):
         weights = inverse_power(whole.power(y).sum(-2) if power is None else power, heard, floor)
         sums = whole.weighted_covariance(past, weights, torch.cat([past, x], -2))
@@ -60,7 +68,7 @@ def _on_tensors(
         y, power = x - product(filters, past), None
     if target is not None:
         target = whole.audible(target, lengths)[0] / scale
-        y = target - product(filters, taps.stacked(pad(target, (taps.reach, 0))))
+        y = target - product(filters, _past(target, later, taps))
     return torch.where(heard[..., None, :], y * scale, 0)
 
 
@@ -71,11 +79,15 @@ def dereverberate(
     loading: Tensor,
     floor: Tensor,
     lengths: Tensor | None,
+    later: Tensor | None,
     taps: Taps,
     iterations: int,
     fused: bool,
 ) -> Tensor:
-    """``power`` weights the first iteration. ``target`` is filtered in place of ``x``."""
+    """``power`` weights the first iteration. ``target`` is filtered in place of ``x``.
+
+    ``later`` adds to each item's delay.
+    """
     batch, bins, channels, frames = x.shape
     loading, floor = loading + whole.least_loading(x.dtype), floor.clamp(min=LEAST_FLOOR)
     if power is not None:
@@ -84,7 +96,7 @@ def dereverberate(
         return x
     if not fused:
         return whole.in_blocks_of_bins(
-            lambda *block: _on_tensors(*block, lengths, taps, iterations),  # type: ignore[call-arg]
+            lambda *block: _on_tensors(*block, lengths, later, taps, iterations),  # type: ignore[call-arg]
             batch * channels * taps.taps * max(frames, channels * taps.taps),
             *(x, power, target, loading, floor),
         )
@@ -92,13 +104,14 @@ def dereverberate(
 
     given = x.real.new_empty(0, 0, 0) if power is None else power
     counts = torch.full((batch,), frames) if lengths is None else lengths
-    tensors = (x.resolve_conj(), given, loading[..., 0], floor[..., 0], counts)
+    delays = torch.full((batch,), taps.delay) + (0 if later is None else later)
+    tensors = (x.resolve_conj(), given, loading[..., 0], floor[..., 0], counts, delays)
     y = recycling.empty(x, tuple(x.shape), x.dtype)
     per_bin.over_bins(
         prediction.dereverberate,
         batch * bins,
         *(recycling.contiguous(tensor).numpy() for tensor in tensors),
-        *((*taps, iterations), whole.huge(x.dtype), y.numpy()),
+        *((taps.taps, iterations), whole.huge(x.dtype), y.numpy()),
     )
     return y
 

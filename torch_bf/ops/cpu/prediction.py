@@ -101,28 +101,29 @@ def dereverberate(
     loading: Array,
     floor: Array,
     lengths: Array,
-    sizes: tuple[int, int, int],
+    delays: Array,
+    sizes: tuple[int, int],
     huge: float,
     y: Array,
 ) -> None:
     """``x`` and ``y`` are ``(batch, freq, channel, time)``, and ``given`` a power or empty."""
-    (taps, delay, iterations), (_, bins, channels, longest) = sizes, x.shape
-    unknowns, lead = taps * channels, -(-(taps + delay) // 16) * 16
+    (taps, iterations), (_, bins, channels, longest) = sizes, x.shape
+    unknowns, lead = taps * channels, -(-(taps + delays.max()) // 16) * 16
     size, padded = unknowns + channels, -(-longest // 16) * 16
     a, b = aligned(channels, lead + padded, given), aligned(channels, lead + padded, given)
     both, planes = aligned(channels, lead + padded, given), aligned(3, padded, given)
     weights, power, heard = planes[0], planes[1], planes[2]
     starts = np.full(size + 4, lead)
-    for channel in range(channels):
-        starts[unknowns + channel] += channel * (lead + padded)
-        for tap in range(taps):
-            starts[channel * taps + tap] += channel * (lead + padded) - delay - tap
     cross, sums = np.empty((size + 4, size + 4)), np.empty((size + 4, size + 4))
     g = np.zeros((3, channels + channels % 2, -(-unknowns // 5) * 5), given.dtype)
     predicted = aligned(3 * g.shape[1], padded, given).reshape(3, g.shape[1], padded)
     for task in range(first, last):
         item, bin_ = divmod(task, bins)
         frames = lengths[item]
+        for channel in range(channels):
+            now = starts[unknowns + channel] = lead + channel * (lead + padded)
+            for tap in range(taps):
+                starts[channel * taps + tap] = now - delays[item] - tap
         count = -(-frames // 16) * 16
         scale = a.dtype.type(_load(x[item, bin_, :, :frames], huge, a, b, lead, heard))
         np.add(a, b, both)
