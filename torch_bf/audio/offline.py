@@ -250,7 +250,9 @@ class GuidedBeamforming(Stage):
         gain = fitting.gain(kept, y[:, 0])
         if again:
             speech = self._cleaned(waveform(y, gain), _picked(context.mixture, lead, stft))
-            kept = power(padded_spectrogram(stft, context.without_padding(speech)))[:, 0]
+            speech = context.without_padding(speech)
+            context.first_result = _picked(x, lead, stft), speech
+            kept = power(padded_spectrogram(stft, speech))[:, 0]
             # The network runs again, and two gains cost words. But one microphone has no filter.
             lone = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
             gain = torch.where(lone[:, None, None], gain, 1)

@@ -16,7 +16,7 @@ PATCH_BINS, QUANTILE = 8, 0.05
 # filter's own error. The input is clean if its floor is also between the next two.
 OWN_ERROR_DB, CLEAN_FLOOR_DB = (-8.0, -13.0), (-20.0, -30.0)
 LIVE_OWN_ERROR_DB = (-10.0, -14.0)
-MOST_GIVEN_BACK = 0.75
+MOST_GIVEN_BACK, LIVE_MOST_GIVEN_BACK = 0.85, 0.75
 FORGETTING = 0.995  # Per 10 ms.
 
 
@@ -96,6 +96,10 @@ class OfflineRestraint(Stage):
             gentle, gentle_other = context.before_filter
             gentle, few = stft(gentle), mixture[..., ::4]
             back = _ramp(_energy(gentle - y), _energy(y), OWN_ERROR_DB)
+            if context.first_result is not None:  # On clean input, the first round errs less.
+                before, after = (signal.detach()[:, None] for signal in context.first_result)
+                energies = [part.square().sum(-1, keepdim=True) for part in (before - after, after)]
+                back = torch.maximum(back, _ramp(energies[0], energies[1], OWN_ERROR_DB))
             back = MOST_GIVEN_BACK * back * _ramp(_floor(few), _energy(few), CLEAN_FLOOR_DB)
             y = y + (gentle - y) * back
             if other is not None and gentle_other is not None:
@@ -112,7 +116,7 @@ class OfflineRestraint(Stage):
 def given_back(energies: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
     """From ``(2, item, time, 1)``, what was removed and the output, and their running sums."""
     sums = scan(energies.new_full((1, 1, energies.shape[2], 1), FORGETTING), energies, state)
-    return MOST_GIVEN_BACK * _ramp(sums[0], sums[1], LIVE_OWN_ERROR_DB), sums[:, :, -1:]
+    return LIVE_MOST_GIVEN_BACK * _ramp(sums[0], sums[1], LIVE_OWN_ERROR_DB), sums[:, :, -1:]
 
 
 class LiveRestraint(Stage):

@@ -23,6 +23,7 @@ class Context:
         apply_to: A signal to filter as the input is, or None. A stage that can do so replaces it.
         unfiltered: The waveform that ``apply_to`` was at the start.
         before_filter: The waveforms that ``offline``'s spatial filter took, and ``apply_to`` then.
+        first_result: One microphone before that filter, and after its first round.
         left_out: A stage may set this to ``(batch, channel, samples)``, true where it found a
             microphone broken. The corpus report names them.
         arguments: The options of the call, for beamformers.
@@ -37,6 +38,7 @@ class Context:
     apply_to: Tensor | None = None
     unfiltered: Tensor | None = None
     before_filter: tuple[Tensor, Tensor | None] | None = None
+    first_result: tuple[Tensor, Tensor] | None = None
     left_out: Tensor | None = None
     arguments: dict[str, Any] = field(default_factory=dict)
     last: nn.Module | None = None
