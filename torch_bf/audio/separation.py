@@ -19,7 +19,7 @@ from torch_bf.modules import CACGMM, WPE, checks
 from torch_bf.ops import whole
 from torch_bf.precision import product
 
-VERSION = 1  # In the journal's keys: raise it when the outputs change.
+VERSION = 2  # In the journal's keys: raise it when the outputs change.
 STRETCH_SECONDS, CONTEXT_SECONDS, HOP_SECONDS = 45.0, 7.5, 0.032
 # A talker may be heard this long outside a turn: boundaries are never exact, and rooms ring.
 MARGIN_SECONDS = 0.1
