@@ -85,11 +85,20 @@ def mod_pmwf(items=4, channels=8):
     return count(build)
 
 
+class Unchanged(torch.nn.Module):
+    """Stands for the network, so that only the stages around it are counted."""
+
+    def forward(self, y, removed, state):
+        return y, state
+
+
 def batch(preset, files, seconds=3, channels=8):
     """What the corpus worker runs between its one upload and its one download."""
 
     def build(mode):
-        options = {"reference_channel": "auto", "network": False} if preset == "offline" else {}
+        options = (
+            {"reference_channel": "auto", "network": Unchanged()} if preset == "offline" else {}
+        )
         route = _on_fake_cuda(torch_bf.Enhancer.from_preset(preset, **options), mode).route()
 
         def call(counting):

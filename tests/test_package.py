@@ -130,5 +130,11 @@ def test_documentation_examples_run(page, tmp_path, monkeypatch):
 
 def test_documentation_links_lead_somewhere():
     for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", path.read_text()):
-            assert (path.parent / target).exists(), (path, target)
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text()):
+            page = path.parent / target if target else path
+            assert page.exists(), (path, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], (
+                    path
+                )
