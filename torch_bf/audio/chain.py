@@ -60,8 +60,12 @@ class Chain:
     ) -> Context:
         """What is decided once for a whole recording. A live stream has no excerpts."""
         reference: Any = self.reference
+        survey = None
         if excerpts is not None and reference == "auto":
-            reference = microphones.best_reference(sanitised(excerpts), self.sample_rate)
+            heard = sanitised(excerpts)
+            if heard.ndim == 3 and heard.shape[-1]:
+                survey = microphones.survey(heard, self.sample_rate)
+            reference = microphones.best_reference(heard, self.sample_rate, survey)
         elif reference == "auto":
             raise ValueError(
                 "reference_channel='auto' needs the whole recording; stream with an index"
@@ -70,6 +74,7 @@ class Chain:
             self.sample_rate,
             reference,
             Noise(noise, excerpts),
+            survey=survey,
             arguments=arguments or {},
             last=self.stages[-1],
         )
@@ -97,6 +102,8 @@ class Chain:
             )
         if not self.causal and waveform.shape[-1] > self.block_samples(waveform.shape[-2]):
             return self._long_items(waveform, apply_to, context)
+        if excerpts is not waveform:
+            context.survey = None
         output, left_out = run_whole(self.passes, waveform, apply_to, context)
         return output, Findings(context.reference, None if left_out is None else left_out.sum(-1))
 
@@ -142,6 +149,7 @@ class Chain:
     ) -> Iterator[Tensor]:
         """Blocks of equal length, cross-faded. A fourth axis holds the input, then ``apply_to``."""
         source, left_out, tail = iter(chunks), None, None
+        context = replace(context, survey=None)  # Each block needs its own.
         held, start = [next(source)], 0
         checks.check_reference(self.reference if self.reference != "auto" else 0, held[0].shape[-2])
         size = self.block_samples(held[0].shape[-2])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torch_bf.audio.stage import Context, Stage
+from torch_bf.audio.stage import Context, Stage, Survey
 from torch_bf.ops.whole import huge, power
 
 FRAME_SECONDS, PARTS = 0.02, 5
@@ -95,7 +95,7 @@ def _muted(levels: Tensor, working: Tensor) -> Tensor:
     return (along_time(max_pool1d, lasting.to(level.dtype), 10) > 0)[:, None]
 
 
-def _survey(waveform: Tensor, rate: int) -> tuple[Tensor, Tensor, Tensor]:
+def survey(waveform: Tensor, rate: int) -> Survey:
     """Per frame: the levels, where a microphone is broken, and where it can be used."""
     frames = _frames(waveform, rate)
     parts = frames.unflatten(-1, (PARTS, -1))
@@ -115,13 +115,13 @@ def _survey(waveform: Tensor, rate: int) -> tuple[Tensor, Tensor, Tensor]:
     return levels, broken, heard & ~broken & ~_muted(levels, heard & ~broken)
 
 
-def best_reference(waveform: Tensor, rate: int) -> Tensor:
+def best_reference(waveform: Tensor, rate: int, known: Survey | None = None) -> Tensor:
     """Of the microphones that work longest, the one whose loud parts stand furthest above its
     quiet ones. The result has the waveform's leading axes."""
     leading = waveform.shape[:-2]
     if waveform.shape[-1] == 0:
         return torch.zeros(leading, dtype=torch.int64, device=waveform.device)
-    levels, _, usable = _survey(waveform.reshape(-1, *waveform.shape[-2:]), rate)
+    levels, _, usable = known or survey(waveform.reshape(-1, *waveform.shape[-2:]), rate)
     counts = usable.sum(-1, keepdim=True)
     ranked = torch.where(usable[:, :, None], levels.mT, torch.inf).sort()[0]
     rank = (torch.arange(ranked.shape[-1], device=counts.device) + 0.5) / counts[..., None].clamp(
@@ -149,7 +149,8 @@ class MicrophoneCheck(Stage):
     def forward(self, x: Tensor, context: Context) -> Tensor:
         samples, usable = x.shape[-1], torch.ones_like(x, dtype=torch.bool)
         if samples:
-            _, broken, usable = _survey(x, context.sample_rate)
+            known = context.survey if x is context.mixture else None
+            _, broken, usable = known or survey(x, context.sample_rate)
             size = _frames(x[..., :0], context.sample_rate).shape[-1]
             context.left_out, usable = (
                 flags[..., None].expand(-1, -1, -1, size).flatten(-2)[..., :samples]
@@ -158,7 +159,7 @@ class MicrophoneCheck(Stage):
             context.left_out = context.without_padding(context.left_out)
         if context.apply_to is not None:
             context.apply_to = context.apply_to * usable
-        context.mixture = x * usable
+        context.mixture, context.survey = x * usable, None
         return context.mixture
 
 

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch_bf.audio.noise import Noise
 from torch_bf.audio.stft import STFT
 
+Survey = tuple[Tensor, Tensor, Tensor]
+
 
 @dataclass
 class Context:
@@ -24,6 +26,7 @@ class Context:
         unfiltered: The waveform that ``apply_to`` was at the start.
         before_filter: The waveforms that ``offline``'s spatial filter took, and ``apply_to`` then.
         first_result: One microphone before that filter, and after its first round.
+        survey: The state of the microphones, if choosing the reference has found it already.
         left_out: A stage may set this to ``(batch, channel, samples)``, true where it found a
             microphone broken. The corpus report names them.
         arguments: The options of the call, for beamformers.
@@ -39,6 +42,7 @@ class Context:
     unfiltered: Tensor | None = None
     before_filter: tuple[Tensor, Tensor | None] | None = None
     first_result: tuple[Tensor, Tensor] | None = None
+    survey: Survey | None = None
     left_out: Tensor | None = None
     arguments: dict[str, Any] = field(default_factory=dict)
     last: nn.Module | None = None
