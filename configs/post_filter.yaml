@@ -1,4 +1,4 @@
-# The network that ships, after the spatial stages of both presets. Add --speech and --noise-folder.
+# live's network, after the spatial stages of both presets. Add --speech and --noise-folder.
 format_version: 1
 model:
   enhancer:

@@ -145,6 +145,7 @@ class PostFilter(Stage):
         if not 0 <= strength <= 1:
             raise ValueError(f"strength must lie in [0, 1], found {strength}")
         self.network, self.strength = network, float(strength)
+        self.causal = getattr(network, "causal", True)
 
     def config(self) -> dict[str, Any]:
         return {**super().config(), "network": self.network, "strength": self.strength}

@@ -155,9 +155,18 @@ def _live(sample_rate: int, stft: STFT, options: dict[str, Any]) -> list[Stage]:
     return [StandIn(*stft.form), Beamforming(beamformer, None, *stft.form, tracks=True)]
 
 
-def shipped_network() -> PostFilterNetwork:
-    with resources.as_file(resources.files("torch_bf.presets") / "network.safetensors") as path:
+def shipped_network(preset: str) -> PostFilterNetwork:
+    weights = resources.files("torch_bf.presets") / f"{preset}_network.safetensors"
+    with resources.as_file(weights) as path:
         return storage.read_network(path)
+
+
+def looking_ahead(ahead: int = 32) -> PostFilterNetwork:
+    """Where the training of ``offline``'s network starts: ``live``'s, with a backward LSTM."""
+    causal = shipped_network("live")
+    network = PostFilterNetwork(**causal.config(), ahead=ahead)
+    network.load_state_dict(causal.state_dict(), strict=False)
+    return network
 
 
 def build_chain(
@@ -167,7 +176,7 @@ def build_chain(
     strength: float | None,
     options: dict[str, Any],
 ) -> list[Stage]:
-    """Both work on 20 ms frames, 10 ms apart. The shipped network is frozen."""
+    """Both work on 20 ms frames, 10 ms apart. The shipped networks are frozen."""
     hop = int(2 * HOP_SECONDS * sample_rate + 1e-9)
     if hop < 10:
         raise ValueError(f"the preset {name!r} needs at least 1000 Hz, found {sample_rate}")
@@ -175,7 +184,7 @@ def build_chain(
     # The shipped network puts back the speech that the guide takes from a short clip.
     doubted = 1.0 if network is True else 2.0
     if network is True:
-        network = shipped_network().requires_grad_(False)
+        network = shipped_network(name).requires_grad_(False)
         strength = STRENGTH if strength is None else strength
     own = None if network is False else network
     last = [] if own is None else [PostFilter(own, 1 if strength is None else strength, *stft.form)]

@@ -1,5 +1,6 @@
 """The saved enhancer: a safetensors file of the state dict, with JSON settings as metadata."""
 
+import copy
 import hashlib
 import json
 import os
@@ -153,8 +154,9 @@ def write(path: str | os.PathLike[str], enhancer: Any) -> None:
 
 
 def write_network(path: Path, network: PostFilterNetwork) -> None:
+    """In half precision, which keeps the package small."""
     with atomic_path(path) as partial:
-        contents = _packed(NETWORK_FORMAT, "1", network.config(), network)
+        contents = _packed(NETWORK_FORMAT, "1", network.config(), copy.deepcopy(network).half())
         partial.write_bytes(safetensors.torch.save(*contents))
 
 

@@ -1,4 +1,4 @@
-"""The small causal network that follows a spatial filter."""
+"""The small network that follows a spatial filter."""
 
 from typing import Any
 
@@ -31,6 +31,40 @@ def _bins(gains: Tensor, count: int) -> Tensor:
     return torch.cat([gains[..., :FINE_BINS], coarse, upper], -1)[..., :count]
 
 
+def _running_sums(logs: Tensor, rate: Tensor, past: Tensor) -> Tensor:
+    return scan((1 - rate)[:, None], (rate * logs)[:, None], past[:, None])[:, 0]
+
+
+def _over_means(now: Tensor, sums: Tensor) -> list[Tensor]:
+    """Each point against the mean level, and against its own mean."""
+    means = sums[..., :-1] / sums[..., -1:].clamp(min=1e-6)
+    return [now - means[..., -1:] + 3, now - means[..., :-1]]
+
+
+def _in_bands(features: Tensor) -> Tensor:
+    return _with_neighbours(features.reshape(*features.shape[:2], BANDS, -1))
+
+
+class _Foresight(nn.Module):
+    """Adds what later frames tell to each band. Untrained, it adds nothing."""
+
+    def __init__(self, hidden: int, width: int) -> None:
+        super().__init__()
+        self.gather = nn.Linear(3 * BAND_POINTS * 2, hidden, bias=False)
+        # With no bias its state stays zero through a batch's padding, which it meets first.
+        self.back = nn.LSTM(hidden, width, bias=False)
+        self.widen = nn.Linear(width, hidden, bias=False)
+        nn.init.zeros_(self.gather.weight)
+        nn.init.zeros_(self.widen.weight)
+
+    def forward(self, bands: Tensor, features: Tensor) -> Tensor:
+        """``bands`` come before their activation, and ``features`` are zero in silence."""
+        heard = (features != 0).flatten(2).any(-1)[..., None, None]
+        bands = (bands + self.gather(_in_bands(features))).relu()
+        later = self.back((bands * heard).flatten(1, 2).flip(0))[0].flip(0)
+        return bands + self.widen(later).view_as(bands)
+
+
 class PostFilterNetwork(nn.Module):
     """Turns down the noise that a spatial filter left, and puts back the speech that it removed.
 
@@ -42,10 +76,13 @@ class PostFilterNetwork(nn.Module):
     Args:
         hidden: Width of each band.
         wide: Width of the LSTM over the whole spectrum.
+        ahead: Width of a third LSTM, which runs backwards in time. With one, the network is not
+            causal, and takes whole signals only.
     """
 
-    def __init__(self, hidden: int = 48, wide: int = 128) -> None:
+    def __init__(self, hidden: int = 48, wide: int = 128, ahead: int = 0) -> None:
         super().__init__()
+        self.causal = not ahead
         self.gather = nn.Linear(3 * BAND_POINTS * FEATURES, hidden)
         self.place = nn.Parameter(torch.zeros(BANDS, hidden))
         self.squeeze = nn.Linear(hidden, SQUEEZED)
@@ -58,9 +95,11 @@ class PostFilterNetwork(nn.Module):
         self.spread = nn.Linear(hidden, 2 * BAND_POINTS)
         with torch.no_grad():  # Training starts near the filter's own output.
             self.spread.bias[:BAND_POINTS], self.spread.bias[BAND_POINTS:] = 1, -2
+        self.foresight = _Foresight(hidden, ahead) if ahead else None
 
     def config(self) -> dict[str, Any]:
-        return {"hidden": self.follow.hidden_size, "wide": self.whole.hidden_size}
+        ahead = {} if self.foresight is None else {"ahead": self.foresight.back.hidden_size}
+        return {"hidden": self.follow.hidden_size, "wide": self.whole.hidden_size, **ahead}
 
     def _features(self, y: Tensor, removed: Tensor, past: Tensor | None) -> tuple[Tensor, Tensor]:
         """``(batch, time, point, feature)``, and the running means."""
@@ -75,20 +114,27 @@ class PostFilterNetwork(nn.Module):
         logs = torch.cat([kept + level, level, torch.ones_like(level)], -1)
         rate = heard.to(logs.dtype) * (1 - FORGETTING)
         past = torch.zeros_like(logs[:, :1]) if past is None else past
-        sums = scan((1 - rate)[:, None], (rate * logs)[:, None], past[:, None])[:, 0]
-        means = sums[..., :-1] / sums[..., -1:].clamp(min=1e-6)
-        now = logs[..., :POINTS]
-        ratios = [now - means[..., -1:] + 3, now - means[..., :-1], lost - kept]
-        features = torch.stack([*(0.3 * ratio for ratio in ratios), agreement], -1).clamp(-5, 5)
+        now, sums = logs[..., :POINTS], _running_sums(logs, rate, past)
+        parts = [*(0.3 * ratio for ratio in (*_over_means(now, sums), lost - kept)), agreement]
+        if not self.causal:
+            later = _running_sums(logs.flip(1), rate.flip(1), past).flip(1)
+            parts += [0.3 * ratio for ratio in _over_means(now, sums + later)]
+        features = torch.stack(parts, -1).clamp(-5, 5)
         return torch.where(heard[..., None], features, 0.0), sums[:, -1:]
 
     def gains(self, y: Tensor, removed: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """One for each: ``(2, batch, time, freq)``. Both are ``(batch, time, freq, 2)``."""
+        if state is not None and not self.causal:
+            raise ValueError("a network with ahead takes whole signals, and was given a state")
         past, whole, follow = state or (None, None, None)
         features, past = self._features(y, removed, past)
         features = features.transpose(0, 1).to(self.place.dtype)
-        bands = _with_neighbours(features.reshape(*features.shape[:2], BANDS, -1))
-        bands = (self.gather(bands) + self.place).relu()  # (time, batch, band, hidden)
+        # (time, batch, band, hidden)
+        bands = self.gather(_in_bands(features[..., :FEATURES])) + self.place
+        if self.foresight is None:
+            bands = bands.relu()
+        else:
+            bands = self.foresight(bands, features[..., FEATURES:])
         wide, whole = _recur(self.whole, self.squeeze(bands).flatten(-2), whole)
         bands = bands + self.widen(self.share(wide).unflatten(-1, (BANDS, SQUEEZED)))
         followed, follow = _recur(self.follow, bands.flatten(1, 2), follow)

@@ -222,7 +222,8 @@ class EnhancementData(LightningDataModule):
         workers: Loader processes.
         seed: Decides the order of each epoch.
         prepare: Presets, offline or live, whose spatial stages process each scene once, at one
-            RMNR. Only the enhancer's network is then trained, on their outputs.
+            RMNR. Only the enhancer's network is then trained, on their outputs. offline stops
+            after its first round, and second-round after its second.
         prepare_workers: Processes that do so.
         prepared: A folder that keeps those outputs for later runs.
     """
@@ -253,38 +254,39 @@ class EnhancementData(LightningDataModule):
         )
         self.sets: list[Dataset[Any]] = []
 
+    def prepare_data(self) -> None:
+        # One process fills the folder. Only in this hook do the others wait with no time limit.
+        if self.prepare and self.prepared is not None:
+            self._scene_sets()
+
     def setup(self, stage: str) -> None:
+        if self.pairs is None:
+            self.sets = self._scene_sets()
+            return
         assert self.trainer is not None
         task: Any = self.trainer.lightning_module
         rate, reference = task.enhancer.sample_rate, task.enhancer.reference_channel
-        if self.pairs is None:
-            if self.scenes.sample_rate != rate:
-                raise ValueError(
-                    f"the scenes are at {self.scenes.sample_rate} Hz and the enhancer at {rate} Hz"
-                )
-            parts = split_scenes(self.scenes, self.validation)
-            self.sets = (
-                self._prepare(parts, task.enhancer) if self.prepare else [*map(SceneSet, parts)]
-            )
-            return
         pairs = find_pairs(self.pairs)
         mono_target = reference is not None and "segmental" not in task.losses
         for pair in pairs:
             check_pair(pair, rate, reference, mono_target, "recording" in task.noise)
         self.sets = [PairSet(part) for part in split_pairs(pairs, self.validation)]
 
-    def _prepare(self, parts: tuple[SceneConfig, ...], enhancer: Any) -> list[Dataset[Any]]:
+    def _scene_sets(self) -> list[Dataset[Any]]:
+        assert self.trainer is not None
+        enhancer: Any = self.trainer.lightning_module.enhancer
+        if self.scenes.sample_rate != enhancer.sample_rate:
+            raise ValueError(
+                f"the scenes are at {self.scenes.sample_rate} Hz and the enhancer at "
+                f"{enhancer.sample_rate} Hz"
+            )
+        parts = split_scenes(self.scenes, self.validation)
+        if not self.prepare:
+            return [*map(SceneSet, parts)]
         if not any(isinstance(stage, PostFilter) for stage in enhancer.stages):
             raise ValueError("data.prepare trains a network after the filter, and there is none")
-        assert self.trainer is not None
         how = (self.prepare, enhancer.stft.form, self.prepare_workers, self.prepared)
-        # With a folder, the other processes wait and then read what the first one prepared.
-        waits = self.prepared is not None and self.trainer.local_rank > 0
-        if waits:
-            self.trainer.strategy.barrier()
         scenes = [prepared.prepare(part, *how) for part in parts]
-        if self.prepared is not None and not waits:
-            self.trainer.strategy.barrier()
         return [prepared.PreparedSet(s, len(self.prepare), s is scenes[0]) for s in scenes]
 
     def _loader(self, dataset: Dataset[Any], shuffle: bool) -> DataLoader[Any]:

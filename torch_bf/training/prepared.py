@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from torch_bf.audio.enhancer import Enhancer
+from torch_bf.audio.presets import shipped_network
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.files.atomic import atomic_path
 from torch_bf.simulation.config import SceneConfig
@@ -20,6 +21,8 @@ from torch_bf.simulation.scenes import make_scene
 
 logger = logging.getLogger("torch_bf")
 FORMAT_VERSION = 1
+# ``offline`` as far as its last network, with ``live``'s network steering the filter.
+SECOND_ROUND = "second-round"
 COLOUR_DB = 5.0
 NARROW_SHARE, MUTED_SHARE = 0.05, 0.12
 
@@ -35,7 +38,11 @@ class _Tap(Stage):
 @functools.cache
 def _fixed_stages(preset: str, rate: int, form: tuple[int, int, bool]) -> tuple[Enhancer, _Tap]:
     """Those before the network's place, which is next to last."""
-    stages, tap = Enhancer.from_preset(preset, rate, network=False).stages[:-1], _Tap(*form)
+    if preset == SECOND_ROUND:
+        stages = Enhancer.from_preset("offline", rate, network=shipped_network("live")).stages[:-2]
+    else:
+        stages = Enhancer.from_preset(preset, rate, network=False).stages[:-1]
+    tap = _Tap(*form)
     return Enhancer.from_stages([*stages, tap], rate, reference_channel=0), tap
 
 
