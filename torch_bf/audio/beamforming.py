@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_bf.audio.fades import unfaded
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.checks import describe
@@ -152,7 +153,12 @@ class PostFilter(Stage):
 
     def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
         y, mixture = context.at_reference(x), context.at_reference(context.mixture)
-        found, state = run_network(self.network, y, mixture, state)
+        if self.causal:
+            found, state = run_network(self.network, y, mixture, state)
+        else:  # After a fade in, the noise would pass for speech that has just begun.
+            lift = unfaded(mixture)
+            found, state = run_network(self.network, y * lift, mixture * lift, state)
+            found = found / lift
         if self.strength < 1:
             found = torch.addcmul(found, y, restored_share(found.abs(), y.abs(), self.strength))
         if context.apply_to is not None:

@@ -5,15 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, max_pool1d, pad
+from torch.nn.functional import pad
 
 from torch_bf.audio.beamforming import run_network
+from torch_bf.audio.fades import evened, low_power
 from torch_bf.audio.microphones import (
-    BAND_BINS,
-    BANDS,
     alone,
-    along_time,
-    band_levels,
     silent_frames,
 )
 from torch_bf.audio.stage import Context, Stage
@@ -23,8 +20,6 @@ from torch_bf.modules.settings import Configurable, Value
 from torch_bf.ops.whole import huge, power
 
 MOST_GUIDE_CHANNELS = 8
-# Frames of the guide, 10 ms each, on either side of a point, in which the noise's level is sought.
-FLOOR_REACH = 100
 
 
 def _frames_with_gaps(left_out: Tensor | None, stft: STFT, frames: int) -> Tensor | None:
@@ -33,24 +28,6 @@ def _frames_with_gaps(left_out: Tensor | None, stft: STFT, frames: int) -> Tenso
         return None
     hops = pad(left_out, (stft.overlap, frames * stft.hop - left_out.shape[-1]))
     return hops.unflatten(-1, (-1, stft.hop)).any(-1).unfold(-1, stft.window // stft.hop, 1).any(-1)
-
-
-def _evened(level: Tensor, working: Tensor) -> Tensor:
-    """The gain, ``(batch, time)``, that holds the noise's level steady through fades and jumps.
-
-    A running minimum and then a running maximum of each band's level follow those, but not speech.
-    """
-    heard = working.any(1)
-    mean = (level * working[..., None]).sum(1) / working.sum(1).clamp(min=1)[..., None]
-    smooth = (
-        along_time(avg_pool1d, mean.mT, 2)
-        / along_time(avg_pool1d, heard.to(mean.dtype), 2).clamp(min=0.1)[:, None]
-    )
-    levels, inside = band_levels(smooth.mT).mT, heard[:, None]
-    least = 1e3 - along_time(max_pool1d, torch.where(inside, 1e3 - levels, 0), FLOOR_REACH)
-    floor = along_time(max_pool1d, torch.where(inside, least + 1e3, 0), FLOOR_REACH).mean(1) - 1e3
-    typical = (floor * heard).sum(-1, keepdim=True) / heard.sum(-1, keepdim=True).clamp(min=1)
-    return 10 ** (torch.where(heard, typical - floor, 0).clamp(-60, 60) / 20)
 
 
 def _reversed(x: Tensor, frames: Tensor | None) -> Tensor:
@@ -208,10 +185,10 @@ class GuidedBeamforming(Stage):
                 scm = scm.expand(len(kept), -1, -1, -1).take_along_dim(kept[:, None], 2)
                 scm = scm.take_along_dim(kept[:, None].mT, 3)
         x = stft(waveform)
-        level = power(x.detach().mT[..., : 1 + BANDS * BAND_BINS])
+        level = low_power(x)
         working, broken = ~silent_frames(level.mT), _frames_with_gaps(gaps, stft, x.shape[-1])
         working = working if broken is None else working & ~broken
-        gain = _evened(level, working) if scm is None else torch.ones_like(level[:, 0, :, 0])
+        gain = evened(level, working) if scm is None else torch.ones_like(level[:, 0, :, 0])
         even = (x.mT * (gain[:, None] * working)[..., None]).mT
         frames = None if context.lengths is None else stft.frame_count(context.lengths)
         lead = first_working(working, 1)[..., None].expand(-1, -1, -1, stft.bins)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bf.audio.fades import unfaded
 from torch_bf.audio.microphones import silent_frames
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.ops.portable import scan
@@ -94,7 +95,7 @@ class OfflineRestraint(Stage):
         other = None if context.apply_to is None else context.at_reference(context.apply_to)
         if context.before_filter is not None:
             gentle, gentle_other = context.before_filter
-            gentle, few = stft(gentle), mixture[..., ::4]
+            gentle, few = stft(gentle), (mixture * unfaded(mixture))[..., ::4]
             back = _ramp(_energy(gentle - y), _energy(y), OWN_ERROR_DB)
             if context.first_result is not None:  # On clean input, the first round errs less.
                 before, after = (signal.detach()[:, None] for signal in context.first_result)
