@@ -4,7 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d
 
-from torch_bf.audio.microphones import BAND_BINS, BANDS, along_time, band_levels, silent_frames
+from torch_bf.audio.microphones import (
+    BAND_BINS,
+    BANDS,
+    along_time,
+    band_levels,
+    mean_where,
+    silent_frames,
+)
 from torch_bf.ops.whole import power
 
 # Frames, 10 ms each, on either side of a point, in which the noise's level is sought.
@@ -35,14 +42,10 @@ def _floor(level: Tensor, working: Tensor) -> Tensor:
     return along_time(max_pool1d, torch.where(inside, least + 1e3, 0), FLOOR_REACH).mean(1) - 1e3
 
 
-def _mean(values: Tensor, where: Tensor) -> Tensor:
-    return (values * where).sum(-1, keepdim=True) / where.sum(-1, keepdim=True).clamp(min=1)
-
-
 def evened(level: Tensor, working: Tensor) -> Tensor:
     """The gain, ``(batch, time)``, that holds the noise's level steady through fades and jumps."""
     floor, heard = _floor(level, working), working.any(1)
-    return 10 ** (torch.where(heard, _mean(floor, heard) - floor, 0).clamp(-60, 60) / 20)
+    return 10 ** (torch.where(heard, mean_where(floor, heard) - floor, 0).clamp(-60, 60) / 20)
 
 
 def unfaded(x: Tensor) -> Tensor:
@@ -54,6 +57,6 @@ def unfaded(x: Tensor) -> Tensor:
     places = torch.stack([count, count[:, -1:] - count + 1]) * heard  # From each end.
     inner = (places > FADE_FRAMES // 2) & (places <= FADE_FRAMES)
     fading = heard & (places <= FADE_FRAMES) & inner.any(-1, keepdim=True)
-    lift = torch.where(fading, _mean(floor, inner) - floor, 0).clamp(0, 100)
+    lift = torch.where(fading, mean_where(floor, inner) - floor, 0).clamp(0, 100)
     sure = (lift.amax(-1, keepdim=True) - FADE_DB[0]) / (FADE_DB[1] - FADE_DB[0])
     return 10 ** ((lift * sure.clamp(0, 1)).amax(0)[:, None, None] / 20)

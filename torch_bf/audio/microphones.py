@@ -20,6 +20,11 @@ BETTER_DB = 3.0
 _TINY = 1e-30
 
 
+def mean_where(values: Tensor, where: Tensor) -> Tensor:
+    """Over the last axis, which is kept. Zero where nothing counts."""
+    return (values * where).sum(-1, keepdim=True) / where.sum(-1, keepdim=True).clamp(min=1)
+
+
 def silent_frames(level: Tensor) -> Tensor:
     """``(batch, channel, time)`` from a power spectrogram."""
     return level.detach().sum(-2) <= 1 / huge(level.dtype)
@@ -74,7 +79,7 @@ def _flat(levels: Tensor, heard: Tensor) -> Tensor:
     wide = levels[..., :count].unflatten(-1, (-1, min(4, count))).mean(-1).mT
     steady = _mean(wide, heard[:, :, None], 2)
     swings = (steady - _mean(wide, heard[:, :, None], 25)).clamp(-10, 10).square().mean(2)
-    overall = (swings * heard).sum(-1, keepdim=True) / heard.sum(-1, keepdim=True).clamp(min=1)
+    overall = mean_where(swings, heard)
     flat = torch.zeros_like(heard)
     for spread, counted in ((overall, heard.any(-1, True)), (_mean(swings, heard, 40), heard)):
         typical = _upper_median(spread, counted, 1)

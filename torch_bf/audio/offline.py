@@ -9,10 +9,7 @@ from torch.nn.functional import pad
 
 from torch_bf.audio.beamforming import run_network
 from torch_bf.audio.fades import evened, low_power
-from torch_bf.audio.microphones import (
-    alone,
-    silent_frames,
-)
+from torch_bf.audio.microphones import alone, silent_frames
 from torch_bf.audio.stage import Context, Stage
 from torch_bf.audio.stft import STFT
 from torch_bf.modules import HybridMWF, checks, segments
