@@ -88,6 +88,8 @@ def mod_pmwf(items=4, channels=8):
 class Unchanged(torch.nn.Module):
     """Stands for the network, so that only the stages around it are counted."""
 
+    causal = False  # As the shipped one, before which fades are undone.
+
     def forward(self, y, removed, state):
         return y, state
 
