@@ -255,7 +255,7 @@ class EnhancementData(LightningDataModule):
         self.sets: list[Dataset[Any]] = []
 
     def prepare_data(self) -> None:
-        # One process fills the folder. Only in this hook do the others wait with no time limit.
+        """One process fills ``prepared``. Only in this hook do the others wait with no limit."""
         if self.prepare and self.prepared is not None:
             self._scene_sets()
 
