@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_bf.simulation import acoustics
+from torch_bf.simulation.styles import STYLES
 
 RECORDED_NOISES = ("recorded", "recorded-point")
 NOISES = ("babble", "coloured", "point", "fan", "traffic", *RECORDED_NOISES)
@@ -61,6 +62,8 @@ class SceneConfig:
         noise_change: The noise jumps by this many dB near the middle; each scene draws one.
         level_change: The speech's level wanders by up to this many dB.
         microphones: Use this many of the array's microphones, evenly spread, in place of all.
+        styles: Of cut speech: spoken, whispered, shouted, sung or laughing; each talker draws one.
+        quieter: Each talker after the first draws one, and is that many dB quieter.
     """
 
     speech: Path | None = None
@@ -90,6 +93,8 @@ class SceneConfig:
     noise_change: tuple[float, ...] = (0.0,)
     level_change: float = 0.0
     microphones: tuple[int, ...] = ()
+    styles: tuple[str, ...] = ("spoken",)
+    quieter: tuple[float, ...] = (0.0,)
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self) if isinstance(field.default, tuple)):
@@ -103,6 +108,8 @@ class SceneConfig:
             raise ValueError(f"talkers must be at most {MOST_TALKERS}, found {self.talkers}")
         if not set(self.noises) <= set(NOISES):
             raise ValueError(f"noises must be among {', '.join(NOISES)}, found {self.noises}")
+        if not set(self.styles) <= set(STYLES):
+            raise ValueError(f"styles must be among {', '.join(STYLES)}, found {self.styles}")
         if not 0 <= self.overlap <= 0.6:
             raise ValueError(f"overlap must lie between 0 and 0.6, found {self.overlap}")
         for array in self.arrays:

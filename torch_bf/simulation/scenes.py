@@ -2,11 +2,11 @@
 
 import functools
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_bf.simulation import acoustics, noises, rooms, speech
+from torch_bf.simulation import acoustics, noises, rooms, speech, styles
 from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.config import SceneConfig
 
@@ -82,6 +82,11 @@ def _comes_and_goes(
     )
 
 
+def _drawn(rng: np.random.Generator, options: tuple[Any, ...]) -> Any:
+    """A single option takes nothing from the generator, and so leaves seeded scenes as they are."""
+    return options[rng.integers(len(options)) if options[1:] else 0]
+
+
 def _cut_speech(
     rng: np.random.Generator, config: SceneConfig, files: list[list[Path]]
 ) -> list[Array]:
@@ -89,6 +94,7 @@ def _cut_speech(
     count = round(config.seconds * rate)
     for talker, own in enumerate(files):
         dry = speech.utterance(rng, own, count, rate, 1 + rng.uniform(-1, 1) * config.pitch)
+        dry = styles.in_style(rng, dry, _drawn(rng, config.styles), rate)
         if take_turns:
             dry = dry * _comes_and_goes(rng, count, talker, len(files), rate)
         tracks.append(dry)
@@ -160,6 +166,7 @@ def make_scene(config: SceneConfig, index: int, room: rooms.Room | None = None) 
     parts = np.zeros((2, len(room.microphones), count), np.float32)
     voices = np.zeros((talkers, count), np.float32)
     for talker, dry in enumerate(tracks):
+        dry = dry * 10 ** (-_drawn(rng, config.quieter) / 20) if talker else dry
         if config.level_change:
             dry = dry * _wandering(rng, len(dry), config.level_change, rate)
         response = acoustics.split_response(room.responses[talker], rate)

@@ -5,13 +5,15 @@ from torch import Tensor
 
 from torch_bf import metrics
 from torch_bf.audio.stft import STFT
+from torch_bf.training.recogniser import encode
 
-__all__ = ["segmental", "si_sdr", "snr", "spectral"]
+__all__ = ["recogniser", "segmental", "si_sdr", "snr", "spectral"]
 
-NAMES = ("si_sdr", "snr", "spectral", "segmental")
+NAMES = ("si_sdr", "snr", "spectral", "segmental", "recogniser")
 # A perfect estimate scores −80 dB and not −∞.
 _FLOOR = 1e-8
 _COMPRESSION = 0.3
+_SPEECH_LEVEL = 0.05  # Root mean square.
 
 
 def _energy(signal: Tensor) -> Tensor:
@@ -68,3 +70,20 @@ def segmental(d_hat: Tensor, v_hat: Tensor, d: Tensor, sample_rate: int) -> Tens
     """
     interference = metrics.seg_dir(d_hat, v_hat, d, sample_rate=sample_rate)
     return -(interference + metrics.seg_ddr(d, d_hat, sample_rate=sample_rate)) / 2
+
+
+def recogniser(
+    estimate: Tensor, target: Tensor, sample_rate: int, name: str = "openai/whisper-tiny"
+) -> Tensor:
+    """The relative error of a recogniser's encoder outputs. It needs the ``asr`` extra.
+
+    ``name`` is a Hugging Face model or its folder: a Whisper, or an encoder of waveforms such as
+    wav2vec2, HuBERT or WavLM. Both signals are scaled so that the target has a usual level.
+    """
+    estimate, target, heard = _normalised(estimate, target)
+    gain = _SPEECH_LEVEL * target.shape[-1] ** 0.5
+    with torch.no_grad():
+        wanted = encode(name, gain * target.flatten(0, -2), sample_rate).flatten(1)
+    found = encode(name, gain * estimate.flatten(0, -2), sample_rate).flatten(1)
+    error, size = (_energy(part).view(heard.shape) for part in (found - wanted, wanted))
+    return _mean_db(error, size, heard)

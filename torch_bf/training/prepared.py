@@ -8,42 +8,42 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from torch_bf.audio.enhancer import Enhancer
 from torch_bf.audio.presets import shipped_network
-from torch_bf.audio.stage import Context, Stage
 from torch_bf.files.atomic import atomic_path
 from torch_bf.simulation.config import SceneConfig
 from torch_bf.simulation.scenes import make_scene
 
 logger = logging.getLogger("torch_bf")
 FORMAT_VERSION = 1
-# ``offline`` as far as its last network, with ``live``'s network steering the filter.
-SECOND_ROUND = "second-round"
+# ``offline`` calls its network in two rounds. These take later ones, with a shipped one steering.
+ROUNDS = {"second-round": ("offline", "live"), "either-round": ("offline", "offline")}
 COLOUR_DB = 5.0
 NARROW_SHARE, MUTED_SHARE = 0.05, 0.12
 
 
-class _Tap(Stage):
-    """Keeps what the network in its place would see."""
+class _Tap(nn.Module):
+    """Stands in for a network, and keeps what each of its calls was given."""
 
-    def forward(self, x: Tensor, context: Context) -> Tensor:
-        self.seen = [context.at_reference(signal)[0, 0] for signal in (x, context.mixture)]
-        return x
+    def __init__(self, network: nn.Module | None) -> None:
+        super().__init__()
+        self.network, self.causal, self.seen = network, False, list[list[Tensor]]()
+
+    def forward(self, y: Tensor, removed: Tensor, state: Any) -> tuple[Tensor, Any]:
+        self.seen.append([y[0], y[0] + removed[0]])
+        steers = self.network is not None and len(self.seen) == 1
+        return self.network(y, removed, state) if steers else (y, state)  # type: ignore[misc]
 
 
 @functools.cache
-def _fixed_stages(preset: str, rate: int, form: tuple[int, int, bool]) -> tuple[Enhancer, _Tap]:
-    """Those before the network's place, which is next to last."""
-    if preset == SECOND_ROUND:
-        stages = Enhancer.from_preset("offline", rate, network=shipped_network("live")).stages[:-2]
-    else:
-        stages = Enhancer.from_preset(preset, rate, network=False).stages[:-1]
-    tap = _Tap(*form)
-    return Enhancer.from_stages([*stages, tap], rate, reference_channel=0), tap
+def _tapped(preset: str, rate: int) -> tuple[Enhancer, _Tap]:
+    name, steering = ROUNDS.get(preset, (preset, None))
+    tap = _Tap(steering and shipped_network(steering))
+    return Enhancer.from_preset(name, rate, reference_channel=0, network=tap), tap
 
 
 class _Preparation(Dataset[Any]):
@@ -63,9 +63,12 @@ class _Preparation(Dataset[Any]):
         signals = {n: torch.from_numpy(s) for n, s in make_scene(config, index).mix(rmnr).items()}
         seen = []
         for preset in self.presets:
-            enhancer, tap = _fixed_stages(preset, config.sample_rate, self.form)
-            enhancer.route().run(signals["mixture"][None], "online")
-            seen += tap.seen
+            enhancer, tap = _tapped(preset, config.sample_rate)
+            tap.seen.clear()
+            enhancer(signals["mixture"], "online")
+            # The last round gives the output, so it has two turns in three.
+            last = preset == "second-round" or (preset == "either-round" and index % 3)
+            seen += tap.seen[-1 if last else 0]
         stacked = torch.stack(
             [signal.mT for signal in (enhancer.stft(signals["desired"][0]), *seen)]
         )

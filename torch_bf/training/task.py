@@ -53,7 +53,7 @@ class EnhancementTask(LightningModule):
 
     Args:
         enhancer: What to train: its learnable settings and its estimator.
-        losses: Weights of si_sdr, snr, spectral and segmental (SegDIR with SegDDR).
+        losses: Weights of si_sdr, snr, spectral, segmental (SegDIR with SegDDR) and recogniser.
         noise: Noise sources that the items take in turn: recording, auto or online.
         per_frequency: Give every learnable setting one value per frequency.
         smoothness: Weight of the squared steps between neighbouring frequencies' parameters.
@@ -61,6 +61,7 @@ class EnhancementTask(LightningModule):
         learning_rate: Adam's, for the settings.
         network_learning_rate: Adam's, for all other parameters.
         decay: Both rates are multiplied by this after each epoch.
+        recogniser: The Hugging Face speech encoder of that loss.
     """
 
     def __init__(
@@ -73,11 +74,12 @@ class EnhancementTask(LightningModule):
         learning_rate: float = 0.05,
         network_learning_rate: float = 3e-3,
         decay: float = 1.0,
+        recogniser: str = "openai/whisper-tiny",
     ) -> None:
         super().__init__()
         self.enhancer, self.losses, self.noise = enhancer, losses or {"si_sdr": 1.0}, tuple(noise)
         self.rates, self.decay = (learning_rate, network_learning_rate), decay
-        self.smoothness = smoothness
+        self.smoothness, self.recogniser = smoothness, recogniser
         for kind, given, known in (
             ("losses", self.losses, loss_functions.NAMES),
             ("noise", self.noise, ("recording", *NOISE_MODES)),
@@ -150,6 +152,9 @@ class EnhancementTask(LightningModule):
             "si_sdr": lambda: loss_functions.si_sdr(estimate, target),
             "snr": lambda: loss_functions.snr(estimate, target),
             "spectral": lambda: loss_functions.spectral(estimate, target, enhancer.stft),
+            "recogniser": lambda: loss_functions.recogniser(
+                estimate, target, enhancer.sample_rate, self.recogniser
+            ),
             "segmental": lambda: loss_functions.segmental(
                 output[0], output[1], target, enhancer.sample_rate
             ),
