@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from torch_bf import Enhancer, ModPMWF, SpeechPresenceTracker, metrics
-from torch_bf.audio.noise import recorded_scm
+from torch_bf.pipeline.noise import recorded_scm
 from torch_bf.simulation import scenes
 
 RATE = 16000

@@ -7,7 +7,7 @@ model:
       name: live
       reference_channel: 0
       network:
-        class_path: torch_bf.audio.presets.shipped_network
+        class_path: torch_bf.presets.parts.shipped_network
         init_args: {preset: live}
   losses: {spectral: 1.0, si_sdr: 0.4, recogniser: 2.0}
   recogniser: openai/whisper-tiny

@@ -7,7 +7,7 @@ model:
       name: offline
       reference_channel: 0
       network:
-        class_path: torch_bf.audio.presets.looking_ahead
+        class_path: torch_bf.presets.parts.looking_ahead
   losses: {spectral: 1.0, si_sdr: 0.4}
   network_learning_rate: 2e-3
   decay: 0.4

@@ -14,10 +14,10 @@ from pathlib import Path
 import pdoc
 
 PAGES = ["torch_bf", "torch_bf.training", "torch_bf.training.losses"]
-PAGES += [f"torch_bf.{name}" for name in ("functional", "metrics", "reference")]
+PAGES += [f"torch_bf.{name}" for name in ("functional", "metrics", "presets", "reference")]
 SHARED = '''"""Classes that the public ones inherit from, take or return."""
-from torch_bf.audio.live import LiveStream
-from torch_bf.audio.stage import Context
+from torch_bf.pipeline.stream import LiveStream
+from torch_bf.pipeline.context import Context
 from torch_bf.corpus.jobs import FileResult
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer

@@ -1,7 +1,7 @@
 """Write ``tests/fixtures/v2``: what commit 7caa35d added to the stored formats, and its outputs.
 
 Run it from an empty folder, with that commit's package first on the path and this repository
-after it: ``PYTHONPATH=RELEASE:REPOSITORY python REPOSITORY/scripts/store_second_release_fixtures.py``
+after it, as for ``store_released_fixtures.py``.
 """
 
 import json
@@ -24,12 +24,9 @@ def store(calls) -> None:
         torch.save(enhancer, f"{name}.pickle")
         enhancer.save(f"{name}.safetensors")
         outputs |= calls.chain_outputs(name, enhancer)
-    for name, enhancer in {
-        "live": enhancer,
-        "tuned": Enhancer.from_preset("tuned"),
-        "own": calls.own_chain(),
-    }.items():
-        stream = enhancer.stream()
+    causal = {"live": enhancer, "tuned": Enhancer.from_preset("tuned"), "own": calls.own_chain()}
+    for name, one in causal.items():
+        stream = one.stream()
         for piece in calls.waveform(channels=2).float()[:, :2500].split(160, -1):
             stream.push(piece)
         Path(f"{name}-stream.pickle").write_bytes(pickle.dumps(stream))

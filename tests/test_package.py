@@ -18,16 +18,23 @@ LAYERS = {
     "files": [],
     "precision": [],
     "metrics": [],
-    "presets": [],
     "functional": ["precision"],
     "ops": ["functional"],
     "modules": ["ops"],
-    "audio": ["modules", "files"],
-    "corpus": ["audio"],
+    "pipeline": ["modules"],
+    "stages": ["pipeline"],
+    "route": ["stages"],
+    "storage": ["stages", "files"],
+    "presets": ["storage"],
+    "enhancer": ["route", "presets"],
+    "choice": ["enhancer"],
+    "separation": ["route", "presets"],
+    "audio": ["choice"],
+    "corpus": ["choice", "separation"],
     "simulation": ["files"],
-    "export": ["audio"],
+    "export": ["enhancer"],
     "evaluation": ["corpus", "simulation", "metrics"],
-    "training": ["audio", "simulation", "metrics"],
+    "training": ["choice", "simulation", "metrics"],
     "benchmarking": ["evaluation", "export", "reference"],
     "cli": ["training", "benchmarking"],
 }
@@ -105,7 +112,7 @@ def test_every_folder_ships():
 
 
 @pytest.mark.parametrize(
-    "name", ["modules.mixture", "modules.dereverberation", "modules.clustering", "audio.enhancer"]
+    "name", ["modules.mixture", "modules.dereverberation", "modules.clustering", "enhancer"]
 )
 def test_docstring_examples(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"torch_bf.{name}"))

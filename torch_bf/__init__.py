@@ -9,10 +9,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torch_bf import functional, metrics, reference
-    from torch_bf.audio.enhancer import Enhancer
-    from torch_bf.audio.stage import Stage
+    from torch_bf import functional, metrics, presets, reference
     from torch_bf.corpus.enhance import enhance_files
+    from torch_bf.enhancer import Enhancer
     from torch_bf.modules import (
         CACGMM,
         GEVMVDR,
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     )
     from torch_bf.modules.network import MaskEstimator
     from torch_bf.modules.post_filter import PostFilterNetwork
+    from torch_bf.pipeline.stage import Stage
 
 __version__ = "0.1.0"
 __all__ = [
@@ -53,12 +53,13 @@ __all__ = [
     "enhance_files",
     "functional",
     "metrics",
+    "presets",
     "reference",
 ]
 _HOMES = {
-    "Enhancer": "audio.enhancer",
+    "Enhancer": "enhancer",
     "PostFilterNetwork": "modules.post_filter",
-    "Stage": "audio.stage",
+    "Stage": "pipeline.stage",
     "MaskEstimator": "modules.network",
     "enhance_files": "corpus.enhance",
 }
@@ -66,7 +67,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command can answer ``--help`` without loading torch."""
-    if name in ("functional", "metrics", "reference"):
+    if name in ("functional", "metrics", "presets", "reference"):
         return importlib.import_module(f"torch_bf.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'torch_bf' has no attribute {name!r}")

@@ -6,12 +6,14 @@ axes broadcast, so an SCM may be per frequency or per frame. A filter W is appli
 equations: unlike the modules they have no guard, and a singular SCM gives NaN.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_bf.precision import product
+from torch_bf.precision import product, weighted_outer_sum
 
 __all__ = [
     "apply_weights",
@@ -76,7 +78,7 @@ def spatial_covariance(x: Tensor, mask: Tensor | None = None) -> Tensor:
         return product(x, x.mH) / max(1, x.shape[-1])
     total = mask.sum(-1, keepdim=True)
     weights = (mask / torch.where(total > 0, total, 1)).to(x.real.dtype)
-    return product(x * weights[..., None, :], x.mH)
+    return weighted_outer_sum(x, weights)
 
 
 def update_scm(scm: Tensor, x: Tensor, beta: Tensor | float, mask: Tensor | float = 1.0) -> Tensor:
@@ -215,17 +217,45 @@ def apply_weights(weights: Tensor, x: Tensor) -> Tensor:
     return (weights.conj() * x.movedim(-3, -1)[..., None]).sum(-2).movedim(-1, -3)
 
 
-def _quietest(level: Tensor, heard: Tensor, share: float) -> Tensor:
-    """A mask for the lowest share of each bin. Its edge is a ramp, so rounding flips no frame."""
-    ranked = torch.where(heard, level, torch.inf).sort(dim=-1).values
-    rank = (heard.sum(-1, keepdim=True) * share).long().clamp(max=level.shape[-1] - 1)
-    ramp = (1.05 - level / ranked.gather(-1, rank)) * 10
-    return torch.where(heard, ramp.clamp(0, 1), 0)
+def _sorted_at(rows: Tensor, ranks: Tensor) -> Tensor:
+    return rows.sort()[0].gather(-1, ranks)
 
 
-def _box_sum(values: Tensor, bins: int, frames: int) -> Tensor:
-    padded = torch.nn.functional.pad(values, (frames // 2, (frames - 1) // 2, bins // 2, bins // 2))
-    return padded.unfold(-2, bins, 1).sum(-1).unfold(-1, frames, 1).sum(-1)
+def _box_sum(values: Tensor) -> Tensor:
+    """Over 9 bins and 10 frames."""
+    v = pad(values.mT, (4, 4, 5, 4))
+    v = v[..., :-2] + v[..., 1:-1] + v[..., 2:]
+    v = v[..., :-6] + v[..., 3:-3] + v[..., 6:]
+    pairs = v[..., :-1, :] + v[..., 1:, :]
+    fours = pairs[..., :-2, :] + pairs[..., 2:, :]
+    return (fours[..., :-6, :] + fours[..., 4:-2, :] + pairs[..., 8:, :]).mT
+
+
+@torch.no_grad()
+def quiet_points(
+    power: Tensor,
+    heard: Tensor,
+    mean_scm: Callable[[Tensor], Tensor],
+    white_power: Callable[[Tensor], Tensor],
+    ranked_at: Callable[[Tensor, Tensor], Tensor] = _sorted_at,
+) -> Tensor:
+    """:func:`estimate_noise_scm`'s mask, from whichever kernels give an SCM and ``|L⁻¹x|²``."""
+    count, neighbours = heard.sum(-1, keepdim=True), _box_sum(heard.to(power.dtype)).clamp(min=1)
+
+    def quietest(level: Tensor, share: float) -> Tensor:
+        """Its edge is a ramp, so rounding flips no frame."""
+        rows = torch.where(heard, level, torch.inf).contiguous()
+        limit = ranked_at(rows, (count * share).long().clamp(max=level.shape[-1] - 1))
+        ramp = torch.addcdiv(level.new_full((), 10.5), level, limit, value=-10)
+        return ramp.clamp(0, 1).nan_to_num(0) * heard
+
+    mask = quietest(power, 0.2)
+    for _ in range(3):
+        scm = load_diagonal(mean_scm(mask), 1e-4)
+        identity = torch.eye(scm.shape[-1], dtype=scm.dtype, device=scm.device)
+        lower = torch.linalg.cholesky_ex(torch.where(count[..., None] > 0, scm, identity))[0]
+        mask = quietest(_box_sum(white_power(lower)) / neighbours, 0.25)
+    return mask
 
 
 def estimate_noise_scm(x: Tensor) -> Tensor:
@@ -243,16 +273,12 @@ def estimate_noise_scm(x: Tensor) -> Tensor:
     power = torch.view_as_real(x.detach().resolve_conj()).square().sum(-3).sum(-1)
     heard = (power > limits.tiny**0.8) & (power < limits.tiny**-0.8)
     x = torch.where(heard[..., None, :], x, 0).transpose(-3, -2)
-    with torch.no_grad():
-        mask = _quietest(power, heard, 0.2)
-        neighbours = _box_sum(heard.to(power.dtype), 9, 10).clamp(min=1)
+
+    def white_power(lower: Tensor) -> Tensor:
         identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
-        for _ in range(3):
-            scm = load_diagonal(spatial_covariance(x, mask), 1e-4)
-            scm = torch.where(heard.any(-1)[..., None, None], scm, identity)
-            lower = torch.linalg.cholesky_ex(scm)[0]
-            whitener = torch.linalg.solve_triangular(lower, identity, upper=False)
-            white = product(whitener, x.transpose(-3, -2))
-            level = torch.view_as_real(white).square().sum(-3).sum(-1)
-            mask = _quietest(_box_sum(level, 9, 10) / neighbours, heard, 0.25)
-    return spatial_covariance(x, mask)
+        whitener = torch.linalg.solve_triangular(lower, identity, upper=False)
+        return torch.view_as_real(product(whitener, x.transpose(-3, -2))).square().sum(-3).sum(-1)
+
+    return spatial_covariance(
+        x, quiet_points(power, heard, lambda m: spatial_covariance(x, m), white_power)
+    )

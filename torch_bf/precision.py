@@ -50,6 +50,11 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
+def weighted_outer_sum(x: Tensor, weights: Tensor, other: Tensor | None = None) -> Tensor:
+    """``Σ w x otherᴴ`` over time, for signals ``(..., channel, time)``. ``other`` defaults to x."""
+    return product(x * weights[..., None, :], (x if other is None else other).mH)
+
+
 def guarded(tensor: Tensor) -> Tensor:
     """The tensor in a precision whose products are not reduced."""
     return widest(tensor) if tensor.dtype in _SINGLE and _is_reduced(tensor.device.type) else tensor

@@ -8,9 +8,9 @@ import torch
 
 from tests.helpers import COMMAND, error, read, write_noise
 from torch_bf import Enhancer, ModPMWF
-from torch_bf.audio import presets
 from torch_bf.cli import configs, main, options
 from torch_bf.ops.cpu import launch
+from torch_bf.presets import curves
 
 
 def run(*arguments):
@@ -25,14 +25,14 @@ def test_demo(tmp_path, capsys):
     assert (tmp_path / "spectrograms.png").exists()
 
 
-@pytest.mark.parametrize("method", presets.METHODS)
+@pytest.mark.parametrize("method", curves.METHODS)
 def test_enhance_with_each_method(method, tmp_path):
     assert method in options.METHODS
     waveform, noise = write_noise(tmp_path / "a.wav"), write_noise(tmp_path / "n.wav", seed=1)
     extra = ("--method", method, "--noise", tmp_path / "n.wav", "--reference-channel", "all")
     assert run("enhance", tmp_path / "a.wav", "-o", tmp_path / "b.wav", *extra) == 0
     assert (
-        error(read(tmp_path / "b.wav"), Enhancer(presets.build_method(method))(waveform, noise))
+        error(read(tmp_path / "b.wav"), Enhancer(curves.build_method(method))(waveform, noise))
         < 1e-3
     )
 

@@ -17,9 +17,9 @@ import torch
 import torch_bf
 from tests.helpers import COMMAND, error, read, write_noise
 from torch_bf import Enhancer
-from torch_bf.audio import noise
-from torch_bf.audio.live import LiveStream
 from torch_bf.corpus.journal import REPORT
+from torch_bf.pipeline import noise
+from torch_bf.pipeline.stream import LiveStream
 
 enhance_files = functools.partial(torch_bf.enhance_files, preset="tuned")
 

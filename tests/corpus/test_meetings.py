@@ -7,7 +7,7 @@ import soundfile as sf
 import torch
 
 from tests.commands import RATE, enhance, outputs, record, write
-from torch_bf import enhance_files, metrics
+from torch_bf import enhance_files, metrics, presets
 from torch_bf.corpus import meetings, sharding
 from torch_bf.corpus.jobs import Job
 from torch_bf.simulation import rooms, scenes
@@ -72,10 +72,12 @@ def test_a_dead_microphone_is_left_out_and_named():
     assert np.mean(gains(scene, mixture, results)) > 4
 
 
-def test_a_turn_longer_than_a_stretch_goes_in_pieces(monkeypatch):
-    monkeypatch.setattr(meetings, "STRETCH_SECONDS", 1.2)
+def test_a_turn_longer_than_a_stretch_goes_in_pieces():
     scene, mixture = meeting()
-    assert np.mean(gains(scene, mixture, enhance_files("a.wav", "out", rttm="a.rttm"))) > 4
+    results = enhance_files(
+        "a.wav", "out", rttm="a.rttm", preset=presets.Meeting(stretch_seconds=1.2)
+    )
+    assert np.mean(gains(scene, mixture, results)) > 4
 
 
 def test_rttm_as_diarisers_write_it():

@@ -4,7 +4,7 @@ from torch.nn.functional import max_pool1d
 
 import torch_bf
 from tests.helpers import CASES, MIXTURE, VARIED, cases, error, hard_inputs, random_scm, spectrogram
-from torch_bf.audio.noise import recorded_scm
+from torch_bf.pipeline.noise import recorded_scm
 
 STFT = torch_bf.Enhancer(torch_bf.ModPMWF()).stft
 

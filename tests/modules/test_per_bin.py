@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import error, hard_inputs, spectrogram
 from torch_bf import CACGMM, WPD, WPE, OnlineWPE, functional, reference
-from torch_bf.audio.stft import STFT
+from torch_bf.pipeline.stft import STFT
 from torch_bf.simulation import acoustics, rooms, speech
 
 backends = pytest.mark.parametrize("backend", ["numba", "torch"])

@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import pad
 
 from torch_bf import Enhancer, PostFilterNetwork
-from torch_bf.audio import presets
+from torch_bf.presets import parts as presets
 
 
 def random_network(ahead):

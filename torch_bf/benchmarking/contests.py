@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_bf import functional, reference
-from torch_bf.audio import presets
-from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.stft import STFT
 from torch_bf.benchmarking import baselines, timing
 from torch_bf.benchmarking.timing import Contestant
+from torch_bf.enhancer import Enhancer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.ops.fused.graph import LEAVES
 from torch_bf.ops.fused.program import Kernel, Trace
 from torch_bf.ops.recursion import Options
 from torch_bf.ops.recursions import PMWF
+from torch_bf.pipeline.stft import STFT
+from torch_bf.presets import curves
 
 RATE = 16000
 FRAME_RATE = 200
@@ -55,7 +55,7 @@ class Contest:
         self.noise = torch.randn(size.batch, size.microphones, 2 * RATE).to(device)
         self.x = STFT(RATE)(self.waveform)
         self.config: dict[str, Any] = {"loading": ICE_LOADING} if method in ("isce", "imce") else {}
-        self.beamformer = presets.build_method(method, **self.config).to(device)
+        self.beamformer = curves.build_method(method, **self.config).to(device)
         self.known: dict[str, Any] = {}
         if isinstance(self.beamformer, NoiseBasedBeamformer):
             self.known = {"noise_scm": functional.spatial_covariance(STFT(RATE)(self.noise))}
@@ -73,7 +73,7 @@ class Contest:
         sample, sample_known = x[:1, ..., :SAMPLE_FRAMES], {n: v[:1] for n, v in known.items()}
         arrays = {name: value.cpu().numpy() for name, value in sample_known.items()}
         portable, seconds = (
-            presets.build_method(self.method, backend="torch", **self.config).to(x.device),
+            curves.build_method(self.method, backend="torch", **self.config).to(x.device),
             sample.shape[-1] / FRAME_RATE,
         )
         compared = slice(None if known else ICE_FRAMES)

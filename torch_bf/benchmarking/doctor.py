@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torch_bf import __version__, functional, reference
-from torch_bf.audio import presets
 from torch_bf.benchmarking import timing
 from torch_bf.files.limits import check_limits
 from torch_bf.modules import CACGMM, WPE, ModPMWF
@@ -21,6 +20,7 @@ from torch_bf.modules.guided import GuidedMWF
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.ops import dispatch
 from torch_bf.ops.cpu.caching import cache_folder
+from torch_bf.presets import curves
 
 PACKAGES = ("torch", "triton", "numba", "llvmlite", "numpy", "soundfile", "av", "pytorch-lightning")
 TOLERANCE = 5e-3
@@ -56,7 +56,7 @@ def _why(name: str, options: Any, x: Tensor) -> str:
 
 def _backends(x: Tensor) -> Iterator[str]:
     scm = functional.spatial_covariance(x)
-    modules = {name: presets.build_method(name, backend="torch") for name in presets.METHODS}
+    modules = {name: curves.build_method(name, backend="torch") for name in curves.METHODS}
     for name, module in {**modules, "live": GuidedMWF(backend="torch")}.items():
         sources: dict[str, Any] = {"blind": {}}
         sources |= (

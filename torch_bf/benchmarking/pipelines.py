@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.stft import STFT
 from torch_bf.benchmarking import timing
 from torch_bf.benchmarking.contests import RATE, Size
 from torch_bf.benchmarking.timing import Contestant
 from torch_bf.corpus.enhance import enhance_files
+from torch_bf.enhancer import Enhancer
 from torch_bf.files.turns import Turn, rttm_line
 from torch_bf.files.writing import write_audio
 from torch_bf.modules import WPE, HybridMWF
 from torch_bf.modules.network import MaskEstimator
+from torch_bf.pipeline.stft import STFT
 from torch_bf.simulation import rooms, scenes
 
 MODES = ("offline", "noise", "meeting", "hop")

@@ -42,10 +42,10 @@ def add_stream_options(parser: argparse.ArgumentParser) -> None:
 
 def chosen_for_stream(options: argparse.Namespace) -> tuple[Any, Any]:
     """The enhancer, and its noise: ``"online"`` or a waveform."""
-    from torch_bf.audio.choice import EnhancerChoice, read_noise
-    from torch_bf.audio.noise import NOISE_MODES
+    from torch_bf.choice import EnhancerChoice, read_noise
     from torch_bf.files.limits import check_limits
     from torch_bf.files.recording import Recording
+    from torch_bf.pipeline.noise import NOISE_MODES
 
     named = (options.method, options.preset, options.model, options.reference_channel)
     choice = EnhancerChoice(*named, options.network, default="live")

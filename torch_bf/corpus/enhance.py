@@ -9,9 +9,7 @@ from pathlib import Path
 
 import torch
 
-from torch_bf.audio.choice import EnhancerChoice
-from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.noise import NOISE_MODES
+from torch_bf.choice import EnhancerChoice
 from torch_bf.corpus import grouping, sharding
 from torch_bf.corpus.discovery import Found, discover
 from torch_bf.corpus.jobs import FileResult, Job, Outcome, identity, place
@@ -21,8 +19,11 @@ from torch_bf.corpus.meetings import turn_jobs
 from torch_bf.corpus.outputs import MONO_NOTE
 from torch_bf.corpus.share import Destination, warn, work
 from torch_bf.corpus.worker import WorkSettings
+from torch_bf.enhancer import Enhancer
 from torch_bf.files import folders, manifest, writing
 from torch_bf.files.recording import Recording
+from torch_bf.pipeline.noise import NOISE_MODES
+from torch_bf.presets import Live, Meeting, Offline
 
 AnyPath = str | os.PathLike[str]
 
@@ -92,7 +93,7 @@ def enhance_files(
     output: AnyPath,
     *,
     method: str | None = None,
-    preset: AnyPath | None = None,
+    preset: AnyPath | Offline | Live | Meeting | None = None,
     model: AnyPath | Enhancer | None = None,
     network: str | Sequence[str] | None = None,
     noise: AnyPath | Sequence[AnyPath] = "auto",
@@ -116,7 +117,7 @@ def enhance_files(
         output: A folder, or a ``.wav`` or ``.flac`` file for a single recording.
         method: A beamformer at its own defaults, such as ``"mod-pmwf"``.
         preset: As for :meth:`Enhancer.from_preset`. The default is ``"offline"``, or ``"live"``
-            with ``noise="online"``.
+            with ``noise="online"``. With ``rttm``, a :class:`~torch_bf.presets.Meeting`.
         model: An enhancer, or the file of a saved one.
         network: ``"off"`` for a preset without its network, or ``"module:Class"`` for each network
             of your own in a saved model.
@@ -146,7 +147,14 @@ def enhance_files(
             f"subtype must be one of {', '.join(writing.SUBTYPE_BYTES)}, found {subtype!r}"
         )
     mode = noise if isinstance(noise, str) and noise in NOISE_MODES else "recording"
-    unused = {"method": method, "model": model, "noise": mode != "auto" and noise}
+    if isinstance(preset, Meeting) and rttm is None:
+        raise ValueError("the preset Meeting needs turns: give rttm, or use separate")
+    meeting, preset = (preset, None) if isinstance(preset, Meeting) else (Meeting(), preset)
+    unused: dict[str, object] = {
+        "method": method,
+        "model": model,
+        "noise": mode != "auto" and noise,
+    }
     unused["preset"] = preset != "offline" and preset
     if rttm is not None and (given := [f"{name} {v}" for name, v in unused.items() if v]):
         raise ValueError(f"turns have a separation of their own, and take no {given[0]}")
@@ -164,7 +172,7 @@ def enhance_files(
     jobs = [replace(job, noise=job.noise or noise_files) for job in found.jobs]
     named = {*sources, *found.named, *choice.files, *(p for j in jobs for p in j.inputs + j.noise)}
     if rttm is not None:
-        jobs, named = turn_jobs(jobs, Path(rttm), join), {*named, Path(rttm)}
+        jobs, named = turn_jobs(jobs, Path(rttm), join, meeting), {*named, Path(rttm)}
     to_file, read = _is_one_file(target, jobs), set(map(identity, named))
     folder = target.parent if to_file else target
     if folder.exists() and not folder.is_dir():
@@ -177,7 +185,7 @@ def enhance_files(
     to = Destination(None if to_file else folder, overwrite, corpora)
 
     selected = None if channels is None else list(channels)
-    settings = WorkSettings(choice, mode, selected, subtype, batch_seconds, chunk_seconds)
+    settings = WorkSettings(choice, mode, selected, subtype, batch_seconds, chunk_seconds, meeting)
     run = functools.partial(work, settings, to, progress)
     if devices > 1 or sharding.launched_processes() > 1:
         outcomes, reports = sharding.run_sharded(run, jobs, chosen_device, devices)

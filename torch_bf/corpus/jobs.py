@@ -10,6 +10,7 @@ from typing import NamedTuple
 from torch_bf.files.entries import Entry
 from torch_bf.files.turns import Turn
 from torch_bf.files.writing import OUTPUT_SUFFIXES
+from torch_bf.separation.guided import Stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +26,8 @@ class Job:
     entry: Entry | None = None
     manifest: Path | None = None
     turn: Turn | None = None
-    stretch: "Stretch | None" = None
+    stretch: Stretch | None = None
     index: int = 0
-
-
-class Stretch(NamedTuple):
-    """Seconds of a meeting that hold some turns whole, and all the turns within earshot."""
-
-    start: float
-    end: float
-    turns: tuple[Turn, ...]
 
 
 class FileResult(NamedTuple):

@@ -75,8 +75,9 @@ class Journal:
     def _version_1_key(job: Job, settings: str) -> str:
         return _hashed([settings, _facts((*job.inputs, *job.noise, job.output))])
 
-    def finished(self, job: Job, settings: str, key: str) -> Outcome | None:
+    def finished(self, job: Job, settings: str) -> Outcome | None:
         with contextlib.suppress(OSError, KeyError, TypeError):
+            key = self.key(job, settings)
             [(_, size, time)], stamps = _facts([job.output]), _stamps(job)
             for entry in reversed(entries := self._entries.get(self._name(job.output), [])):
                 if (

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_bf.audio.microphones import DEAD_DB
 from torch_bf.corpus.jobs import Job, Outcome, outcome
 from torch_bf.corpus.journal import Journal
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.files.writing import SUBTYPE_BYTES, held_subtype, write_audio
+from torch_bf.stages.microphones import DEAD_DB
 
 MONO_NOTE = "one channel: no spatial filtering is possible"
 # A microphone that is left out for less than this is not worth a note.

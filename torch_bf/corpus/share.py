@@ -13,14 +13,17 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from torch_bf.audio import presets, separation, storage
-from torch_bf.audio.choice import EnhancerChoice
+from torch_bf import storage
+from torch_bf.choice import EnhancerChoice
+from torch_bf.corpus.fingerprints import released_fingerprints
 from torch_bf.corpus.jobs import Job, Outcome, failure
 from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.meetings import MeetingWorker, turn_of
 from torch_bf.corpus.outputs import Task, Writer
 from torch_bf.corpus.worker import Worker, WorkSettings
 from torch_bf.files.recording import Recording
+from torch_bf.presets import Meeting, curves
+from torch_bf.separation import guided
 
 logger = logging.getLogger("torch_bf")
 
@@ -62,22 +65,26 @@ class _Planner:
         # Segments and turns share a file, and a compressed one is decoded to learn its length.
         self._opened = functools.lru_cache(64)(Recording)
 
-    def _describe(self, rate: int, is_turn: bool) -> str:
-        settings = self._settings
+    def _describe(self, rate: int, is_turn: bool) -> list[str]:
+        """The settings as this release writes them in a key, and then as earlier ones did."""
+        settings, choice = self._settings, self._settings.choice
         if is_turn:
-            model = f"turns {separation.VERSION} {settings.choice.reference}"
+            changed = "" if settings.meeting == Meeting() else f" {settings.meeting}"
+            models = [f"turns {guided.VERSION} {choice.reference}{changed}"]
         else:
-            model = storage.fingerprint(settings.choice.at(rate))
-        return str((model, settings.noise_mode, settings.channels, settings.subtype))
+            models = [storage.fingerprint(choice.at(rate))]
+            models += released_fingerprints(choice, rate) if self._journal else ()
+        shared = settings.noise_mode, settings.channels, settings.subtype
+        return [str((model, *shared)) for model in dict.fromkeys(models)]
 
     def _released_settings(self, rate: int) -> Iterator[str]:
         """What a run that left a version 1 journal and no report is likely to have used."""
         settings = self._settings
-        names = [(None, "tuned"), (None, "paper"), *((method, None) for method in presets.METHODS)]
+        names = [(None, "tuned"), (None, "paper"), *((method, None) for method in curves.METHODS)]
         references: set[Any] = {0, "all", settings.choice.reference or 0} - {"auto"}
         for (method, preset), reference in itertools.product(names, references):
-            model = storage.fingerprint(EnhancerChoice(method, preset, None, reference).at(rate))
-            for mode in ("auto", "online", "recording"):
+            models = released_fingerprints(EnhancerChoice(method, preset, None, reference), rate)
+            for model, mode in itertools.product(set(models), ("auto", "online", "recording")):
                 for channels, subtype in ((settings.channels, settings.subtype), (None, None)):
                     yield str((model, mode, channels, subtype))
 
@@ -103,9 +110,10 @@ class _Planner:
             turn_of(recording, job.turn)
         if journal is None:
             return Task(job, recording)
-        key = journal.key(job, described)
-        if earlier := journal.finished(job, described, key):
-            return earlier
+        key = journal.key(job, described[0])
+        for one in described if os.path.exists(job.output) else ():
+            if earlier := journal.finished(job, one):
+                return earlier
         released = functools.partial(self._released, recording.sample_rate)
         refusal = self._to.refusal(job.output, journal)
         if refusal and not journal.wrote_in_version_1(job, released):
@@ -154,7 +162,9 @@ def work(
     ) as bar:
         write = Writer(settings.subtype, journal, lambda s: bar.update(min(s, bar.total - bar.n)))
         if any(task.job.turn for task in tasks):
-            running = MeetingWorker(settings.choice.reference, device, write).run(tasks)
+            running = MeetingWorker(settings.choice.reference, settings.meeting, device, write).run(
+                tasks
+            )
         else:
             running = Worker(settings, device, write).run(tasks)
         for found in running:

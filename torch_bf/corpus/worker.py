@@ -11,16 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.audio.chain import Chain, Findings
-from torch_bf.audio.choice import EnhancerChoice, read_noise
-from torch_bf.audio.noise import NoiseRecording, NoiseSource
-from torch_bf.audio.stft import sanitised
+from torch_bf.choice import EnhancerChoice, read_noise
 from torch_bf.corpus.jobs import Outcome, failure
 from torch_bf.corpus.outputs import Observations, Task, Writer
 from torch_bf.corpus.transfers import Transfers, prefetched
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.modules.checks import check_reference
+from torch_bf.pipeline.noise import NoiseRecording, NoiseSource
+from torch_bf.pipeline.stft import sanitised
+from torch_bf.presets import Meeting
+from torch_bf.route import Findings, Route
 
 LEAST_CHUNK_FRAMES = 1024
 CPU_BATCH_SECONDS = 60.0
@@ -38,6 +39,7 @@ class WorkSettings:
     subtype: str | None
     batch_seconds: float | None
     chunk_seconds: float
+    meeting: Meeting = Meeting()
 
 
 class Loaded(NamedTuple):
@@ -52,7 +54,7 @@ def _out_of_memory(error: Exception) -> bool:
 
 
 def _observe(seen: Observations, found: Findings, item: int, rate: int) -> None:
-    reference, left_out = found
+    reference, left_out, _ = found
     seen.chosen = isinstance(reference, Tensor)
     seen.reference = int(reference[item]) if isinstance(reference, Tensor) else reference
     seen.left_out = [] if left_out is None else (left_out[item] / rate).tolist()
@@ -87,7 +89,7 @@ class Worker:
     def _shape(task: Task) -> tuple[int, int, int]:
         return task.recording.channels, task.recording.sample_rate, task.recording.frames
 
-    def _build_route(self, rate: int) -> Chain:
+    def _build_route(self, rate: int) -> Route:
         return self.settings.choice.at(rate).to(self.device).route()
 
     def _chunk_frames(self, task: Task) -> int:
@@ -152,7 +154,7 @@ class Worker:
     @torch.no_grad()
     def _enhance_together(self, tasks: list[Task], padded: Tensor) -> Callable[[], Any]:
         up, frames = self._transfers.up, [task.recording.frames for task in tasks]
-        lengths = None if frames[0] == frames[-1] else up(torch.tensor(frames))
+        lengths = None if frames[0] == frames[-1] else torch.tensor(frames)
         route = self._route(tasks[0].recording.sample_rate)
         output, found = route.run(up(padded), self._noise(tasks), lengths, in_pieces=True)
         return self._transfers.down(output, *found)
@@ -190,7 +192,9 @@ class Worker:
         @torch.no_grad()
         def outputs() -> Iterator[Samples]:
             found = list[Findings]()
-            for output in self._route(rate).run_long(read, frames, self._noise([task]), found):
+            for output in self._route(rate).run_long(
+                read, (channels, frames), self._noise([task]), found
+            ):
                 yield np.asarray(output[0].cpu())
             _observe(seen, found[-1], 0, rate)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torch_bf import metrics
-from torch_bf.audio.enhancer import Enhancer
+from torch_bf.enhancer import Enhancer
 from torch_bf.evaluation import figures
 from torch_bf.files.writing import write_audio
 from torch_bf.simulation import rooms, scenes

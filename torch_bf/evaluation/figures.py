@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torch_bf.audio.noise import recorded_scm
-from torch_bf.audio.stft import STFT
 from torch_bf.modules import ModPMWF
+from torch_bf.pipeline.noise import recorded_scm
+from torch_bf.pipeline.stft import STFT
 from torch_bf.simulation import acoustics, noises, rooms, speech
 from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.config import SceneConfig

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bf import functional
-from torch_bf.audio import presets
-from torch_bf.audio.choice import EnhancerChoice
-from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.noise import recorded_scm
-from torch_bf.audio.stft import STFT
+from torch_bf import functional, presets
+from torch_bf.choice import EnhancerChoice
+from torch_bf.enhancer import Enhancer
 from torch_bf.modules import PMWF
+from torch_bf.pipeline.noise import recorded_scm
+from torch_bf.pipeline.stft import STFT
+from torch_bf.presets import curves
 from torch_bf.simulation.scene_sets import Case
 
 UNPROCESSED, NARA_WPE = "unprocessed", "nara-wpe"
@@ -103,14 +103,14 @@ def _enhancer(spec: str, case: Case, reference: int | None) -> tuple[Enhancer, s
     if name == "imce":  # As in the paper, it is told the number of talkers.
         options.setdefault("sources", min(case.facts["talkers"], len(case.signals["mixture"])))
     try:
-        if name in presets.METHODS:
-            enhancer = Enhancer(presets.build_method(name, **options), rate)
+        if name in curves.METHODS:
+            enhancer = Enhancer(curves.build_method(name, **options), rate)
         elif name in presets.PRESETS or name.endswith(".json"):
             enhancer = Enhancer.from_preset(name, rate, **options)
         elif Path(name).is_file() and not options:
             return _saved(name, "all" if reference is None else str(reference)).at(rate), mode
         else:
-            known = ", ".join([*presets.METHODS, *presets.PRESETS, *_FUNCTIONS, NARA_WPE])
+            known = ", ".join([*curves.METHODS, *presets.PRESETS, *_FUNCTIONS, NARA_WPE])
             raise ValueError(
                 f"a method is one of {known}, a saved enhancer or py:module.function; "
                 f"found {spec!r}"

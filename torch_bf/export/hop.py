@@ -7,19 +7,20 @@ import onnx
 import torch
 from torch import Tensor
 
-from torch_bf.audio.beamforming import Beamforming, PostFilter, restored_share
-from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.microphones import StandIn, stand_ins
-from torch_bf.audio.noise import NoiseRecording
-from torch_bf.audio.restraint import LiveRestraint, given_back
-from torch_bf.audio.stage import Context
-from torch_bf.audio.stft import STFT
+from torch_bf.enhancer import Enhancer
 from torch_bf.export.graph import GraphBuilder
 from torch_bf.export.recursions import one_frame
 from torch_bf.files.atomic import atomic_path
 from torch_bf.modules import checks
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.ops.recursion import EXACT
+from torch_bf.pipeline.noise import NoiseRecording
+from torch_bf.pipeline.signal import Call
+from torch_bf.pipeline.stft import STFT
+from torch_bf.stages.beamforming import Beamforming
+from torch_bf.stages.dry_mix import CausalDryMix
+from torch_bf.stages.microphones import StandIn, stand_ins
+from torch_bf.stages.post_filter import PostFilter, restored_share
 
 FORMAT_VERSION = 1
 MOST_CHANNELS = 16
@@ -53,10 +54,8 @@ def _stand_in(graph: GraphBuilder, x: str, like: Tensor) -> str:
     return graph.traced(replaced, [torch.zeros(len(like), 2, like.shape[1])], [x])[0]
 
 
-def _beamform(
-    graph: GraphBuilder, stage: Beamforming, x: str, like: Tensor, context: Context
-) -> str:
-    bound, mask = stage.beamformer.bind(like, **stage.with_noise({}, context)), None
+def _beamform(graph: GraphBuilder, stage: Beamforming, x: str, like: Tensor, call: Call) -> str:
+    bound, mask = stage.beamformer.bind(like, **stage.with_noise({}, call, like)), None
     rows = graph("Reshape", x, [-1, like.shape[1]])
     for recursion in bound.recursions:
         if recursion.options.iterations == EXACT:
@@ -85,10 +84,10 @@ def _post_filter(graph: GraphBuilder, stage: PostFilter, y: str, mixture: str, s
     return found
 
 
-def _restrain(graph: GraphBuilder, y: str, mixture: str, size: Tensor) -> str:
+def _dry_mix(graph: GraphBuilder, stage: CausalDryMix, y: str, mixture: str, size: Tensor) -> str:
     def step(y: Tensor, mixture: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         energies = torch.stack([mixture - y, y]).square().sum((2, 3), keepdim=True)
-        back, state = given_back(energies, state)
+        back, state = stage.dry_share(energies, state)
         return y + (mixture - y) * back, state
 
     first = torch.zeros(2, len(size), 1, 1)
@@ -105,7 +104,7 @@ def _check(enhancer: Enhancer, channels: int) -> None:
     checks.check_reference(enhancer.reference_channel, channels)
     for stage in enhancer.stages:
         own = getattr(stage, "estimator", None) or getattr(stage, "network", None)
-        known = type(stage) in (StandIn, Beamforming, PostFilter, LiveRestraint)
+        known = type(stage) in (StandIn, Beamforming, PostFilter, CausalDryMix)
         if not known or (own is not None and type(own) is not PostFilterNetwork):
             name = type(getattr(stage, "wpe", own or stage)).__name__
             raise ValueError(
@@ -126,7 +125,7 @@ def export(
     """
     _check(enhancer, channels)
     stft, graph, reference = enhancer.stft, GraphBuilder(), enhancer.reference_channel
-    context = enhancer.route().context("online" if noise is None else NoiseRecording(noise), None)
+    call = enhancer.route().call("online" if noise is None else NoiseRecording(noise), None)
     x = mixture = _analyse(graph, stft, channels)
     count, outputs = channels, channels if reference is None else 1
 
@@ -136,7 +135,7 @@ def export(
     for stage in enhancer.stages:
         like = torch.zeros(count, stft.bins, 1, dtype=torch.complex64)
         if isinstance(stage, Beamforming):
-            x = _beamform(graph, stage, x, like, context)
+            x = _beamform(graph, stage, x, like, call)
             count = count if stage.beamformer.reference_channel is None else 1
         elif isinstance(stage, StandIn):
             x = mixture = _stand_in(graph, x, like)
@@ -145,8 +144,8 @@ def export(
             size, count = torch.zeros(outputs, 2, stft.bins), outputs
             if isinstance(stage, PostFilter):
                 x = _post_filter(graph, stage, *pair, size)
-            else:
-                x = _restrain(graph, *pair, size)
+            elif isinstance(stage, CausalDryMix):
+                x = _dry_mix(graph, stage, *pair, size)
     output = _synthesise(graph, stft, at_reference(x, count), outputs)
     model = graph.model([channels, stft.hop], output, [channels, stft.hop][reference is not None :])
     sizes = {"format_version": FORMAT_VERSION, "sample_rate": enhancer.sample_rate}

@@ -46,6 +46,17 @@ def check_channels(name: str, tensor: Tensor, axis: int, layout: str) -> None:
         )
 
 
+def check_waveform(name: str, waveform: Any) -> None:
+    layout = "(..., channel, time)"
+    if not isinstance(waveform, Tensor) or not waveform.is_floating_point():
+        raise TypeError(
+            f"{name} must be a real floating-point tensor {layout}, found {describe(waveform)}"
+        )
+    if waveform.ndim < 2:
+        raise ValueError(f"{name} must be {layout}, found shape {tuple(waveform.shape)}")
+    check_channels(name, waveform, -2, layout)
+
+
 def check_spectrogram(name: str, x: Any) -> None:
     layout = "(..., channel, freq, time)"
     if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):

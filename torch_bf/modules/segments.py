@@ -91,8 +91,6 @@ def weights(
     """
     (batch, count, channels), spans = working.shape, spans.to(x.real.dtype)
     pairs = (working[..., None] & working[..., None, :]).flatten(-2)[..., None]
-    unit = columns[..., None, :] == torch.arange(channels, device=x.device)[:, None]
-    unit = unit.flatten(0, 1)[:, :, None].to(x.dtype)
     backend = sums.backend_for("guided_weights", x, backend)
 
     def solve(x: Tensor, *planes: Tensor) -> Tensor:
@@ -102,12 +100,9 @@ def weights(
             total = product(spans, mask.sum(-1).reshape(batch, spans.shape[-1], -1))
             scm = product(spans, scm).view(batch, count, channels**2, -1)
             scms.append(scm * (pairs / total.clamp(min=1e-12)[:, :, None]))
-        inputs = [
-            unit.expand(-1, -1, x.shape[1], -1),
-            planes[2].repeat_interleave(count, 0)[:, None],
-            planes[3][None],
-        ]
-        found = sums.run("guided_weights", backend, inputs, torch.cat(scms, 2).flatten(0, 1))[0]
+        settings = planes[2].repeat_interleave(count, 0), planes[3]
+        packed = torch.cat(scms, 2).flatten(0, 1)
+        found = sums.guided_weights(packed, columns.flatten(0, 1), *settings, backend)
         return found.transpose(1, 2)
 
     # The kernels need no more memory than the SCMs; the portable backend needs many times that.

@@ -4,10 +4,11 @@ Spectrograms here are ``(batch, channel, freq, time)``, and SCMs packed as
 :mod:`torch_bf.ops.packing` packs them, ``(batch, M², freq)``.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_bf import functional
 from torch_bf.modules import checks
@@ -15,7 +16,7 @@ from torch_bf.modules.binding import flatten_signal
 from torch_bf.ops import dispatch, whole
 from torch_bf.ops.packing import pack, unpack
 from torch_bf.ops.recursion import Options, Slot
-from torch_bf.precision import product
+from torch_bf.precision import weighted_outer_sum
 
 # Beyond this, matrix products are as fast as the unrolled kernels, and need no compiling.
 MOST_FUSED_CHANNELS = 16
@@ -46,8 +47,7 @@ def scm_sum(x: Tensor, mask: Tensor, backend: str) -> Tensor:
     backend, channels = backend_for("scm_sum", x, backend), x.shape[1]
     if backend != "torch":
         return run("scm_sum", backend, [x, mask[:, None]], rows=channels**2)[1]
-    x = x.transpose(1, 2)
-    sums = product(x * mask[:, :, None], x.mH)
+    sums = weighted_outer_sum(x.transpose(1, 2), mask)
     return pack(_slots(channels), {"matrix": sums}, mask[..., 0])
 
 
@@ -64,6 +64,20 @@ def white_power(x: Tensor, lower: Tensor, backend: str) -> Tensor:
     return run("white_power", backend_for("white_power", x, backend), [x], factor)[0][:, 0]
 
 
+def guided_weights(
+    scms: Tensor, columns: Tensor, loading: Tensor, mu: Tensor, backend: str
+) -> Tensor:
+    """Columns of :mod:`torch_bf.ops.recursions.guided`'s W, ``(batch, channel, freq, column)``.
+
+    ``scms`` are the speech's and then the noise's, ``columns`` is ``(batch, column)``, and the
+    settings are ``(batch or 1, freq, 1)``.
+    """
+    channels = torch.arange(math.isqrt(scms.shape[1] // 2), device=scms.device)
+    unit = (columns[:, None, None] == channels[:, None, None]).to(scms.dtype.to_complex())
+    inputs = [unit.expand(-1, -1, scms.shape[-1], -1), loading[:, None], mu[:, None]]
+    return run("guided_weights", backend_for("guided_weights", unit, backend), inputs, scms)[0]
+
+
 def _ranked_at(rows: Tensor, ranks: Tensor) -> Tensor:
     """NumPy selects and sorts with vector instructions, about ten times faster."""
     if not checks.is_readable(rows):
@@ -73,25 +87,6 @@ def _ranked_at(rows: Tensor, ranks: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(rows.numpy())).gather(-1, ranks)
 
 
-def _quietest(level: Tensor, heard: Tensor, count: Tensor, share: float) -> Tensor:
-    rows = torch.where(heard, level, torch.inf).contiguous()
-    limit = _ranked_at(rows, (count * share).long().clamp(max=level.shape[-1] - 1))
-    return (
-        torch.addcdiv(level.new_full((), 10.5), level, limit, value=-10).clamp_(0, 1).nan_to_num_(0)
-        * heard
-    )
-
-
-def _box_sum(values: Tensor) -> Tensor:
-    """Over 9 bins and 10 frames."""
-    v = pad(values.mT, (4, 4, 5, 4))
-    v = v[..., :-2] + v[..., 1:-1] + v[..., 2:]
-    v = v[..., :-6] + v[..., 3:-3] + v[..., 6:]
-    pairs = v[:, :-1] + v[:, 1:]
-    fours = pairs[:, :-2] + pairs[:, 2:]
-    return (fours[:, :-6] + fours[:, 4:-2] + pairs[:, 8:]).mT
-
-
 def estimate_noise_scm(x: Tensor, backend: str = "auto") -> Tensor:
     """:func:`torch_bf.functional.estimate_noise_scm`, several times faster."""
     leading, channels = tuple(x.shape[:-3]), x.shape[-3]
@@ -99,19 +94,11 @@ def estimate_noise_scm(x: Tensor, backend: str = "auto") -> Tensor:
     backend = backend_for("white_power", flat, backend)
     if backend == "torch" or x.numel() == 0:
         return functional.estimate_noise_scm(x)
-
-    with torch.no_grad():
-        power = run(
-            "scm_sum", backend, [flat, flat.real.new_zeros(1, 1, x.shape[-2], 1)], rows=channels**2
-        )[0][:, 0]
-        heard = power > 1 / whole.huge(x.dtype)
-        count = heard.sum(-1, keepdim=True)
-        mask = _quietest(power, heard, count, 0.2)
-        neighbours = _box_sum(heard.to(power.dtype)).clamp(min=1)
-        identity = torch.eye(channels, dtype=x.dtype, device=x.device)
-        for _ in range(3):
-            scm = functional.load_diagonal(mean_scm(flat, mask, backend), 1e-4)
-            lower = torch.linalg.cholesky_ex(torch.where(count[..., None] > 0, scm, identity))[0]
-            level = white_power(flat, lower, backend)
-            mask = _quietest(_box_sum(level) / neighbours, heard, count, 0.25)
+    no_mask = flat.real.new_zeros(1, 1, x.shape[-2], 1)
+    power = run("scm_sum", backend, [flat.detach(), no_mask], rows=channels**2)[0][:, 0]
+    kernels = (
+        (lambda mask: mean_scm(flat, mask, backend)),
+        (lambda lower: white_power(flat, lower, backend)),
+    )
+    mask = functional.quiet_points(power, power > 1 / whole.huge(x.dtype), *kernels, _ranked_at)
     return mean_scm(flat, mask, backend).reshape(*leading, x.shape[-2], channels, channels)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_bf.ops.tensor_algebra import identity_like
 from torch_bf.ops.transforms import is_transformed
-from torch_bf.precision import product, widest
+from torch_bf.precision import weighted_outer_sum, widest
 
 # Bins go through in blocks whose largest tensor has about this many entries.
 BLOCK_ENTRIES = {"cpu": 2**20, "other": 2**27}
@@ -50,7 +50,7 @@ def normalised(x: Tensor, heard: Tensor) -> Tensor:
 
 def weighted_covariance(x: Tensor, weights: Tensor, other: Tensor | None = None) -> Tensor:
     """``Σ w x otherᴴ``, summed in the input's precision and returned in double."""
-    return widest(product(x * weights[..., None, :], (x if other is None else other).mH))
+    return widest(weighted_outer_sum(x, weights, other))
 
 
 def trace(matrix: Tensor) -> Tensor:

@@ -12,16 +12,16 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torch_bf.audio.beamforming import PostFilter
-from torch_bf.audio.stft import sanitised
 from torch_bf.files import manifest
 from torch_bf.files.entries import locate
 from torch_bf.files.folders import audio_files
 from torch_bf.files.recording import Recording
+from torch_bf.pipeline.stft import sanitised
 from torch_bf.simulation import speech
 from torch_bf.simulation.config import SceneConfig
 from torch_bf.simulation.scene_sets import MANIFEST
 from torch_bf.simulation.scenes import make_scene, speakers_of
+from torch_bf.stages.post_filter import PostFilter
 from torch_bf.training import prepared
 
 logger = logging.getLogger("torch_bf")

@@ -15,10 +15,11 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
-from torch_bf.audio import presets, storage
-from torch_bf.audio.enhancer import Enhancer
+from torch_bf import storage
+from torch_bf.enhancer import Enhancer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.post_filter import PostFilterNetwork
+from torch_bf.presets import curves
 from torch_bf.training.data import EnhancementData
 from torch_bf.training.task import EnhancementTask, all_settings, learned_settings
 
@@ -56,7 +57,7 @@ def describe_settings(enhancer: Enhancer) -> list[str]:
     for name, setting, stft in learned_settings(enhancer):
         values = setting().detach().cpu().numpy()
         line = f"  {name} = {span(values)}" + " over frequency" * (values.size > 1)
-        if setting.name in presets.FORGETTING:
+        if setting.name in curves.FORGETTING:
             milliseconds = (
                 -1e3 * stft.hop / enhancer.sample_rate / np.log(values.clip(max=1 - 1e-12))
             )
@@ -133,7 +134,7 @@ class ExportBest(Callback):
         if isinstance(network, PostFilterNetwork) and network.place.requires_grad:
             storage.write_network(folder / "network.safetensors", network)
         if enhancer.estimator is None and isinstance(enhancer.beamformer, NoiseBasedBeamformer):
-            preset = presets.describe(enhancer.beamformer, enhancer.stft, enhancer.sample_rate)
+            preset = curves.describe(enhancer.beamformer, enhancer.stft, enhancer.sample_rate)
             (folder / "preset.json").write_text(json.dumps(preset).replace("], ", "],\n") + "\n")
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_bf import metrics
-from torch_bf.audio.stft import STFT
+from torch_bf.pipeline.stft import STFT
 from torch_bf.training.recogniser import encode
 
 __all__ = ["recogniser", "segmental", "si_sdr", "snr", "spectral"]

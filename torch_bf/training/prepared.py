@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
-from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.presets import shipped_network
+from torch_bf.enhancer import Enhancer
 from torch_bf.files.atomic import atomic_path
+from torch_bf.presets.parts import shipped_network
 from torch_bf.simulation.config import SceneConfig
 from torch_bf.simulation.scenes import make_scene
 
@@ -42,7 +42,7 @@ class _Tap(nn.Module):
 @functools.cache
 def _tapped(preset: str, rate: int) -> tuple[Enhancer, _Tap]:
     name, steering = ROUNDS.get(preset, (preset, None))
-    tap = _Tap(steering and shipped_network(steering))
+    tap = _Tap(shipped_network(steering) if steering else None)
     return Enhancer.from_preset(name, rate, reference_channel=0, network=tap), tap
 
 

@@ -9,13 +9,13 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_bf.audio.beamforming import PostFilter
-from torch_bf.audio.enhancer import Enhancer
-from torch_bf.audio.noise import NOISE_MODES, Noise, recorded_scm
-from torch_bf.audio.stage import Context
-from torch_bf.audio.stft import STFT
+from torch_bf.enhancer import Enhancer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
+from torch_bf.pipeline.noise import NOISE_MODES, Noise, recorded_scm
+from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.stft import STFT
+from torch_bf.stages.post_filter import PostFilter
 from torch_bf.training import losses as loss_functions
 
 CHECKPOINT_VERSION = 1
@@ -141,7 +141,9 @@ class EnhancementTask(LightningModule):
             for key in ("filtered", "mixture", "target")
         )
         stage = next(stage for stage in enhancer.stages if isinstance(stage, PostFilter))
-        output = stage(x, Context(enhancer.sample_rate, 0, Noise("online"), mixture))
+        output = stage._step(
+            Signal(x, mixture), None, Call(enhancer.sample_rate, 0, Noise("online"))
+        )[0].audio
         samples = x.shape[-1] * stft.hop - stft.overlap
         return self._weighted(stft.inverse(output, samples), stft.inverse(target, samples))
 

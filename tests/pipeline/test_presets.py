@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 import torch_bf
 from tests.helpers import error, hard_inputs, read, write_noise
-from torch_bf import Enhancer, metrics
-from torch_bf.audio import chain
+from torch_bf import Enhancer, metrics, route
 from torch_bf.cli import main
 from torch_bf.simulation import rooms, scenes
 
@@ -142,7 +141,7 @@ def test_a_network_that_two_stages_share_is_loaded_once(tmp_path):
 def test_blocks_leave_no_seam_and_chunks_change_nothing(tmp_path, monkeypatch):
     signals, enhancer = scene(12), Enhancer.from_preset("offline", reference_channel=0)
     whole = enhancer(signals["mixture"])
-    monkeypatch.setattr(chain, "BLOCK_SECONDS", 7.0)
+    monkeypatch.setattr(route, "BLOCK_SECONDS", 7.0)
     blocks, seam = enhancer(signals["mixture"]), slice(85000, 115000)
     assert error(blocks, whole) > 1e-2
     assert gain(blocks, signals, part=seam) > gain(whole, signals, part=seam) - 0.7

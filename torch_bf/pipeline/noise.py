@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_bf import functional
-from torch_bf.audio.stft import STFT, sanitised
 from torch_bf.modules.sums import estimate_noise_scm
+from torch_bf.pipeline.stft import STFT, sanitised
 
 NOISE_MODES = ("auto", "online")
 # A long recording is judged by evenly spaced excerpts, which bounds time and memory.
@@ -79,22 +79,29 @@ NoiseSource = str | NoiseRecording | list[NoiseRecording]
 class Noise:
     """A mode, a recording, or a recording per item. ``"auto"`` needs the input's excerpts.
 
-    ``analysed`` holds their spectrogram in any STFT in which it is known already.
+    ``is_whole`` says that those are all of the input.
     """
 
-    def __init__(self, source: NoiseSource, excerpts: Tensor | None = None) -> None:
-        self.source, self.excerpts = source, excerpts
-        self.analysed: dict[tuple[int, int, bool], Tensor] = {}
+    def __init__(
+        self, source: NoiseSource, excerpts: Tensor | None = None, is_whole: bool = False
+    ) -> None:
+        self.source, self.excerpts, self.is_whole = source, excerpts, is_whole
+
+    def of_items(self, items: Tensor, on_host: list[int]) -> "Noise":
+        source = [self.source[n] for n in on_host] if isinstance(self.source, list) else self.source
+        return Noise(source, None if self.excerpts is None else self.excerpts[items])
 
     def recorded_scm(self, stft: STFT) -> Tensor | None:
         if isinstance(self.source, list):
             return torch.stack([recording.scm(stft) for recording in self.source])
         return None if isinstance(self.source, str) else self.source.scm(stft)
 
-    def scm(self, stft: STFT, backend: str = "auto") -> Tensor | None:
-        """``(..., freq, channel, channel)``, or None where the noise is to be tracked."""
-        if self.source == "auto" and self.excerpts is not None:
-            x = self.analysed.get(stft.form)
-            x = stft(sanitised(self.excerpts)) if x is None else x
-            return estimate_noise_scm(x, "torch" if backend == "torch" else "auto")
-        return self.recorded_scm(stft)
+    def scm(self, stft: STFT, backend: str = "auto", x: Tensor | None = None) -> Tensor | None:
+        """``(..., freq, channel, channel)``, or None where the noise is to be tracked.
+
+        ``x`` is the input's spectrogram, if the caller has it.
+        """
+        if self.source != "auto" or self.excerpts is None:
+            return self.recorded_scm(stft)
+        x = x if x is not None and self.is_whole else stft(self.excerpts)
+        return estimate_noise_scm(x, "torch" if backend == "torch" else "auto")

@@ -3,8 +3,7 @@ import torch
 
 import torch_bf
 from tests.helpers import ROOT
-from torch_bf import Enhancer
-from torch_bf.audio import storage
+from torch_bf import Enhancer, storage
 
 
 class Own(torch.nn.Module):
@@ -72,7 +71,7 @@ def test_damaged_and_newer_files(tmp_path):
         (data[:-5], "damaged"),
         (data[:-1] + b"\1", "checksum"),
         (data.replace(b"16000", b"18000"), "checksum"),
-        (data.replace(b'"format_version":"1"', b'"format_version":"3"'), "format version 3"),
+        (data.replace(b'"format_version":"1"', b'"format_version":"4"'), "format version 4"),
     ):
         path.write_bytes(changed)
         with pytest.raises(ValueError, match=message):

@@ -1,6 +1,5 @@
 """The enhancer: a chain of stages, from waveform to waveform."""
 
-import math
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
@@ -8,18 +7,20 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torch_bf.audio import presets, storage
-from torch_bf.audio.beamforming import Beamforming, Dereverberation
-from torch_bf.audio.chain import Chain, Reference
-from torch_bf.audio.live import LiveStream, check_waveform
-from torch_bf.audio.noise import NOISE_MODES, NoiseRecording, NoiseSource
-from torch_bf.audio.stage import Stage
-from torch_bf.audio.stft import STFT
+from torch_bf import presets, storage
 from torch_bf.modules import WPE, OnlineWPE, SpeechPresenceTracker, checks
 from torch_bf.modules.base import Beamformer
-from torch_bf.modules.binding import flatten_batch
 from torch_bf.modules.calls import checked, given
+from torch_bf.modules.checks import check_waveform
 from torch_bf.modules.settings import Lengths, PerPoint, Value
+from torch_bf.pipeline.noise import NOISE_MODES
+from torch_bf.pipeline.stage import Stage, looks_ahead
+from torch_bf.pipeline.stft import STFT
+from torch_bf.pipeline.stream import LiveStream
+from torch_bf.presets import curves
+from torch_bf.route import Reference, Route
+from torch_bf.stages.beamforming import Beamforming
+from torch_bf.stages.dereverberation import Dereverberation
 
 
 class Enhancer(nn.Module):
@@ -94,7 +95,7 @@ class Enhancer(nn.Module):
     @classmethod
     def from_preset(
         cls,
-        name: str | os.PathLike = "tuned",
+        name: str | os.PathLike | presets.Offline | presets.Live = "tuned",
         sample_rate: int = 16000,
         *,
         reference_channel: int | Literal["auto"] | None = None,
@@ -122,6 +123,8 @@ class Enhancer(nn.Module):
         Args:
             name: ``"offline"`` for whole recordings, ``"live"`` for streams, ``"tuned"`` or
                 ``"paper"`` for one beamformer, or a ``preset.json`` that ``torch-bf fit`` wrote.
+                To change a preset's settings, give a :class:`~torch_bf.presets.Offline` or
+                :class:`~torch_bf.presets.Live`. The default is not that of ``torch-bf enhance``.
             sample_rate: In Hz.
             reference_channel: The channel to return, None for all, or ``"auto"`` for a working
                 microphone with the best expected signal-to-noise ratio in each recording.
@@ -137,13 +140,13 @@ class Enhancer(nn.Module):
             locals(), "cls", "name", "sample_rate", "reference_channel", "network", "strength"
         )
         checks.check_count("sample_rate", sample_rate, 1)
-        if isinstance(name, str) and name in presets.CHAINS:
-            network = True if network is None else network
-            stages = presets.build_chain(name, sample_rate, network, strength, options)
+        preset: Any = presets.CHAINS.get(name, str)() if isinstance(name, str) else name
+        if isinstance(preset, presets.Offline | presets.Live):
+            stages = preset.stages(sample_rate, network is None or network, strength, options)
             return cls.from_stages(stages, sample_rate, reference_channel=reference_channel)
         if network not in (None, False) or strength is not None:
             raise ValueError(f"only offline and live take a network, found the preset {name!r}")
-        enhancer = cls(presets.build(name, sample_rate, options), sample_rate)
+        enhancer = cls(curves.build(name, sample_rate, options), sample_rate)  # type: ignore[arg-type]
         enhancer.reference_channel = reference_channel
         return enhancer
 
@@ -152,12 +155,14 @@ class Enhancer(nn.Module):
         """In the order in which they run."""
         if self.beamformer is None:
             return list(self.chain)  # type: ignore[arg-type]
-        return [Beamforming(self.beamformer, self.estimator, *self.stft.form)]
+        stage = Beamforming(self.beamformer, self.estimator, *self.stft.form)
+        stage.broadcasts = True  # The estimator and the call's options keep the caller's axes.
+        return [stage]
 
     @property
     def causal(self) -> bool:
         """Whether every stage is, so that :meth:`stream` works."""
-        return all(stage.causal for stage in self.stages)
+        return not any(map(looks_ahead, self.stages))
 
     @property
     def reference_channel(self) -> Reference:
@@ -181,10 +186,10 @@ class Enhancer(nn.Module):
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, reference_channel={self.reference_channel!r}"
 
-    def route(self) -> Chain:
+    def route(self) -> Route:
         """@private What takes waveforms through the stages."""
         grid = self.stft if self.beamformer is not None else STFT(self.sample_rate)
-        return Chain(self.stages, self.sample_rate, self.reference_channel, grid)
+        return Route(self.stages, self.sample_rate, self.reference_channel, grid)
 
     @checked
     def forward(
@@ -219,6 +224,9 @@ class Enhancer(nn.Module):
             apply_to: A waveform to filter in place of the input, with the input's filters.
             noise_scm, noise_mask, speech_scm, speech_mask: For the beamformer, as are the settings
                 that follow them.
+
+        Returns:
+            ``(..., time)`` with a reference channel, and else ``(..., channel, time)``.
         """
         arguments = given(locals(), "waveform", "noise", "lengths", "apply_to")
         check_waveform("waveform", waveform)
@@ -237,43 +245,16 @@ class Enhancer(nn.Module):
             inside = torch.arange(samples, device=waveform.device) < counts[..., None, None]
             waveform = torch.where(inside, waveform, 0)
             apply_to = None if apply_to is None else torch.where(inside, apply_to, 0)
+        route, recorded = self.route(), noise if isinstance(noise, Tensor) else None
         # Without gradients, pieces that stay in the CPU's cache are several times faster.
-        plain = apply_to is None and not arguments and self.estimator is None
-        recorded = noise if isinstance(noise, Tensor) else None
-        in_pieces = plain and checks.is_untracked(waveform, recorded, *self.parameters())
-        if self.beamformer is None:
-            output = self._run_flat(waveform, noise, counts, apply_to, arguments, in_pieces)
-        else:
-            call = (waveform, _source(noise), counts, apply_to, arguments, in_pieces)
-            output = self.route().run(*call)[0]
+        in_pieces = apply_to is None and not arguments and self.estimator is None
+        in_pieces = in_pieces and checks.is_untracked(waveform, recorded, *self.parameters())
+        # A stage with a forward of its own may differ from its stream, so it always gets the whole.
+        in_pieces = in_pieces and all(type(s).forward is Stage.forward for s in route.stages)
+        options = {"arguments": arguments, "in_pieces": in_pieces}
+        output = route.run_broadcast(waveform, noise, counts, apply_to, **options)
         output = output if counts is None else torch.where(inside, output, 0)
-        return output if self.reference_channel is None else output.squeeze(-2)
-
-    def _run_flat(
-        self,
-        waveform: Tensor,
-        noise: Tensor | str,
-        lengths: Tensor | None,
-        apply_to: Tensor | None,
-        arguments: dict[str, Any],
-        in_pieces: bool,
-    ) -> Tensor:
-        """Stages see one batch axis, and ``apply_to`` one more before it."""
-        shapes = {"waveform": waveform.shape[:-2]}
-        shapes["noise"] = noise.shape[:-2] if isinstance(noise, Tensor) else torch.Size()
-        outer = leading = checks.broadcast_leading(shapes)  # type: ignore[arg-type]
-        if apply_to is not None:
-            outer = checks.broadcast_leading({"waveform": leading, "apply_to": apply_to.shape[:-2]})
-            leading = outer[len(outer) - len(leading) :]
-            copies = math.prod(outer[: len(outer) - len(leading)])
-            apply_to = flatten_batch(apply_to, outer, 2).unflatten(0, (copies, -1))
-        source = _source(noise)
-        if shapes["noise"]:
-            source = [NoiseRecording(one) for one in flatten_batch(noise, leading, 2)]  # type: ignore[arg-type]
-        lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
-        call = (flatten_batch(waveform, leading, 2), source, lengths, apply_to, arguments)
-        output = self.route().run(*call, in_pieces)[0]
-        return output.reshape(*outer, *output.shape[-2:])
+        return output.squeeze(-2) if route.one_channel else output
 
     @checked
     def stream(
@@ -300,21 +281,7 @@ class Enhancer(nn.Module):
         """
         arguments = given(locals(), "noise")
         self._check_call(noise, None, arguments)
-        if late := [type(stage).__name__ for stage in self.stages if not stage.causal]:
-            raise ValueError(
-                f"this enhancer is not causal, so it cannot stream: {' and '.join(late)} must see "
-                "later samples. Call it on a whole recording, or stream the 'live' preset."
-            )
-        if isinstance(noise, str) and noise == "auto":
-            raise ValueError(
-                "noise='auto' needs the whole recording; stream with 'online' or a recording"
-            )
-        flat = self.beamformer is None
-        if isinstance(noise, Tensor):
-            noise = (noise.flatten(0, -3) if flat and noise.ndim > 3 else noise).detach().clone()
-        route = self.route()
-        context = route.context(_source(noise), None, arguments)
-        return LiveStream(route.passes, context, self.reference_channel is not None, flat)
+        return self.route().stream(noise, arguments)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and weights to one safetensors file."""
@@ -350,10 +317,6 @@ class Enhancer(nn.Module):
                 f"the noise has {noise.shape[-2]} channels and the waveform {waveform.shape[-2]}; "
                 "both must come from the same microphones, as (..., channel, time)"
             )
-
-
-def _source(noise: Tensor | str) -> NoiseSource:
-    return noise if isinstance(noise, str) else NoiseRecording(noise)
 
 
 def _as_stage(module: nn.Module, stft: STFT) -> Stage:

@@ -1,36 +1,42 @@
 """Find broken microphones, and choose a reference. Nothing here reads a value on the host."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torch_bf.audio.stage import Context, Stage, Survey
-from torch_bf.ops.whole import huge, power
+from torch_bf.ops.whole import power
+from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.stages.levels import (
+    LOW_BINS,
+    TINY,
+    along_time,
+    band_levels,
+    mean_where,
+    running_floor,
+)
 
 FRAME_SECONDS, PARTS = 0.02, 5
-BANDS, BAND_BINS = 16, 5  # 250 Hz each, from 50 Hz to 4 kHz.
 DEAD_DB = 25.0
 # A microphone hears no speech if its level varies this much less than the others', in dB².
 FLAT_SHARE, LIVELY = 0.15, 3.0
 MUTED_DB = 30.0
 # The first working microphone stays the reference unless another is this much better.
 BETTER_DB = 3.0
-_TINY = 1e-30
 
 
-def mean_where(values: Tensor, where: Tensor) -> Tensor:
-    """Over the last axis, which is kept. Zero where nothing counts."""
-    return (values * where).sum(-1, keepdim=True) / where.sum(-1, keepdim=True).clamp(min=1)
+class Survey(NamedTuple):
+    """Of one waveform, per frame: ``(batch, channel, time)``, and for the levels also ``band``."""
+
+    waveform: Tensor
+    levels: Tensor
+    broken: Tensor
+    usable: Tensor
 
 
-def silent_frames(level: Tensor) -> Tensor:
-    """``(batch, channel, time)`` from a power spectrogram."""
-    return level.detach().sum(-2) <= 1 / huge(level.dtype)
-
-
-def alone(working: Tensor) -> Tensor:
+def single_microphone(working: Tensor) -> Tensor:
     """``(batch, 1, time)``: where an array is down to one microphone.
 
     Such frames have no direction, and would mislead what is fitted to the others.
@@ -43,24 +49,10 @@ def _frames(waveform: Tensor, rate: int) -> Tensor:
     return pad(waveform.detach(), (0, -waveform.shape[-1] % size)).unflatten(-1, (-1, size))
 
 
-def band_levels(x: Tensor) -> Tensor:
-    """``(..., band)`` in dB, from a power spectrum ``(..., freq)`` with bins 50 Hz apart."""
-    bands = min(BANDS, (x.shape[-1] - 1) // BAND_BINS)
-    return (
-        10 * (x[..., 1 : 1 + bands * BAND_BINS].unflatten(-1, (bands, -1)).mean(-1) + _TINY).log10()
-    )
-
-
 def _levels(frames: Tensor) -> Tensor:
     """``(batch, channel, time, band)``."""
     window = torch.hann_window(frames.shape[-1], dtype=frames.dtype, device=frames.device)
-    return band_levels(power(torch.fft.rfft(frames * window)[..., : 1 + BANDS * BAND_BINS]))
-
-
-def along_time(pool: Any, values: Tensor, reach: int) -> Tensor:
-    """A running mean or maximum over the last axis, with zeros past the ends."""
-    flat = pad(values.reshape(-1, 1, values.shape[-1]), (reach, reach))
-    return pool(flat, 2 * reach + 1, 1).view(values.shape)
+    return band_levels(power(torch.fft.rfft(frames * window)[..., :LOW_BINS]))
 
 
 def _mean(values: Tensor, weights: Tensor, reach: int) -> Tensor:
@@ -91,7 +83,7 @@ def _muted(levels: Tensor, working: Tensor) -> Tensor:
     """Where every microphone is far under the noise of the rest, for a good while."""
     heard = working.any(1)
     level = (levels.mean(-1) * working).sum(1) / working.sum(1).clamp(min=1)
-    floor = -along_time(max_pool1d, torch.where(heard, -level, -1e3) + 1e3, 25) + 1e3
+    floor = running_floor(level, heard, 25)
     live = heard & (
         level > torch.where(heard, level, -1e3).amax(-1, keepdim=True) - 2 * MUTED_DB / 1.5
     )
@@ -101,7 +93,6 @@ def _muted(levels: Tensor, working: Tensor) -> Tensor:
 
 
 def survey(waveform: Tensor, rate: int) -> Survey:
-    """Per frame: the levels, where a microphone is broken, and where it can be used."""
     frames = _frames(waveform, rate)
     parts = frames.unflatten(-1, (PARTS, -1))
     moving = parts.amax(-1) > parts.amin(-1)
@@ -113,20 +104,24 @@ def survey(waveform: Tensor, rate: int) -> Survey:
     flat = _flat(levels, heard) & heard
     lively = heard & ~flat
     loudest = torch.where(lively[..., None], levels, -1e3).amax(1, keepdim=True)
-    weak = (levels - loudest).median(-1)[0] < -DEAD_DB
+    # In most bands. A median would do, but on CUDA it is not deterministic.
+    weak = 2 * (levels < loudest - DEAD_DB).sum(-1) >= levels.shape[-1]
     weak = weak & (_mean(weak.to(levels.dtype), heard, 3) > 0.5)
     broken = (dropped | flat | weak | ~heard) & lively.any(1, keepdim=True)
     broken = broken & ~broken.all(1, keepdim=True)
-    return levels, broken, heard & ~broken & ~_muted(levels, heard & ~broken)
+    return Survey(waveform, levels, broken, heard & ~broken & ~_muted(levels, heard & ~broken))
 
 
-def best_reference(waveform: Tensor, rate: int, known: Survey | None = None) -> Tensor:
+def best_reference(waveform: Tensor, rate: int) -> tuple[Tensor, Survey | None]:
     """Of the microphones that work longest, the one whose loud parts stand furthest above its
     quiet ones. The result has the waveform's leading axes."""
     leading = waveform.shape[:-2]
     if waveform.shape[-1] == 0:
-        return torch.zeros(leading, dtype=torch.int64, device=waveform.device)
-    levels, _, usable = known or survey(waveform.reshape(-1, *waveform.shape[-2:]), rate)
+        return torch.zeros(leading, dtype=torch.int64, device=waveform.device), None
+    found = survey(
+        waveform if waveform.ndim == 3 else waveform.reshape(-1, *waveform.shape[-2:]), rate
+    )
+    levels, usable = found.levels, found.usable
     counts = usable.sum(-1, keepdim=True)
     ranked = torch.where(usable[:, :, None], levels.mT, torch.inf).sort()[0]
     rank = (torch.arange(ranked.shape[-1], device=counts.device) + 0.5) / counts[..., None].clamp(
@@ -140,10 +135,10 @@ def best_reference(waveform: Tensor, rate: int, known: Survey | None = None) -> 
     snr = torch.where(whole, (loud - quiet).mean(-1), -torch.inf)
     first = whole.to(torch.uint8).argmax(-1, keepdim=True)
     better = snr.amax(-1, keepdim=True) > snr.gather(-1, first) + BETTER_DB
-    return torch.where(better, snr.argmax(-1, keepdim=True), first).reshape(leading)
+    return torch.where(better, snr.argmax(-1, keepdim=True), first).reshape(leading), found
 
 
-class MicrophoneCheck(Stage):
+class MicrophoneCheck(FilterStage):
     """Silences microphones while they are broken, and all of them in muted stretches.
 
     The stages after it leave digital silence out of their estimates.
@@ -151,21 +146,23 @@ class MicrophoneCheck(Stage):
 
     causal = False
 
-    def forward(self, x: Tensor, context: Context) -> Tensor:
-        samples, usable = x.shape[-1], torch.ones_like(x, dtype=torch.bool)
-        if samples:
-            known = context.survey if x is context.mixture else None
-            _, broken, usable = known or survey(x, context.sample_rate)
-            size = _frames(x[..., :0], context.sample_rate).shape[-1]
-            context.left_out, usable = (
-                flags[..., None].expand(-1, -1, -1, size).flatten(-2)[..., :samples]
-                for flags in (broken, usable)
-            )
-            context.left_out = context.without_padding(context.left_out)
-        if context.apply_to is not None:
-            context.apply_to = context.apply_to * usable
-        context.mixture, context.survey = x * usable, None
-        return context.mixture
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        x, found = signal.audio, call.survey
+        if not x.shape[-1]:
+            return lambda other: other, None
+        if found is None or found.waveform is not x:
+            found = survey(x, call.sample_rate)
+        size = _frames(x[..., :0], call.sample_rate).shape[-1]
+        broken, usable = (
+            flags[..., None].expand(-1, -1, -1, size).flatten(-2)[..., : x.shape[-1]]
+            for flags in (found.broken, found.usable)
+        )
+
+        def mended(other: Signal) -> Signal:
+            audio = other.audio * usable
+            return other._replace(audio=audio, mixture=audio, broken=call.without_padding(broken))
+
+        return mended, None
 
 
 def stand_ins(power: Tensor) -> Tensor:
@@ -174,20 +171,22 @@ def stand_ins(power: Tensor) -> Tensor:
     A frame's spectrum is enough to tell a dead or humming microphone, so this needs no memory.
     """
     channels = power.shape[1]
-    level = (power[..., : 1 + BANDS * BAND_BINS] + _TINY).log10().mean(-1) * 10
+    level = (power[..., :LOW_BINS] + TINY).log10().mean(-1) * 10
     ranked = level.topk((channels + 1) // 2, 1)[0]
     dead = level < torch.maximum(ranked[:, -1:] - DEAD_DB, ranked[:, :1] - 1.5 * DEAD_DB)
     index = torch.arange(channels, device=power.device)[:, None]
     return torch.where(dead, torch.where(dead, channels, index).amin(1, keepdim=True), index)
 
 
-class StandIn(Stage):
+class StandIn(FilterStage):
     """Causal: while a microphone is dead, the first working one stands in for it."""
 
-    def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
-        frames = x.mT
-        index = stand_ins(power(frames.detach()[..., : 1 + BANDS * BAND_BINS]))[..., None]
-        if context.apply_to is not None:
-            context.apply_to = context.apply_to.mT.take_along_dim(index[None], -3).mT
-        context.mixture = frames.gather(1, index.expand(frames.shape)).mT
-        return context.mixture, None
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        index = stand_ins(power(signal.audio.mT.detach()[..., :LOW_BINS]))[..., None]
+
+        def mended(other: Signal) -> Signal:
+            frames = other.audio.mT
+            audio = frames.gather(-3, index.expand(frames.shape)).mT
+            return Signal(audio, audio, *other[2:])
+
+        return mended, None

@@ -6,14 +6,16 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 
-from torch_bf.audio import presets
-from torch_bf.audio.chain import Reference
-from torch_bf.audio.enhancer import Enhancer
+from torch_bf import presets
+from torch_bf.enhancer import Enhancer
 from torch_bf.files.recording import Recording
+from torch_bf.presets import curves
+from torch_bf.route import Reference
 
 NO_NETWORK = "off"
 
@@ -55,7 +57,7 @@ class EnhancerChoice:
     def __init__(
         self,
         method: str | None = None,
-        preset: str | os.PathLike[str] | None = None,
+        preset: Any = None,
         model: str | os.PathLike[str] | Enhancer | None = None,
         reference_channel: int | str | None = None,
         network: str | Sequence[str] | None = None,
@@ -76,7 +78,7 @@ class EnhancerChoice:
                 f"the network {names[0]} needs its weights: give the saved enhancer as the model"
             )
         if reference_channel is None:
-            usual = "auto" if self.preset == "offline" else 0
+            usual = "auto" if self.preset == "offline" or isinstance(preset, presets.Offline) else 0
             reference_channel = (self.model and self.model.reference_channel) or usual
         self.reference = parse_reference(reference_channel)
         self._built: dict[int, Enhancer] = {}
@@ -85,7 +87,9 @@ class EnhancerChoice:
     @property
     def files(self) -> list[Path]:
         """Those that it was read from."""
-        own_preset = self.preset is not None and self.preset not in presets.PRESETS
+        own_preset = (
+            isinstance(self.preset, str | os.PathLike) and self.preset not in presets.PRESETS
+        )
         return [Path(path) for path in (self.model_path, own_preset and self.preset) if path]
 
     def at(self, sample_rate: int) -> Enhancer:
@@ -99,7 +103,7 @@ class EnhancerChoice:
                 enhancer = Enhancer.from_preset(self.preset, sample_rate, network=self._network)
             else:
                 enhancer = self.model or Enhancer(
-                    presets.build_method(self.method or ""), sample_rate
+                    curves.build_method(self.method or ""), sample_rate
                 )
             enhancer.reference_channel = self.reference
             self._built[sample_rate] = enhancer.eval()

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.audio.stft import STFT
+from torch_bf.pipeline.stft import STFT
 
 
 class Analyser:
@@ -24,6 +24,10 @@ class Analyser:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_scratch": None}
+
+    def nothing(self) -> Tensor:
+        """No samples, in the shape of those that it takes."""
+        return self._pending[..., :0]
 
     def __call__(self, samples: Tensor) -> Tensor | None:
         """The frames that are complete now, if any."""

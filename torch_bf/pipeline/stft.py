@@ -16,11 +16,20 @@ from torch_bf.ops import recycling
 HOP_SECONDS = 0.005
 HOPS_PER_WINDOW = 4
 PIECE_SAMPLES = 2**19
+# No recording reaches this, even in the units of 32-bit integers, and its square would overflow.
+LOUDEST = 1e15
 
 
 def sanitised(waveform: Tensor) -> Tensor:
-    """In at least float32, with samples that are not finite set to zero."""
-    return (waveform if waveform.itemsize >= 4 else waveform.float()).nan_to_num(0, 0, 0)
+    """In at least float32, with zeros for corrupt samples: those not finite, or absurdly loud."""
+    waveform = waveform if waveform.itemsize >= 4 else waveform.float()
+    if waveform.dtype == torch.float64:
+        return waveform.nan_to_num(0, 0, 0)
+    if is_untracked(waveform) and waveform.numel():  # One reading is cheaper than three passes.
+        low, high = waveform.aminmax()
+        if low > -LOUDEST and high < LOUDEST:
+            return waveform.clone()
+    return torch.where(waveform.abs() < LOUDEST, waveform, 0)
 
 
 class STFT:

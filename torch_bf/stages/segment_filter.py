@@ -7,14 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_bf.audio.beamforming import run_network
-from torch_bf.audio.fades import evened, low_power
-from torch_bf.audio.microphones import alone, silent_frames
-from torch_bf.audio.stage import Context, Stage
-from torch_bf.audio.stft import STFT
 from torch_bf.modules import HybridMWF, checks, segments
 from torch_bf.modules.settings import Configurable, Value
 from torch_bf.ops.whole import huge, power
+from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stft import STFT
+from torch_bf.stages.levels import evened, low_power, silent_frames
+from torch_bf.stages.microphones import single_microphone
+from torch_bf.stages.post_filter import run_network
 
 MOST_GUIDE_CHANNELS = 8
 
@@ -47,7 +48,7 @@ def first_working(working: Tensor, axis: int) -> Tensor:
     return working.to(torch.uint8).argmax(axis, keepdim=True)
 
 
-class SlowFilter(Configurable):
+class SegmentFilter(Configurable):
     """The settings of :mod:`torch_bf.ops.recursions.guided`'s filter, for whole recordings."""
 
     def __init__(
@@ -66,9 +67,9 @@ class SlowFilter(Configurable):
         return {name: v.expand(x.shape[-2], 1) for name, v in self._resolve(x, {}).items()}
 
 
-def segment_columns(working: Tensor, context: Context) -> Tensor:
+def segment_columns(working: Tensor, call: Call) -> Tensor:
     """Each filter's output channels. Another stands in while an automatic one is broken."""
-    reference, lead = context.reference, first_working(working, -1)
+    reference, lead = call.reference, first_working(working, -1)
     if reference is None:
         return torch.arange(working.shape[-1], device=lead.device).expand(working.shape)
     if isinstance(reference, int):
@@ -83,11 +84,6 @@ def padded_spectrogram(stft: STFT, x: Tensor) -> Tensor:
     return stft(pad(x, (0, -frames % segments.SEGMENT_FRAMES * stft.hop)))
 
 
-def working_segments(level: Tensor, stft: STFT, context: Context) -> Tensor:
-    gaps = _frames_with_gaps(context.left_out, stft, level.shape[-1])
-    return segments.working_channels(silent_frames(level) if gaps is None else gaps)
-
-
 def _picked(signal: Tensor, columns: Tensor, stft: STFT) -> Tensor:
     """A waveform's channel ``columns[batch, segment, 0]`` in each segment."""
     index = columns[:, None].expand(-1, -1, -1, segments.SEGMENT_FRAMES * stft.hop).flatten(-2)
@@ -96,23 +92,26 @@ def _picked(signal: Tensor, columns: Tensor, stft: STFT) -> Tensor:
 
 
 class _Fitting:
-    """Slow filters for one waveform, from any estimate of its speech."""
+    """Segment filters for one waveform, from any estimate of its speech."""
 
-    def __init__(self, x: Tensor, slow: SlowFilter, stft: STFT, context: Context) -> None:
-        self.spectrogram, self._backend = padded_spectrogram(stft, x), slow.backend
+    def __init__(self, signal: Signal, slow: SegmentFilter, stft: STFT) -> None:
+        self.spectrogram, self._backend = padded_spectrogram(stft, signal.audio), slow.backend
         levels, self._settings = power(self.spectrogram), slow(self.spectrogram)
-        self._level, self.working = levels.sum(1), working_segments(levels, stft, context)
-        self._alone = alone(self.working.mT).repeat_interleave(segments.SEGMENT_FRAMES, -1)
-        self._level = self._level * ~self._alone
+        gaps = _frames_with_gaps(signal.broken, stft, levels.shape[-1])
+        self.working = segments.working_channels(silent_frames(levels) if gaps is None else gaps)
+        self._single = single_microphone(self.working.mT).repeat_interleave(
+            segments.SEGMENT_FRAMES, -1
+        )
+        self._level = levels.sum(1) * ~self._single
 
-    def weights(self, kept: Tensor, before: Tensor, columns: Tensor) -> Tensor:
-        """From the powers of the estimate and of the microphone that it was made for."""
+    def fit_weights(self, speech_power: Tensor, mixture_power: Tensor, columns: Tensor) -> Tensor:
+        """The powers are at one microphone, and ``columns`` are the output channels."""
         x, working, settings = self.spectrogram, self.working, self._settings
-        heard = before > 1 / huge(before.dtype)
-        share = (kept / torch.where(heard, before, 1)).clamp(max=1)
+        heard = mixture_power > 1 / huge(mixture_power.dtype)
+        share = (speech_power / torch.where(heard, mixture_power, 1)).clamp(max=1)
         if x.shape[1] > 1:
             refined = segments.refined(x, self._level, share, self._backend)
-            share = torch.where(self._alone, share, refined)
+            share = torch.where(self._single, share, refined)
         speech, noise = segments.masks_of(share)
         loading = settings["loading"] + segments.shrinkage(working, heard)
         return segments.weights(
@@ -120,13 +119,15 @@ class _Fitting:
             *(columns, loading, settings["mu"], self._backend),
         )
 
-    def gain(self, kept: Tensor, y: Tensor) -> Tensor:
+    def gain(self, speech_power: Tensor, y: Tensor) -> Tensor:
         """It turns the filter's output y down to the estimate, or by ``least_gain``."""
-        passed = torch.maximum(power(y), kept).clamp(min=huge(kept.dtype) ** -0.5)
-        return torch.maximum(kept / passed, self._settings["least_gain"].square()).sqrt()[:, None]
+        passed = torch.maximum(power(y), speech_power).clamp(min=huge(speech_power.dtype) ** -0.5)
+        return torch.maximum(speech_power / passed, self._settings["least_gain"].square()).sqrt()[
+            :, None
+        ]
 
 
-class GuidedBeamforming(Stage):
+class SegmentBeamforming(FilterStage):
     """A fast guide, run forwards and backwards, steers a slow filter with a long window.
 
     Args:
@@ -143,7 +144,7 @@ class GuidedBeamforming(Stage):
     def __init__(
         self,
         guide: HybridMWF,
-        slow: SlowFilter,
+        slow: SegmentFilter,
         hop: int,
         long_hop: int,
         network: nn.Module | None = None,
@@ -166,10 +167,10 @@ class GuidedBeamforming(Stage):
         back = _reversed(self.guide(_reversed(x, frames), scm), frames).mT.gather(1, channel)
         return self.guide(x, scm).mT.gather(1, channel) + back
 
-    def _guided(self, waveform: Tensor, context: Context) -> Tensor:
+    def _guided(self, signal: Signal, call: Call) -> Tensor:
         """The first working microphone after the guide, and before it, as two channels."""
-        (_, channels, samples), stft = waveform.shape, self.short
-        gaps, scm = context.left_out, context.noise.recorded_scm(stft)
+        waveform, (_, channels, samples), stft = signal.audio, signal.audio.shape, self.short
+        gaps, scm = signal.broken, call.noise.recorded_scm(stft)
         if channels > MOST_GUIDE_CHANNELS:
             step = -(-channels // MOST_GUIDE_CHANNELS)
             places = torch.arange(channels, device=waveform.device)
@@ -187,57 +188,64 @@ class GuidedBeamforming(Stage):
         working = working if broken is None else working & ~broken
         gain = evened(level, working) if scm is None else torch.ones_like(level[:, 0, :, 0])
         even = (x.mT * (gain[:, None] * working)[..., None]).mT
-        frames = None if context.lengths is None else stft.frame_count(context.lengths)
+        frames = None if call.lengths is None else stft.frame_count(call.lengths)
         lead = first_working(working, 1)[..., None].expand(-1, -1, -1, stft.bins)
-        guided, lone = self._both_ways(even, scm, frames, lead), alone(working)
-        if not checks.is_readable(lone) or lone.any():
+        guided, is_single = self._both_ways(even, scm, frames, lead), single_microphone(working)
+        if not checks.is_readable(is_single) or is_single.any():
             single = self._both_ways(even.mT.gather(1, lead).mT, None, frames, 0 * lead)
-            guided = torch.where(lone[..., None], single, guided)
+            guided = torch.where(is_single[..., None], single, guided)
         both = torch.cat([guided * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
-        return context.without_padding(stft.inverse(both.mT, samples))
+        return call.without_padding(stft.inverse(both.mT, samples))
 
     def _cleaned(self, y: Tensor, mixture: Tensor) -> Tensor:
         assert self.network is not None
         found = run_network(self.network, self.short(y), self.short(mixture), None)[0]
         return self.short.inverse(found, y.shape[-1])
 
-    def forward(self, x: Tensor, context: Context) -> Tensor:
-        stft, fitting = self.long, _Fitting(x, self.slow, self.long, context)
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        x, stft, fitting = signal.audio, self.long, _Fitting(signal, self.slow, self.long)
         # A long window would leak into a mute, and the next stage take that for the noise's level.
-        sounding = context.without_padding(_sounding(context.mixture, self.short.hop))
-        lead, columns = (
-            first_working(fitting.working, -1),
-            segment_columns(fitting.working, context),
-        )
+        sounding = call.without_padding(_sounding(signal.mixture, self.short.hop))
+        lead, columns = first_working(fitting.working, -1), segment_columns(fitting.working, call)
 
         def waveform(y: Tensor, gain: Tensor) -> Tensor:
             return stft.inverse((y.mT * gain.mT).mT, x.shape[-1]) * sounding
 
-        def chosen(signal: Tensor) -> Tensor:
-            automatic = isinstance(context.reference, Tensor)
-            return _picked(signal, columns, stft) if automatic else context.at_reference(signal)
+        def chosen(audio: Tensor) -> Tensor:
+            automatic = isinstance(call.reference, Tensor)
+            return _picked(audio, columns, stft) if automatic else call.at_reference(audio)
 
-        kept, before = power(padded_spectrogram(stft, self._guided(x, context))).unbind(1)
-        again = self.network is not None and x.shape[1] > 1
-        weights = fitting.weights(kept, before, lead if again else torch.cat([lead, columns], -1))
+        speech_power, mixture_power = power(
+            padded_spectrogram(stft, self._guided(signal, call))
+        ).unbind(1)
+        second_round, taps = self.network is not None and x.shape[1] > 1, {}
+        wanted = lead if second_round else torch.cat([lead, columns], -1)
+        weights = fitting.fit_weights(speech_power, mixture_power, wanted)
         y = segments.filtered(fitting.spectrogram, weights)
-        gain = fitting.gain(kept, y[:, 0])
-        if again:
-            speech = self._cleaned(waveform(y, gain), _picked(context.mixture, lead, stft))
-            speech = context.without_padding(speech)
-            context.first_result = _picked(x, lead, stft), speech
-            kept = power(padded_spectrogram(stft, speech))[:, 0]
+        gain = fitting.gain(speech_power, y[:, 0])
+        if second_round:
+            speech = self._cleaned(waveform(y, gain), _picked(signal.mixture, lead, stft))
+            speech = call.without_padding(speech)
+            taps["first_round"] = torch.stack([_picked(x, lead, stft), speech])
+            speech_power = power(padded_spectrogram(stft, speech))[:, 0]
             # The network runs again, and two gains cost words. But one microphone has no filter.
-            lone = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
-            gain = torch.where(lone[:, None, None], gain, 1)
-            weights = fitting.weights(kept, before, columns)
+            single = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
+            gain = torch.where(single[:, None, None], gain, 1)
+            weights = fitting.fit_weights(speech_power, mixture_power, columns)
             y = segments.filtered(fitting.spectrogram, weights)
         else:
             weights, y = weights[..., 1:], y[:, 1:]
-        other = context.apply_to
-        context.before_filter = chosen(x), None if other is None else chosen(other)
-        if other is not None:
-            other = segments.filtered(padded_spectrogram(stft, other), weights)
-            context.apply_to = waveform(other, gain)
-        context.mixture = chosen(context.mixture)
-        return waveform(y, gain)
+
+        def filtered(other: Signal) -> Signal:
+            audio = other.audio
+            found = (
+                y
+                if other is signal
+                else segments.filtered(padded_spectrogram(stft, audio), weights)
+            )
+            known = {**other.taps, **taps, "dereverberated": chosen(audio)}
+            return other._replace(
+                audio=waveform(found, gain), mixture=chosen(other.mixture), taps=known
+            )
+
+        return filtered, None

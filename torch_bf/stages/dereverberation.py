@@ -1,4 +1,4 @@
-"""The ``offline`` preset's dereverberation."""
+"""Weighted prediction error (WPE) as a stage."""
 
 from typing import Any
 
@@ -6,20 +6,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_bf.audio.microphones import alone, silent_frames
-from torch_bf.audio.stage import Context, Stage
-from torch_bf.modules import WPE, checks
+from torch_bf.modules import WPE, OnlineWPE, checks
 from torch_bf.ops.whole import huge, power
+from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
+from torch_bf.stages.levels import ramp, silent_frames
+from torch_bf.stages.microphones import single_microphone
 
 MOST_UNKNOWNS = 96
 # Levels are followed in bands of 250 Hz up to 2 kHz, over 96 ms.
 FALL_BANDS, FALL_BINS, FALL_FRAMES, QUICKEST_SHARE = 8, 16, 6, 0.03
-# Speech falls by 11 to 15 dB in rooms that ring for half a second, and by 20 or more in dry ones.
-DRY_FALLS_DB = (15.0, 18.0)
 
 
 def _quickest_falls(level: Tensor, heard: Tensor) -> Tensor:
-    """In dB, ``(batch,)``, from powers ``(batch, freq, time)``. Echo and noise both slow them."""
+    """In dB, ``(batch,)``, from powers ``(batch, freq, time)``. Rooms and noise slow them."""
     bands = level[:, : level.shape[1] // FALL_BINS * FALL_BINS].unflatten(1, (-1, FALL_BINS)).sum(2)
     counted = (heard & pad(heard, (0, FALL_FRAMES))[:, FALL_FRAMES:])[:, None]
     levels = 10 * (bands + 1 / huge(level.dtype)).log10()
@@ -28,7 +28,27 @@ def _quickest_falls(level: Tensor, heard: Tensor) -> Tensor:
     return falls.sort(descending=True)[0].take_along_dim(rank, -1).mean((1, 2))
 
 
-class OfflineDereverberation(Stage):
+class Dereverberation(FilterStage):
+    """:class:`WPE`, which is not causal, or :class:`OnlineWPE`."""
+
+    def __init__(
+        self, wpe: WPE | OnlineWPE, window: int, hop: int | None = None, root: bool = False
+    ) -> None:
+        super().__init__(window, hop, root)
+        self.wpe, self.causal = wpe, isinstance(wpe, OnlineWPE)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "wpe": self.wpe}
+
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        x, wpe = signal.audio, self.wpe
+        if isinstance(wpe, OnlineWPE):
+            y, state = wpe.stream(x, state) if call.streaming else (wpe(x), None)
+            return as_gain(signal, y, call), state
+        return lambda s: s.with_audio(wpe(x, apply_to=None if s is signal else s.audio)), None
+
+
+class AdaptiveDereverberation(FilterStage):
     """:class:`WPE` that does no harm to short clips and wide arrays, and keeps silence silent.
 
     A short delay helps a recogniser, but also takes early reflections. Where the sound dies away
@@ -37,6 +57,7 @@ class OfflineDereverberation(Stage):
     """
 
     causal = False
+    dry_room_falls_db = (15.0, 18.0)
 
     def __init__(
         self,
@@ -45,8 +66,9 @@ class OfflineDereverberation(Stage):
         hop: int | None = None,
         root: bool = False,
         adapts: bool = False,
+        **settings: Any,
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(window, hop, root, **settings)
         self.wpe, self.adapts = wpe, adapts
 
     def config(self) -> dict[str, Any]:
@@ -64,24 +86,28 @@ class OfflineDereverberation(Stage):
         rows = torch.cat(parts, -3).unbind(-3)
         return torch.stack([rows[order.index(channel)] for channel in range(channels)], -3)
 
-    def forward(self, x: Tensor, context: Context) -> Tensor:
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        x, later = signal.audio, None
         level = power(x[:, :, : FALL_BANDS * FALL_BINS].detach())
         used = ~silent_frames(level)
-        later = None
         if self.adapts:
             falls = _quickest_falls(level.sum(1), used.any(1))
-            later = (falls > DRY_FALLS_DB[0]).long() + (falls > DRY_FALLS_DB[1])
-        used = used & ~alone(used)
+            later = (falls > self.dry_room_falls_db[0]).long() + (falls > self.dry_room_falls_db[1])
+        used = used & ~single_microphone(used)
         # A filter fitted to few frames also cancels about unknowns / frames of the speech itself.
         unknowns = (used.any(-1).sum(-1) * self.wpe.taps).clamp(max=MOST_UNKNOWNS)
-        frames = used.any(1).sum(-1).clamp(min=1)
-        trust = (1.25 - 2.5 * unknowns / frames).clamp(0, 1).to(level.dtype)
-        weight = (trust[:, None, None] * used)[:, :, None]
-        if context.apply_to is None and checks.is_readable(weight) and weight.min() == 1:
-            return self._groups(x, later)
-        fitted = (x.mT * used[..., None]).mT
-        if context.apply_to is not None:
-            other = context.apply_to
-            found = self._groups(fitted, later, other * used[:, :, None])
-            context.apply_to = other + (found - other) * weight
-        return torch.addcmul(x.mT, (self._groups(fitted, later) - x).mT, weight.mT.to(x.dtype)).mT
+        wpe_weight = ramp(unknowns / used.any(1).sum(-1).clamp(min=1), zero_at=0.5, one_at=0.1)
+        weight = (wpe_weight.to(level.dtype)[:, None, None] * used)[..., None]
+        in_full = checks.is_readable(weight) and weight.min() == 1
+        fitted = x if in_full else (x.mT * used[..., None]).mT
+
+        def filtered(other: Signal) -> Signal:
+            audio = other.audio
+            found = self._groups(
+                fitted, later, None if other is signal else audio * used[:, :, None]
+            )
+            if not in_full:
+                found = torch.addcmul(audio.mT, (found - audio).mT, weight.to(x.dtype)).mT
+            return other.with_audio(found)
+
+        return filtered, None

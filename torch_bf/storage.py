@@ -13,36 +13,45 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import modules
-from torch_bf.audio.beamforming import Beamforming, Dereverberation, PostFilter
-from torch_bf.audio.echo import OfflineDereverberation
-from torch_bf.audio.microphones import MicrophoneCheck, StandIn
-from torch_bf.audio.offline import GuidedBeamforming, SlowFilter
-from torch_bf.audio.restraint import LiveRestraint, OfflineRestraint
 from torch_bf.files.atomic import atomic_path
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
 from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
+from torch_bf.pipeline.stage import FilterStage
+from torch_bf.stages.beamforming import Beamforming
+from torch_bf.stages.dereverberation import AdaptiveDereverberation, Dereverberation
+from torch_bf.stages.dry_mix import CausalDryMix, DryMix
+from torch_bf.stages.microphones import MicrophoneCheck, StandIn
+from torch_bf.stages.post_filter import PostFilter
+from torch_bf.stages.segment_filter import SegmentBeamforming, SegmentFilter
 
 FORMAT = "torch_bf.Enhancer"
 NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
-# Version 1 holds one beamformer, and is still written for that. Version 2 holds any chain.
-FORMAT_VERSIONS = ("1", "2")
+# A file has the lowest version that can hold it: 1 for one beamformer, 2 for a chain, and 3 for
+# one with "extras", which are stages' further settings and the arguments of users' modules.
+FORMAT_VERSIONS = ("1", "2", "3")
+# Classes and config keys keep their first names in files, and so in journals' fingerprints.
+RENAMED = {
+    "AdaptiveDereverberation": "OfflineDereverberation",
+    "SegmentBeamforming": "GuidedBeamforming",
+    "SegmentFilter": "SlowFilter",
+    "DryMix": "OfflineRestraint",
+    "CausalDryMix": "LiveRestraint",
+    "short_clip_seconds": "doubted",
+}
+_NEW_NAMES = {old: new for new, old in RENAMED.items()}
 BEAMFORMERS = {
     n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
 } | {"GuidedMWF": GuidedMWF}
-_STAGES = (
-    LiveRestraint,
-    OfflineRestraint,
-    Beamforming,
-    Dereverberation,
-    PostFilter,
-    MicrophoneCheck,
-    StandIn,
-)
-_PARTS = (MaskEstimator, PostFilterNetwork, SlowFilter, modules.WPE, modules.OnlineWPE)
 _KNOWN: dict[str, Any] = BEAMFORMERS | {
-    c.__name__: c for c in (*_STAGES, OfflineDereverberation, GuidedBeamforming, *_PARTS)
+    known.__name__: known
+    for kind in (
+        (MicrophoneCheck, StandIn, Dereverberation, AdaptiveDereverberation, Beamforming),
+        (SegmentBeamforming, SegmentFilter, PostFilter, DryMix, CausalDryMix),
+        (MaskEstimator, PostFilterNetwork, modules.WPE, modules.OnlineWPE),
+    )
+    for known in kind
 }
 
 
@@ -61,11 +70,15 @@ def _describe(module: Any, seen: list[nn.Module]) -> Any:
         return module
     if module in seen:
         return {"shared": seen.index(module)}
-    name, config = type(module).__name__, None
+    described: dict[str, Any] = {"class": (name := type(module).__name__), "config": None}
     if _KNOWN.get(name) is type(module):
-        config = {key: _describe(value, seen) for key, value in module.config().items()}  # type: ignore[operator]
+        parts = module.config().items()  # type: ignore[operator]
+        described["config"] = {RENAMED.get(k, k): _describe(value, seen) for k, value in parts}
+        described["class"] = RENAMED.get(name, name)
+        if isinstance(module, FilterStage) and (extras := module.changed_settings()):
+            described["extras"] = extras
     seen.append(module)
-    return {"class": name, "config": config}
+    return described
 
 
 def _described_stages(enhancer: Any) -> list[Any]:
@@ -95,13 +108,16 @@ def _build(saved: Any, own: list[nn.Module], seen: list[nn.Module]) -> Any:
         return seen[saved["shared"]]
     if not isinstance(saved, dict) or "class" not in saved:
         return saved
-    name, config = saved["class"], saved["config"]
+    name, config = str(saved["class"]), saved["config"]
     if config is None:
         built = own.pop(next((i for i, m in enumerate(own) if type(m).__name__ == name), 0))
     elif name in BEAMFORMERS:
         built = build_beamformer(name, config)
     else:
-        built = _KNOWN[name](**{key: _build(value, own, seen) for key, value in config.items()})
+        parts = {
+            _NEW_NAMES.get(key, key): _build(value, own, seen) for key, value in config.items()
+        }
+        built = _KNOWN[_NEW_NAMES.get(name, name)](**parts, **saved.get("extras", {}))
         built = built.eval() if isinstance(built, MaskEstimator) else built
     seen.append(built)
     return built
@@ -132,14 +148,27 @@ def _contents(enhancer: Any) -> tuple[dict[str, Tensor], dict[str, str]]:
         settings.update(
             {name: _describe(getattr(enhancer, name), []) for name in ("beamformer", "estimator")}
         )
-    if enhancer.beamformer is not None and enhancer.reference_channel != "auto":
-        return _packed(FORMAT, "1", settings, enhancer)
-    return _packed(FORMAT, "2", {**settings, "reference": enhancer.reference_channel}, enhancer)
+    version = "1"
+    if enhancer.beamformer is None or enhancer.reference_channel == "auto":
+        version, settings["reference"] = "2", enhancer.reference_channel
+    return _packed(
+        FORMAT, "3" if '"extras":' in json.dumps(settings) else version, settings, enhancer
+    )
+
+
+def exact_fingerprint(enhancer: Any) -> str:
+    return _contents(enhancer)[1]["sha256"]
 
 
 def fingerprint(enhancer: Any) -> str:
-    """Equal for enhancers with equal settings and weights."""
-    return _contents(enhancer)[1]["sha256"]
+    """Equal for enhancers whose settings and weights are equal in single precision.
+
+    The last bits of a computed setting differ between CPUs, so they are left out.
+    """
+    tensors, header = _contents(enhancer)
+    settings = json.loads(header["settings"], parse_float=lambda text: f"{float(text):.6e}")
+    single = {n: t.float() if t.dtype == torch.float64 else t for n, t in tensors.items()}
+    return _checksum(json.dumps(settings), single)
 
 
 def write(path: str | os.PathLike[str], enhancer: Any) -> None:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import error, hard_inputs
 from torch_bf import Enhancer, HybridMWF, MaskEstimator, ModPMWF, OnlineICE
-from torch_bf.audio import noise as noise_scms
+from torch_bf.pipeline import noise as noise_scms
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""How stages run: their protocol, the runner, blocks, streams, the STFT and noise sources."""

@@ -1,0 +1,59 @@
+"""What goes from stage to stage, and what holds for a whole call. Neither is changed in place."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bf.pipeline.noise import Noise
+
+
+class Signal(NamedTuple):
+    """``audio`` and ``mixture`` are waveforms or, for a stage with a window, spectrograms."""
+
+    audio: Tensor
+    mixture: Tensor  # The enhancer's input, with its microphones mended.
+    apply_to: "Signal | None" = None  # It follows through the filters that were fitted to this one.
+    broken: Tensor | None = None  # (batch, channel, samples): where a microphone was left out.
+    taps: Mapping[str, Tensor] = {}  # Intermediate results by name, never spectrograms.
+
+    def with_audio(self, audio: Tensor) -> "Signal":
+        return Signal(audio, *self[1:])
+
+
+@dataclass(frozen=True)
+class Call:
+    """``reference`` is the channel that the enhancer returns, one per item, or None for all."""
+
+    sample_rate: int
+    reference: int | Tensor | None
+    noise: Noise
+    lengths: Tensor | None = None  # Samples per item of a padded batch.
+    arguments: Mapping[str, Any] = field(default_factory=dict)  # The caller's, for the stages.
+    stages: tuple[Any, ...] = (None,)
+    survey: Any = None  # Of the microphones, if choosing the reference has made one.
+    streaming: bool = False  # The signal is one chunk of many, and records no gradients.
+    final: bool = True
+
+    def without_padding(self, waveform: Tensor) -> Tensor:
+        """Zero past each item's length."""
+        if self.lengths is None:
+            return waveform
+        time = torch.arange(waveform.shape[-1], device=waveform.device)
+        return waveform * (time < self.lengths[..., None, None])
+
+    def at_reference(self, x: Tensor) -> Tensor:
+        """A waveform or spectrogram with only the channels that the enhancer returns."""
+        axis = channel_axis(x)
+        if self.reference is None or x.shape[axis] == 1:
+            return x
+        if isinstance(self.reference, int):
+            return x.narrow(axis, self.reference, 1)
+        index = self.reference.view(*self.reference.shape, *[1] * -axis)
+        return x.take_along_dim(index.view(*[1] * (x.ndim - index.ndim), *index.shape), axis)
+
+
+def channel_axis(x: Tensor) -> int:
+    return -3 if x.is_complex() else -2

@@ -1,0 +1,173 @@
+"""The stage: one step of an :class:`~torch_bf.Enhancer`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_bf.modules.checks import describe
+from torch_bf.ops.whole import huge
+from torch_bf.pipeline.context import Context
+from torch_bf.pipeline.signal import Call, Signal, channel_axis
+from torch_bf.pipeline.stft import STFT
+
+# It is linear in the signal that it is given: the one it was fitted to, or that one's apply_to.
+Filter = Callable[[Signal], Signal]
+
+
+def as_gain(signal: Signal, output: Tensor, call: Call) -> Filter:
+    """The filter that turns ``signal.audio`` into ``output`` by a gain on each point."""
+    narrows = output.shape != signal.audio.shape
+
+    def scaled(other: Signal) -> Signal:
+        if other is signal:
+            return signal.with_audio(output)
+        parts = [call.at_reference(s.audio) if narrows else s.audio for s in (other, signal)]
+        parts = [
+            part.narrow(channel_axis(part), 0, output.shape[channel_axis(part)]) for part in parts
+        ]
+        stft = None if output.is_complex() else STFT(call.sample_rate)
+        target, x, y = (part if stft is None else stft(part) for part in (*parts, output))
+        found = target * (y / torch.where(x.abs() > huge(x.dtype) ** -0.5, x, 1))
+        return other.with_audio(found if stft is None else stft.inverse(found, output.shape[-1]))
+
+    return scaled
+
+
+class Stage(nn.Module):
+    """One step of an enhancer. Subclass it, and write ``stream`` or, if not causal, ``forward``.
+
+    A stage takes and returns waveforms, ``(batch, channel, time)``, or, if it has a window,
+    spectrograms, ``(batch, channel, freq, time)``. It keeps the length, and returns all channels or
+    ``context.at_reference`` of them. Neighbours with the same window share one STFT.
+
+    It needs no code for ``apply_to``: a linear stage is run on that too, and of any other, the gain
+    that it gave each time-frequency point is applied.
+
+    Args:
+        window: Samples in the STFT's Hann window; None for waveforms.
+        hop: Samples between frames; a quarter of the window unless set.
+        root: Use the square root of the window, which suits a hop of half of it.
+
+    Attributes:
+        causal: Whether no output depends on later input. If it, or any module in it, sets this to
+            False, the enhancer cannot stream, and long recordings come in overlapping blocks.
+    """
+
+    causal = True
+    #: @private Whether it may ask for the noise's SCM, for which a long file is read twice.
+    estimates_noise = False
+    #: @private Whether it takes any leading axes, and not one batch axis.
+    broadcasts = False
+    #: @private Whether it returns a talker in each channel, in place of a microphone.
+    separates = False
+    # The stage keeps no input, so the next frame may overwrite it.
+    _borrows = False
+
+    def __init__(self, window: int | None = None, hop: int | None = None, root: bool = False):
+        super().__init__()
+        self.stft = None if window is None else STFT(1, window, hop, root)
+
+    def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
+        """A chunk's output, and the state for the next. The first state is None."""
+        raise NotImplementedError(f"{type(self).__name__} must define stream, or not be causal")
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        """The output for a whole signal."""
+        return self.stream(x, None, context)[0]
+
+    def _step(self, signal: Signal, state: Any, call: Call) -> tuple[Signal, Any]:
+        """What the runner calls. The underscore leaves the name ``step`` to subclasses."""
+        x, other, context = signal.audio, signal.apply_to, Context.of(signal, call)
+        y, state = self.stream(x, state, context) if call.streaming else (self(x, context), None)
+        axis = channel_axis(x)
+        fits = isinstance(y, Tensor) and y.dtype == x.dtype and y.ndim >= x.ndim
+        if not fits or y.shape[axis:] not in (x.shape[axis:], (1, *x.shape[axis + 1 :])):
+            raise ValueError(
+                f"the stage {type(self).__name__} received {describe(x)} and must return the "
+                f"same, or one channel of it; found {describe(y)}"
+            )
+        found = context.signal(y)
+        if other is not None and context.apply_to is other.audio:
+            found = found._replace(apply_to=self._imitated(signal, found, call))
+        return found, state
+
+    def _imitated(self, signal: Signal, found: Signal, call: Call) -> Signal:
+        """``apply_to`` after a stage that left it alone."""
+        other, y = signal.apply_to, found.audio
+        assert other is not None
+
+        def on_copies(audio: Tensor, mixture: Tensor) -> Tensor:
+            copies = [
+                signal._replace(audio=a, mixture=m, apply_to=None)
+                for a, m in zip(audio, mixture, strict=True)
+            ]
+            return torch.stack([self(copy.audio, Context.of(copy, call)) for copy in copies])
+
+        passed = on_copies(other.audio, other.mixture)
+        together = on_copies(other.audio + signal.audio, other.mixture + signal.mixture)
+        error, size = (p.abs().flatten(2).amax(-1) for p in (together - passed - y, together))
+        linear = (error <= 1e-4 * size).view(*size.shape, *[1] * (y.ndim - 1))
+        output = other.with_audio(
+            torch.where(linear, passed, as_gain(signal, y, call)(other).audio)
+        )
+        if found.mixture is signal.mixture:
+            return output
+        before, after = signal.with_audio(signal.mixture), other.with_audio(other.mixture)
+        return output._replace(mixture=as_gain(before, found.mixture, call)(after).audio)
+
+    def config(self) -> dict[str, Any]:
+        """@private The constructor's arguments, for the package's own stages."""
+        stft = self.stft
+        return {} if stft is None else {"window": stft.window, "hop": stft.hop, "root": stft.root}
+
+    def resolution(self, part: nn.Module) -> STFT | None:
+        """@private The STFT in which one of the stage's modules works."""
+        return self.stft
+
+
+class FilterStage(Stage):
+    """The package's stages: each fits a filter, and this applies it to the audio and ``apply_to``.
+
+    ``settings`` replace attributes of the class. Those hold what older saved files mean.
+    """
+
+    _changed: tuple[str, ...] = ()
+
+    def __init__(
+        self, window: int | None = None, hop: int | None = None, root: bool = False, **settings: Any
+    ) -> None:
+        super().__init__(window, hop, root)
+        settings = {n: tuple(v) if isinstance(v, list) else v for n, v in settings.items()}
+        self._changed = tuple(n for n, v in settings.items() if v != getattr(type(self), n))
+        vars(self).update(settings)
+
+    def __init_subclass__(cls) -> None:
+        if {"stream", "forward"} & set(vars(cls)):  # A user's subclass of one of ours.
+            cls._step = Stage._step
+
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        raise NotImplementedError
+
+    def _step(self, signal: Signal, state: Any, call: Call) -> tuple[Signal, Any]:
+        filtered, state = self.fit(signal, state, call)
+        if signal.apply_to is None:
+            return filtered(signal), state
+        own = signal if self._borrows and call.stages[-1] is self else filtered(signal)
+        return own._replace(apply_to=filtered(signal.apply_to)), state
+
+    def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
+        """For a user's stage that wraps this one."""
+        signal, state = FilterStage._step(self, context.signal(x), state, context.call())
+        context.mixture, context.left_out, context._signal = signal.mixture, signal.broken, signal
+        context.apply_to = signal.apply_to and signal.apply_to.audio  # type: ignore[assignment]
+        return signal.audio, state
+
+    def changed_settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._changed}
+
+
+def looks_ahead(module: nn.Module | None) -> bool:
+    parts = () if module is None else module._modules.values()  # torch.compile refuses modules().
+    return getattr(module, "causal", True) is False or any(map(looks_ahead, parts))

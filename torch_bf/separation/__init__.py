@@ -1,0 +1,1 @@
+"""Talkers pulled apart: who speaks when, and each turn without the others."""

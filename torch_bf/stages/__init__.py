@@ -1,0 +1,1 @@
+"""The steps that the presets are made of, with one job each."""

@@ -1,0 +1,61 @@
+"""A single-channel network after the spatial filter."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_bf.modules.checks import describe
+from torch_bf.ops.whole import huge
+from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
+from torch_bf.stages.levels import unfaded
+
+
+def restored_share(after: Tensor, before: Tensor, strength: float) -> Tensor:
+    """How much of a network's input to add back, from the magnitudes after it and before it."""
+    lost = 1 - after / before.clamp(min=huge(before.dtype) ** -0.5)
+    return (1 - strength) * lost.relu()
+
+
+def run_network(network: nn.Module, y: Tensor, mixture: Tensor, state: Any) -> tuple[Tensor, Any]:
+    """On each channel of a filter's output y. Both are ``(..., channel, freq, time)``."""
+    flat = y.flatten(0, -3)
+    found, state = network(flat, (mixture - y).flatten(0, -3), state)
+    if not isinstance(found, Tensor) or (found.shape, found.dtype) != (flat.shape, flat.dtype):
+        raise ValueError(
+            f"{type(network).__name__} must return a spectrogram like its input, "
+            f"{describe(flat)}, and its state; found {describe(found)}"
+        )
+    return found.reshape(y.shape), state
+
+
+class PostFilter(FilterStage):
+    """``network(y, removed, state)`` takes the filter's output and the input minus that output.
+
+    Each is ``(batch, freq, time)``, and it returns the enhanced y and its new state. What it turns
+    down is turned down by ``strength`` times as much, which spares a recogniser its mistakes.
+    """
+
+    def __init__(
+        self, network: nn.Module, strength: float, window: int, hop: int, root: bool = True
+    ) -> None:
+        super().__init__(window, hop, root)
+        if not 0 <= strength <= 1:
+            raise ValueError(f"strength must lie in [0, 1], found {strength}")
+        self.network, self.strength = network, float(strength)
+        self.causal = getattr(network, "causal", True)
+
+    def config(self) -> dict[str, Any]:
+        return {**super().config(), "network": self.network, "strength": self.strength}
+
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        y, mixture = call.at_reference(signal.audio), call.at_reference(signal.mixture)
+        if self.causal:
+            found, state = run_network(self.network, y, mixture, state)
+        else:  # After a fade in, the noise would pass for speech that has just begun.
+            lift = unfaded(mixture)
+            found = run_network(self.network, y * lift, mixture * lift, None)[0] / lift
+        if self.strength < 1:
+            found = torch.addcmul(found, y, restored_share(found.abs(), y.abs(), self.strength))
+        return as_gain(signal, found, call), state
