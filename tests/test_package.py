@@ -28,7 +28,7 @@ LAYERS = {
     "presets": ["storage"],
     "enhancer": ["route", "presets"],
     "choice": ["enhancer"],
-    "separation": ["route", "presets"],
+    "separation": ["enhancer"],
     "audio": ["choice"],
     "corpus": ["choice", "separation"],
     "simulation": ["files"],
@@ -112,7 +112,14 @@ def test_every_folder_ships():
 
 
 @pytest.mark.parametrize(
-    "name", ["modules.mixture", "modules.dereverberation", "modules.clustering", "enhancer"]
+    "name",
+    [
+        "modules.mixture",
+        "modules.dereverberation",
+        "modules.clustering",
+        "modules.diarisation",
+        "enhancer",
+    ],
 )
 def test_docstring_examples(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"torch_bf.{name}"))

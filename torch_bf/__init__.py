@@ -27,9 +27,11 @@ if TYPE_CHECKING:
         RecursiveSCM,
         SpeechPresenceTracker,
     )
+    from torch_bf.modules.diarisation import SpatialDiariser
     from torch_bf.modules.network import MaskEstimator
     from torch_bf.modules.post_filter import PostFilterNetwork
     from torch_bf.pipeline.stage import Stage
+    from torch_bf.separation.tracks import separate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -48,6 +50,7 @@ __all__ = [
     "OnlineWPE",
     "PostFilterNetwork",
     "RecursiveSCM",
+    "SpatialDiariser",
     "SpeechPresenceTracker",
     "Stage",
     "enhance_files",
@@ -55,10 +58,13 @@ __all__ = [
     "metrics",
     "presets",
     "reference",
+    "separate",
 ]
 _HOMES = {
     "Enhancer": "enhancer",
     "PostFilterNetwork": "modules.post_filter",
+    "separate": "separation.tracks",
+    "SpatialDiariser": "modules.diarisation",
     "Stage": "pipeline.stage",
     "MaskEstimator": "modules.network",
     "enhance_files": "corpus.enhance",

@@ -28,11 +28,15 @@ Reference = int | str | None
 
 
 class Findings(NamedTuple):
-    """Per item: the reference and, for each channel, samples left out and samples of offset."""
+    """Per item: the reference, and for how many samples each channel was left out.
+
+    ``faults``, ``(batch, channel, 2)``, has the samples by which a channel was late, and its index
+    less that of the channel which it copies.
+    """
 
     reference: int | Tensor | None
     left_out: Tensor | None = None
-    offsets: Tensor | None = None
+    faults: Tensor | None = None
 
 
 class Route:
@@ -143,7 +147,7 @@ class Route:
         if self.causal or samples <= (size := self.block_samples(channels)):
             found = self.whole(x, other, call)
             left_out = None if found.broken is None else found.broken.sum(-1)
-            findings = Findings(call.reference, left_out, found.taps.get("offsets"))
+            findings = Findings(call.reference, left_out, found.taps.get("faults"))
             return found.audio.to(waveform.dtype), findings
         # Each item has its own blocks, so that its result does not depend on the batch.
         counts = [samples] * len(x) if lengths is None else lengths.tolist()
@@ -197,7 +201,7 @@ class Route:
         call: Call,
         findings: Findings,
     ) -> tuple[Tensor, Findings]:
-        total, (_, left_out, offsets) = None, findings
+        total, (_, left_out, faults) = None, findings
         none = torch.zeros(x.shape[:2], dtype=torch.int64, device=x.device)
         for group in groups:
             stack, reference = blocks.Stack(group, x.device), call.reference
@@ -217,15 +221,15 @@ class Route:
                 left_out = (none if left_out is None else left_out).index_add(
                     0, stack.items, counts
                 )
-            if (own_offsets := found.taps.get("offsets")) is not None:
-                index = stack.items[:, None].expand_as(own_offsets)
-                ends = (none.scatter_reduce(0, index, own_offsets, end) for end in ("amax", "amin"))
-                for end in ends:  # The largest of any block.
-                    offsets = (
-                        end if offsets is None else end.where(end.abs() > offsets.abs(), offsets)
-                    )
+            if (own_faults := found.taps.get("faults")) is not None:
+                index = stack.items[:, None, None].expand_as(own_faults)
+                faults = torch.stack([none, none], -1) if faults is None else faults
+                high, low = (
+                    faults.scatter_reduce(0, index, own_faults, end) for end in ("amax", "amin")
+                )
+                faults = torch.where(high > -low, high, low)  # The largest of any block.
         assert total is not None
-        return total, Findings(call.reference, left_out, offsets)
+        return total, Findings(call.reference, left_out, faults)
 
 
 def _blocks(samples: int, size: int, item: int = 0) -> list[blocks.Block]:

@@ -117,12 +117,10 @@ class MeetingWorker:
 
         def pieces(job: Job, samples: int, seen: Observations) -> Iterator[Samples]:
             assert job.turn is not None and job.stretch is not None
-            left_out = torch.zeros(1)
             for piece in separation.pieces(job.turn, job.stretch, samples):
-                left_out = left_out + piece.left_out.cpu()
                 seen.not_finite, seen.variance = heard.not_finite, heard.variance
-                seen.reference, seen.chosen = piece.reference, self.reference == "auto"
-                seen.left_out = (left_out / rate).expand(recording.channels).tolist()
+                seen.add(piece.findings, 0, rate)
+                seen.remarks += piece.remarks
                 yield piece.audio.cpu().numpy()
 
         separation = GuidedSeparation(read, rate, self.reference, self.settings)

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torch_bf.corpus.jobs import Job, Outcome, outcome
 from torch_bf.corpus.journal import Journal
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.files.writing import SUBTYPE_BYTES, held_subtype, write_audio
+from torch_bf.route import Findings
 from torch_bf.stages.microphones import DEAD_DB
 
 MONO_NOTE = "one channel: no spatial filtering is possible"
@@ -33,9 +35,20 @@ class Observations:
     def __init__(self) -> None:
         self.not_finite, self.variance = 0, np.zeros(1)
         self.reference: int | None = None
-        self.chosen = False
+        self.chosen, self.rate = False, 1
         self.left_out: list[float] = []  # Seconds, for each channel.
+        self.faults: list[list[int]] = []  # As in Findings.
         self.remarks: list[str] = []
+
+    def add(self, found: Findings, item: int, rate: int) -> None:
+        """Findings of the whole recording, or of one more part of it."""
+        reference, left_out, faults = found
+        self.chosen, self.rate = isinstance(reference, Tensor), rate
+        self.reference = int(reference[item]) if isinstance(reference, Tensor) else reference
+        if left_out is not None:
+            self.left_out = (left_out[item].cpu().numpy() / rate + (self.left_out or 0)).tolist()
+        if faults is not None and faults[item].any():
+            self.faults = faults[item].tolist()
 
     def see(self, block: Samples) -> Samples:
         bad = block.size - int(np.count_nonzero(np.isfinite(block)))
@@ -46,11 +59,17 @@ class Observations:
         return block
 
     def notes(self, seconds: float) -> Iterator[str]:
-        yield from self.remarks
+        yield from dict.fromkeys(self.remarks)
         if self.not_finite:
             yield f"{self.not_finite} samples were not finite and counted as zeros"
         for channel, lost in enumerate(self.left_out):
-            if lost >= min(LEAST_NOTED_SECONDS, seconds / 2):
+            late, distance = self.faults[channel] if self.faults else (0, 0)
+            if late:
+                side = "late" if late > 0 else "early"
+                yield f"channel {channel} was {abs(late) / self.rate:.3f} s {side}, and was aligned"
+            if distance:
+                yield f"channel {channel} is a copy of channel {channel - distance}"
+            elif lost - abs(late) / self.rate >= min(LEAST_NOTED_SECONDS, seconds / 2):
                 yield f"channel {channel} is dead or broken, and was left out for {lost:.1f} s"
         if self.reference is None:
             return

@@ -53,13 +53,6 @@ def _out_of_memory(error: Exception) -> bool:
     return named or "DefaultCPUAllocator" in str(error)
 
 
-def _observe(seen: Observations, found: Findings, item: int, rate: int) -> None:
-    reference, left_out, _ = found
-    seen.chosen = isinstance(reference, Tensor)
-    seen.reference = int(reference[item]) if isinstance(reference, Tensor) else reference
-    seen.left_out = [] if left_out is None else (left_out[item] / rate).tolist()
-
-
 class Worker:
     def __init__(self, settings: WorkSettings, device: torch.device, write: Writer) -> None:
         self.settings, self.device, self.write = settings, device, write
@@ -162,7 +155,7 @@ class Worker:
     def _write_batch(self, batch: Loaded, output: Tensor, *found: Any) -> Iterator[Outcome]:
         for item, (task, seen) in enumerate(zip(batch.tasks, batch.seen, strict=True)):
             _, rate, frames = self._shape(task)
-            _observe(seen, Findings(*found), item, rate)
+            seen.add(Findings(*found), item, rate)
             try:
                 yield self.write(task, [output[item, :, :frames].numpy()], output.shape[1], seen)
             except (OSError, ValueError) as error:
@@ -196,7 +189,7 @@ class Worker:
                 read, (channels, frames), self._noise([task]), found
             ):
                 yield np.asarray(output[0].cpu())
-            _observe(seen, found[-1], 0, rate)
+            seen.add(found[-1], 0, rate)
 
         try:
             count = channels if self.settings.choice.reference is None else 1

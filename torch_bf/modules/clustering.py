@@ -25,6 +25,8 @@ class CACGMM(PerBinModule):
             With ``activity``, that decides.
         iterations: Rounds of expectation and maximisation.
         last_unguided: Make the last expectation without ``activity``, which forgives its errors.
+        shared_priors: Let π vary with time and be shared by all frequencies (Ito et al., ICASSP
+            2013), which ties their classes together. It runs in plain PyTorch.
         loading: Adds this share of its mean diagonal entry to each B.
         learnable: ``("loading",)`` or nothing.
         backend: ``"auto"``, ``"numba"`` or ``"torch"``. Gradients always come from plain PyTorch.
@@ -33,12 +35,15 @@ class CACGMM(PerBinModule):
     torch.Size([2, 65, 100])
     """
 
+    shared_priors = False  # Also for modules that were pickled without it.
+
     def __init__(
         self,
         classes: int | None = None,
         iterations: int = 20,
         *,
         last_unguided: bool = False,
+        shared_priors: bool = False,
         loading: Value = 0.0,
         learnable: Iterable[str] = (),
         backend: str = "auto",
@@ -46,10 +51,13 @@ class CACGMM(PerBinModule):
         super().__init__({"loading": loading}, learnable, backend)
         self.classes = None if classes is None else checks.check_count("classes", classes, 1)
         self.iterations = checks.check_count("iterations", iterations, 1)
-        self.last_unguided = bool(last_unguided)
+        self.last_unguided, self.shared_priors = bool(last_unguided), bool(shared_priors)
 
     def config(self) -> dict[str, Any]:
-        options = {name: getattr(self, name) for name in ("classes", "iterations", "last_unguided")}
+        options = {
+            name: getattr(self, name)
+            for name in ("classes", "iterations", "last_unguided", "shared_priors")
+        }
         return {**super().config(), **options}
 
     def forward(
@@ -108,9 +116,18 @@ class CACGMM(PerBinModule):
             allowed = flatten_batch(activity, batch.leading, 2)[:, None]
             start = allowed / allowed.sum(-2, keepdim=True)
         loading = batch.steady("loading")
-        masks, likelihood = clustering.fit_masks(
-            *(batch.x, start, allowed, loading, batch.lengths),
-            *(self.iterations, self.last_unguided, self._is_fused(x, allowed, loading)),
+        call = (
+            batch.x,
+            start,
+            allowed,
+            loading,
+            batch.lengths,
+            self.iterations,
+            self.last_unguided,
         )
-        masks = clustering.aligned(masks) if activity is None else masks
+        if self.shared_priors:
+            masks, likelihood = clustering.fit_shared(*call)
+        else:
+            masks, likelihood = clustering.fit_masks(*call, self._is_fused(x, allowed, loading))
+            masks = clustering.aligned(masks) if activity is None else masks
         return batch.restore(masks), likelihood.sum(-1).reshape(*batch.leading, -1)

@@ -5,6 +5,7 @@ With z a frame of unit norm, class k has the density ``π_k / det B_k · (zᴴB_
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,11 +16,81 @@ from torch_bf.precision import product, widest
 
 # Added to the masks in each maximisation, so that a class with no frames is the whole input's.
 LEAST_MASK = 1e-8
+# Added to a frame's counts under shared priors, so that a class can come back to it.
+LEAST_COUNT = 1e-3
 
 
-def _packed(matrix: Tensor) -> Tensor:
+def packed(matrix: Tensor) -> Tensor:
     """A Hermitian matrix as M² reals, whose dot product is ``tr(AB)``."""
     return (matrix.real + matrix.imag).flatten(-2)
+
+
+def unpacked(reals: Tensor) -> Tensor:
+    """Twice the matrix."""
+    square = reals.unflatten(-1, (math.isqrt(reals.shape[-1]), -1))
+    return torch.complex(square + square.mT, square - square.mT)
+
+
+def outer_products(z: Tensor) -> Tensor:
+    """``zzᴴ`` of each frame, packed: ``(..., M², time)``."""
+    a, b = z.real, z.imag
+    outer = (a + b)[..., None, :] * a[..., None, :, :]
+    return torch.addcmul(outer, (b - a)[..., None, :], b[..., None, :, :]).flatten(-3, -2)
+
+
+def _maximised(outer: Tensor, weights: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
+    """``zᴴB⁻¹z`` and ``log det B`` for the shapes B that these weights give."""
+    shapes = unpacked(widest(product(weights, outer.mT)))
+    channels, total = shapes.shape[-1], whole.trace(shapes)
+    factor = whole.loaded_factor(shapes * channels / torch.where(total > 0, total, 1), loading)[0]
+    root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+    forms = product(packed(root.mH @ root).to(outer.dtype), outer).clamp(min=0.5 / channels)
+    determinants = 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
+    return forms, determinants.to(outer.dtype)
+
+
+def _guided(scores: Tensor, allowed: Tensor) -> Tensor:
+    scores = scores + allowed.clamp(min=torch.finfo(scores.dtype).tiny).log()
+    return scores.masked_fill(allowed == 0, -math.inf)
+
+
+def shared_rounds(
+    outer: Tensor,
+    masks: Tensor,
+    heard: Tensor,
+    allowed: Tensor | None,
+    votes: Tensor | None,
+    loading: Tensor | float,
+    iterations: int,
+    last_unguided: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """The masks and their scores, under priors that vary with time and are shared by all bins.
+
+    ``votes``, ``(..., freq, time)``, weighs each point's say in its frame's priors.
+    """
+    channels, forms = math.isqrt(outer.shape[-2]), torch.ones_like(masks)
+    for iteration in range(iterations):
+        masks = (masks + LEAST_MASK) * heard
+        counts = (masks if votes is None else masks * votes[..., None, :]).sum(-3, keepdim=True)
+        counts = counts + LEAST_COUNT
+        forms, determinants = _maximised(outer, masks / forms, loading)
+        priors = (counts / counts.sum(-2, keepdim=True)).log()
+        scores = torch.add(priors - determinants, forms.log(), alpha=-channels)
+        if allowed is not None and not (last_unguided and iteration == iterations - 1):
+            scores = _guided(scores, allowed)
+        masks = scores.softmax(-2)
+    return masks * heard, scores
+
+
+def fit_shared(
+    x: Tensor, masks: Tensor, allowed: Tensor, loading: Tensor, lengths: Tensor | None, *rounds: Any
+) -> tuple[Tensor, Tensor]:
+    """As :func:`fit_masks`. Every round needs all bins, so no kernel takes them one by one."""
+    x, heard = whole.audible(x, lengths)
+    heard, loading = heard[..., None, :], loading[..., None, None] + whole.least_loading(x.dtype)
+    outer = outer_products(whole.normalised(x, heard))
+    masks, scores = shared_rounds(outer, masks, heard, allowed, None, loading, *rounds)
+    return masks, scores.logsumexp(-2) * heard[..., 0, :]
 
 
 def _on_tensors(
@@ -34,26 +105,15 @@ def _on_tensors(
     """The masks, with each frame's log-likelihood as one more row."""
     x, heard = whole.audible(x, lengths)
     channels, heard = x.shape[-2], heard[..., None, :]
-    z = whole.normalised(x, heard)
-    a, b = z.real, z.imag
-    outer = (a + b)[..., None, :] * a[..., None, :, :] + (b - a)[..., None, :] * b[..., None, :, :]
-    outer, forms = outer.flatten(-3, -2), torch.ones_like(masks)
+    outer, forms = outer_products(whole.normalised(x, heard)), torch.ones_like(masks)
     for iteration in range(iterations):
         masks = (masks + LEAST_MASK) * heard
-        sums = widest(product(masks / forms, outer.mT)).unflatten(-1, (channels, channels))
-        shapes = torch.complex(sums + sums.mT, sums - sums.mT)
-        total = whole.trace(shapes)
-        shapes = shapes * channels / torch.where(total > 0, total, 1)
-        factor = whole.loaded_factor(shapes, loading[..., None, None])[0]
-        root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
-        forms = product(_packed(root.mH @ root).to(a.dtype), outer).clamp(min=0.5 / channels)
-        determinants = 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
+        forms, determinants = _maximised(outer, masks / forms, loading[..., None, None])
         counts = masks.sum(-1, keepdim=True) + LEAST_MASK
-        priors = (counts / counts.sum(-2, keepdim=True)).log() - determinants.to(a.dtype)
+        priors = (counts / counts.sum(-2, keepdim=True)).log() - determinants
         scores = priors - channels * forms.log()
         if not (last_unguided and iteration == iterations - 1):
-            scores = scores + allowed.clamp(min=torch.finfo(a.dtype).tiny).log()
-            scores = scores.masked_fill(allowed == 0, -math.inf)
+            scores = _guided(scores, allowed)
         masks = scores.softmax(-2)
     return torch.cat([masks, scores.logsumexp(-2, keepdim=True)], -2) * heard
 

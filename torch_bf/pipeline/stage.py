@@ -145,7 +145,7 @@ class FilterStage(Stage):
 
     def __init_subclass__(cls) -> None:
         if {"stream", "forward"} & set(vars(cls)):  # A user's subclass of one of ours.
-            cls._step = Stage._step
+            cls._step = Stage._step  # type: ignore[method-assign]
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         raise NotImplementedError
@@ -161,7 +161,7 @@ class FilterStage(Stage):
         """For a user's stage that wraps this one."""
         signal, state = FilterStage._step(self, context.signal(x), state, context.call())
         context.mixture, context.left_out, context._signal = signal.mixture, signal.broken, signal
-        context.apply_to = signal.apply_to and signal.apply_to.audio  # type: ignore[assignment]
+        context.apply_to = None if signal.apply_to is None else signal.apply_to.audio
         return signal.audio, state
 
     def changed_settings(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ class Meeting:
         stretch_seconds: Turns within this share their work. Memory grows with it.
         context_seconds: Heard on each side of a stretch, so that its first talker is known.
         microphone_check: Leave out broken microphones.
+        most_offset_seconds: It also undoes offsets between devices, up to this.
         broken_share: A microphone that is broken for more of a stretch is left out of all of it.
         window_seconds: Long enough to hold a talker's early reflections.
         dereverberation: Run WPE, without which the masks blur.
@@ -31,11 +32,20 @@ class Meeting:
             and rooms ring.
         least_fitted_seconds: A shorter turn's filter is fitted to this much audio around it.
         mu: More removes more of the other talkers, and more early reflections.
+        same_place: Directions that are more alike than this, from 0 to 1, are one talker's.
+        band_hz: Where talkers are sought. Lower has no direction, and higher little speech.
+        least_evidence_share: A talker is heard at least this clearly, beside the clearest one.
+            Less finds quieter talkers, and takes more noises for talkers.
+        presence_shares: A talker speaks while above the first share of their loudest presence,
+            if they somewhere reach the second.
+        longest_pause_seconds: A shorter pause does not end a turn.
+        widening_seconds: Added to both ends of a turn that was found, since words start softly.
     """
 
     stretch_seconds: float = 45.0
     context_seconds: float = 7.5
     microphone_check: bool = True
+    most_offset_seconds: float = 5.0
     broken_share: float = 0.03
     window_seconds: float = 0.128
     dereverberation: bool = True
@@ -46,6 +56,12 @@ class Meeting:
     margin_seconds: float = 0.1
     least_fitted_seconds: float = 4.0
     mu: float = 2.0
+    same_place: float = 0.5
+    band_hz: tuple[float, float] = (200.0, 4400.0)
+    least_evidence_share: float = 0.22
+    presence_shares: tuple[float, float] = (0.06, 0.25)
+    longest_pause_seconds: float = 1.2
+    widening_seconds: float = 0.12
 
     def __post_init__(self) -> None:
         parts.check_positive(self)
@@ -57,9 +73,17 @@ class Meeting:
         wpe = WPE(self.wpe_taps, delay, self.wpe_iterations, loading=1e-5)
         masks = CACGMM(iterations=self.rounds, last_unguided=True)
         chain = [
-            self.microphone_check and MicrophoneCheck(),
+            self.microphone_check
+            and MicrophoneCheck(mends=True, most_offset_seconds=self.most_offset_seconds),
             self.microphone_check and WorkingMicrophones(self.broken_share),
             self.dereverberation and AdaptiveDereverberation(wpe, *form),
-            TurnBeamforming(masks, self.margin_seconds, self.least_fitted_seconds, self.mu, *form),
+            TurnBeamforming(
+                masks,
+                self.margin_seconds,
+                self.least_fitted_seconds,
+                self.mu,
+                self.same_place,
+                *form,
+            ),
         ]
         return [stage for stage in chain if isinstance(stage, Stage)]

@@ -22,6 +22,7 @@ class Offline:
 
     Attributes:
         microphone_check: Leave out broken microphones, which would pass for a quiet direction.
+        most_offset_seconds: It also undoes offsets between devices, up to this.
         dereverberation: Run WPE. It helps a recogniser most, and takes a fifth of the time.
         wpe_window_seconds: Long, so that a few taps span a room's decay.
         wpe_taps: More remove a longer tail, and need a longer recording to be fitted well.
@@ -42,6 +43,7 @@ class Offline:
     """
 
     microphone_check: bool = True
+    most_offset_seconds: float = 5.0
     dereverberation: bool = True
     wpe_window_seconds: float = 0.064
     wpe_taps: int = 5
@@ -72,7 +74,8 @@ class Offline:
             n: getattr(self, n) for n in ("most_dry_share", "own_error_db", "clean_floor_db")
         }
         chain = [
-            self.microphone_check and MicrophoneCheck(),
+            self.microphone_check
+            and MicrophoneCheck(mends=True, most_offset_seconds=self.most_offset_seconds),
             self.dereverberation
             and AdaptiveDereverberation(
                 wpe, *wpe_form, adapts=True, dry_room_falls_db=self.dry_room_falls_db

@@ -30,9 +30,7 @@ def long_stft(window_seconds: float, sample_rate: int) -> STFT:
 
 def check_positive(settings: Any) -> None:
     for name, value in vars(settings).items():
-        if name.endswith(("_seconds", "_hz")) and not (
-            isinstance(value, int | float) and value > 0
-        ):
+        if name.endswith("_seconds") and not (isinstance(value, int | float) and value > 0):
             raise ValueError(f"{name} must be a number above 0, found {value!r}")
 
 

@@ -11,6 +11,7 @@ from torch_bf.reference.beamformers import (
     apply_weights,
     gev_mvdr,
     guided_mwf,
+    guided_weights,
     hybrid_mwf,
     mod_pmwf,
     online_ice,
@@ -20,20 +21,32 @@ from torch_bf.reference.beamformers import (
     track_presence,
     ur_mwf,
 )
-from torch_bf.reference.per_bin import cacgmm, online_wpe, wpd, wpe
+from torch_bf.reference.per_bin import (
+    cacgmm,
+    held_out_fits,
+    online_wpe,
+    place_similarity,
+    shared_cacgmm,
+    wpd,
+    wpe,
+)
 
 __all__ = [
     "apply_weights",
     "cacgmm",
     "gev_mvdr",
     "guided_mwf",
+    "guided_weights",
+    "held_out_fits",
     "hybrid_mwf",
     "mod_pmwf",
     "online_ice",
     "online_wpe",
+    "place_similarity",
     "pmwf",
     "recursive_scm",
     "sdw_mwf",
+    "shared_cacgmm",
     "track_presence",
     "ur_mwf",
     "wpd",

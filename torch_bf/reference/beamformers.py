@@ -217,6 +217,16 @@ def hybrid_mwf(
     return ((1 - share) * strong + share * gentle) * (1 - _divide(late, now + late))
 
 
+def guided_weights(
+    speech: Array, noise: Array, mu: Setting, loading: Setting
+) -> tuple[Array, Array]:
+    """``W = (1 + μ/λ) (Φd + μΦv)⁻¹ Φd`` with ``μ = mu · √λ`` for two SCMs, and where it exists."""
+    noise, regular = _load(noise, loading)
+    root = np.sqrt(np.maximum(1, _trace(np.linalg.inv(noise) @ speech)))
+    total, invertible = _load(speech + _scalar(mu) * root * noise, np.asarray(loading) / 16)
+    return (1 + _scalar(mu) / root) * np.linalg.inv(total) @ speech, regular & invertible
+
+
 def guided_mwf(
     x: Array,
     *,
@@ -227,7 +237,7 @@ def guided_mwf(
     guard: bool = True,
     **guide: Any,
 ) -> Array:
-    """The ``live`` preset's filter: ``W = (1 + μ/λ) (Φd + μΦv)⁻¹ Φd`` with ``μ = mu · √λ``.
+    """The ``live`` preset's filter: :func:`guided_weights` of two recursive SCMs.
 
     Its masks and a last gain come from :func:`hybrid_mwf`, which takes the other arguments.
     """
@@ -236,15 +246,14 @@ def guided_mwf(
     level, kept = _trace(_h(frames) @ frames), _trace(_h(y) @ y)
     share, rate = np.minimum(1, _divide(kept, level)), (1 - _scalar(slow_beta)) * (level > _TINY)
     speech = _recurse(frames, rate * share, None)
-    noise, regular = _load(_recurse(frames, rate * (1 - share) ** 4, None), loading)
-    root = np.sqrt(np.maximum(1, _trace(np.linalg.inv(noise) @ speech)))
-    total, invertible = _load(speech + _scalar(mu) * root * noise, np.asarray(loading) / 16)
-    weights = (1 + _scalar(mu) / root) * np.linalg.inv(total) @ speech
+    weights, ready = guided_weights(
+        speech, _recurse(frames, rate * (1 - share) ** 4, None), mu, loading
+    )
     z = _h(weights) @ frames
     passed = _trace(_h(z) @ z)
     ratio = np.where(passed > 1e-8 * level, _divide(kept, passed), 0)
     gain = np.clip(np.sqrt(ratio), _scalar(least_gain), 1)
-    return _guard(weights * gain, frames, regular & invertible, guard)
+    return _guard(weights * gain, frames, ready, guard)
 
 
 def gev_mvdr(

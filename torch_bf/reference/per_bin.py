@@ -144,3 +144,59 @@ def cacgmm(
         results[:, index, heard] = masks
         likelihoods.append(np.log(densities.sum(0)).sum())
     return results, np.array(likelihoods)
+
+
+def shared_cacgmm(
+    x: Array, activity: Array, *, iterations: int = 20, loading: float = 0.0
+) -> Array:
+    """:func:`cacgmm`'s masks with a prior for each frame, the mean of its masks over frequency.
+
+    1e-3 is added to each sum over frequency. No point may be silent.
+    """
+    bins, activity = _bins(x), np.asarray(activity, np.float64)
+    units, channels = [now / np.sqrt(_power(now)) for now in bins], bins.shape[1]
+    masks = np.array([activity / activity.sum(0)] * len(bins))
+    forms = np.ones_like(masks)
+    for _ in range(iterations):
+        masks += 1e-8
+        priors = masks.sum(0) + 1e-3
+        for z, own, form in zip(units, masks, forms, strict=True):
+            for k in range(len(activity)):
+                shape = (z * own[k] / form[k]) @ z.conj().T
+                shape = channels * shape / np.trace(shape).real + loading * np.eye(channels)
+                form[k] = (z.conj() * np.linalg.solve(shape, z)).sum(0).real
+                own[k] = activity[k] * priors[k] / np.linalg.det(shape).real / form[k] ** channels
+            own /= own.sum(0)
+    return masks.swapaxes(0, 1)
+
+
+def _strongest(z: Array, weights: Array) -> Array:
+    return np.linalg.eigh((z * weights) @ z.conj().T)[1][:, -1]
+
+
+def place_similarity(z: Array, masks: Array) -> Array:
+    """``(class, class)``, for whitened frames of unit norm and masks ``(class, freq, time)``.
+
+    It is the mean of ``(M |aᴴb|² − 1) / (M − 1)`` for the classes' strongest directions a and b. A
+    class with n frames in a frequency weighs ``n / (n + 5)`` there.
+    """
+    total, weight, channels = 0.0, 0.0, len(z)
+    for now, own in zip(_bins(z), masks.swapaxes(0, 1), strict=True):
+        directions, trust = (
+            np.array([_strongest(now, m) for m in own]),
+            own.sum(1) / (own.sum(1) + 5),
+        )
+        alike = (channels * np.abs(directions.conj() @ directions.T) ** 2 - 1) / (channels - 1)
+        total, weight = total + alike * np.outer(trust, trust), weight + np.outer(trust, trust)
+    return np.asarray(total / weight)
+
+
+def held_out_fits(z: Array, masks: Array, weights: Array, fold: int) -> Array:
+    """``(class, time)``: that measure between each frame and a direction from the other folds."""
+    fits, channels = np.zeros(masks[:, 0].shape), len(z)
+    side = np.arange(z.shape[-1]) // fold % 2
+    for now, own, weight in zip(_bins(z), masks.swapaxes(0, 1), weights, strict=True):
+        for k, t in np.ndindex(fits.shape):
+            cosine = np.abs(_strongest(now, own[k] * (side != side[t])).conj() @ now[:, t])
+            fits[k, t] += weight[t] * (channels * cosine**2 - 1) / (channels - 1) / len(weights)
+    return fits

@@ -13,10 +13,12 @@ from torch_bf.pipeline import blocks
 from torch_bf.pipeline.signal import Signal
 from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.presets import Meeting
-from torch_bf.route import Reference, Route
+from torch_bf.route import Findings, Reference, Route
+from torch_bf.stages.microphones import with_copies
 
-VERSION = 2  # In the journal's keys: raise it when the outputs change.
+VERSION = 3  # In the journal's keys: raise it when the outputs change.
 FADE_SECONDS = 0.5
+NOTED_LOSS_DB = 6.0
 # From one sample to another of a recording, as far as it goes: ``(channel, time)``.
 Reader = Callable[[int, int], Tensor]
 
@@ -47,73 +49,97 @@ def stretches(turns: list[Turn], settings: Meeting) -> Iterator[tuple[list[Turn]
 
 
 class Piece(NamedTuple):
-    """Of one turn. ``left_out`` counts the samples for which each microphone was not used."""
+    """Of one turn, with a batch of one in its findings."""
 
     audio: Tensor
-    reference: int | None
-    left_out: Tensor
+    findings: Findings
+    remarks: list[str]
 
 
 class _Separated(NamedTuple):
     signal: Signal
     first: int  # The recording's sample at which it starts.
     speakers: list[str]
-    reference: int | None
+    filtered: list[Turn]
+    reference: int | Tensor | None
+
+
+def _remarks(found: _Separated, turn: Turn) -> Iterator[str]:
+    if "turns" not in found.signal.taps:
+        yield "only one microphone works and is no copy, so the other talkers were not removed"
+        return
+    for one, (heard, loss) in zip(found.filtered, found.signal.taps["turns"].tolist(), strict=True):
+        if one[1:4] != turn[1:4]:
+            continue
+        name = f"{turn.speaker}'s turn at {turn.start:g} s"
+        if (other := found.speakers[int(heard)]) != turn.speaker:
+            yield f"{name} comes from {other}'s place, and was taken for theirs"
+        if loss > NOTED_LOSS_DB:
+            yield f"{name} lost {loss:.0f} dB where nobody overlaps it, so it may not be theirs"
 
 
 class GuidedSeparation:
     """It keeps its last stretch, so ask for turns in order of time."""
 
     def __init__(self, read: Reader, rate: int, reference: Reference, settings: Meeting) -> None:
-        self._read, self._rate, self._settings = read, rate, settings
+        self._read, self.rate, self.settings = read, rate, settings
         self._route = Route(settings.stages(rate), rate, reference, STFT(rate))
         self._last: Any = None, None
 
     def _separated(self, stretch: Stretch, start: int, stop: int) -> _Separated:
         if self._last[0] == (stretch, start, stop):
             return self._last[1]
-        self._last, context = (None, None), round(self._settings.context_seconds * self._rate)
+        self._last, context = (None, None), round(self.settings.context_seconds * self.rate)
         first = max(0, start - context)
         x = sanitised(self._read(first, stop + context))[None]
-        rate = self._rate
-        spans = [
-            (t.speaker, round(t.start * rate) - first, round(t.end * rate) - first)
-            for t in stretch.turns
-        ]
-        spans = [(who, a, min(b, x.shape[-1])) for who, a, b in spans if b > 0 and a < x.shape[-1]]
-        speakers = sorted({who for who, _, _ in spans})
-        turns = [(speakers.index(who), max(0, a), b) for who, a, b in spans]
-        wanted = [(who, max(a, start - first), min(b, stop - first)) for who, a, b in turns]
-        wanted = sorted((turn for turn in wanted if turn[1] < turn[2]), key=lambda t: t[2] - t[1])
+
+        def within(turn: Turn, low: int, high: int) -> tuple[int, int]:
+            begin, end = (round(time * self.rate) for time in (turn.start, turn.end))
+            return max(begin, low) - first, min(end, high, first + x.shape[-1]) - first
+
+        heard = [(t, *within(t, first, stop + context)) for t in stretch.turns]
+        heard = [(turn, a, b) for turn, a, b in heard if a < b]
+        speakers = sorted({turn.speaker for turn, _, _ in heard})
+        turns = [(speakers.index(turn.speaker), a, b) for turn, a, b in heard]
+        wanted = [(index, *within(turn, start, stop)) for index, (turn, _, _) in enumerate(heard)]
+        # Where one talker's turns overlap, the longer has the better filter, so it comes last.
+        wanted = sorted((one for one in wanted if one[1] < one[2]), key=lambda one: one[2] - one[1])
         call = self._route.call("online", x, arguments={"turns": turns, "wanted": wanted})
-        reference = None if call.reference is None else int(call.reference)
-        found = _Separated(self._route.whole(x, None, call), first, speakers, reference)
+        filtered = [heard[index][0] for index, _, _ in wanted]
+        found = _Separated(
+            self._route.whole(x, None, call), first, speakers, filtered, call.reference
+        )
         self._last = (stretch, start, stop), found
         return found
 
-    def _piece(self, found: _Separated, speaker: str, start: int, stop: int, own: int) -> Piece:
-        (signal, first, speakers, reference), broken = found, found.signal.broken
-        audio = signal.audio[0].unflatten(0, (len(speakers), -1))[speakers.index(speaker)]
-        audio = audio[:, start - first : stop - first]
-        if reference is None and "kept" in signal.taps:
-            spread = audio.new_zeros(len(signal.taps["kept"]), audio.shape[-1])
-            audio = spread.index_put_((signal.taps["kept"],), audio)
+    def _piece(self, found: _Separated, turn: Turn, start: int, stop: int, own: int) -> Piece:
+        signal, first, taps = found.signal, found.first, found.signal.taps
+        audio = signal.audio[0].unflatten(0, (len(found.speakers), -1))
+        audio = audio[found.speakers.index(turn.speaker), :, start - first : stop - first]
+        if found.reference is None and "kept" in taps:
+            spread = audio.new_zeros(len(taps["kept"]), audio.shape[-1])
+            audio = with_copies(spread.index_put_((taps["kept"],), audio)[None], taps)[0]
         lost = (
-            torch.zeros(1) if broken is None else broken[0, :, start - first : own - first].sum(-1)
+            None
+            if signal.broken is None
+            else signal.broken[..., start - first : own - first].sum(-1)
         )
-        return Piece(audio, reference, lost)
+        return Piece(
+            audio, Findings(found.reference, lost, taps.get("faults")), [*_remarks(found, turn)]
+        )
 
     @torch.no_grad()
     def pieces(self, turn: Turn, stretch: Stretch, samples: int) -> Iterator[Piece]:
         """The turn's first ``samples``: one piece, unless it is longer than a stretch."""
-        rate, begin = self._rate, round(turn.start * self._rate)
-        fade, size = (round(s * rate) + 2 for s in (FADE_SECONDS, self._settings.stretch_seconds))
+        rate, begin = self.rate, round(turn.start * self.rate)
+        fade, size = (round(s * rate) + 2 for s in (FADE_SECONDS, self.settings.stretch_seconds))
         parts, tail = blocks.blocks_of(samples, size + fade, fade), 0
         for block in parts:
             start, stop = begin + block.start, begin + block.stop
             span = (start, stop) if parts[1:] else (round(s * rate) for s in stretch[:2])
-            found = self._separated(stretch, *span)
-            piece = self._piece(found, turn.speaker, start, stop, stop - block.fall)
+            piece = self._piece(
+                self._separated(stretch, *span), turn, start, stop, stop - block.fall
+            )
             audio = blocks.Stack([block], piece.audio.device).faded(piece.audio[None])[0]
             audio[:, : block.rise] += tail
             own, tail = audio.split([stop - start - block.fall, block.fall], -1)

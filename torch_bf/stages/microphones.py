@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from torch_bf.modules import checks
 from torch_bf.ops.whole import power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.stages import devices
 from torch_bf.stages.levels import (
     LOW_BINS,
     TINY,
@@ -22,6 +24,8 @@ FRAME_SECONDS, PARTS = 0.02, 5
 DEAD_DB = 25.0
 # A microphone hears no speech if its level varies this much less than the others', in dB².
 FLAT_SHARE, LIVELY = 0.15, 3.0
+# Unrelated signals reach a coherence of about 1 / frames.
+COHERENCE_FRAMES, COHERENT = 25, 0.3
 MUTED_DB = 30.0
 # The first working microphone stays the reference unless another is this much better.
 BETTER_DB = 3.0
@@ -49,10 +53,20 @@ def _frames(waveform: Tensor, rate: int) -> Tensor:
     return pad(waveform.detach(), (0, -waveform.shape[-1] % size)).unflatten(-1, (-1, size))
 
 
-def _levels(frames: Tensor) -> Tensor:
-    """``(batch, channel, time, band)``."""
+def _spectra(frames: Tensor) -> Tensor:
+    """``(batch, channel, time, freq)``, up to 4 kHz."""
     window = torch.hann_window(frames.shape[-1], dtype=frames.dtype, device=frames.device)
-    return band_levels(power(torch.fft.rfft(frames * window)[..., :LOW_BINS]))
+    return torch.fft.rfft(frames * window)[..., :LOW_BINS]
+
+
+def _follows_a_neighbour(spectra: Tensor, lively: Tensor) -> Tensor:
+    """Where a microphone's phase keeps step with a lively one's, so that it hears the same room."""
+    frames, phases = spectra.shape[2], spectra[..., 1::4].sgn()
+    steps = pad(phases * phases.roll(1, 1).conj(), (0, 0, 0, -frames % COHERENCE_FRAMES))
+    coherence = power(steps.unflatten(2, (-1, COHERENCE_FRAMES)).mean(3)).mean(-1)
+    linked = (coherence > COHERENT).repeat_interleave(COHERENCE_FRAMES, -1)[..., :frames]
+    linked = along_time(max_pool1d, linked.float(), COHERENCE_FRAMES) > 0
+    return (linked & lively.roll(1, 1)) | (linked & lively).roll(-1, 1)
 
 
 def _mean(values: Tensor, weights: Tensor, reach: int) -> Tensor:
@@ -96,12 +110,15 @@ def survey(waveform: Tensor, rate: int) -> Survey:
     frames = _frames(waveform, rate)
     parts = frames.unflatten(-1, (PARTS, -1))
     moving = parts.amax(-1) > parts.amin(-1)
-    heard, levels = moving.any(-1), _levels(frames)
+    heard, spectra = moving.any(-1), _spectra(frames)
+    levels = band_levels(power(spectra))
     # A few quiet samples can round to zero, so a dropout counts only where the others are loud.
     peaks = parts.amax(-1).amax(1, keepdim=True)
     loud = peaks > 0.01 * peaks.amax((-2, -1), keepdim=True)
     dropped = (~moving & loud & moving.any(1, keepdim=True)).any(-1)
     flat = _flat(levels, heard) & heard
+    if not checks.is_readable(flat) or flat.any():
+        flat = flat & ~_follows_a_neighbour(spectra, heard & ~flat)
     lively = heard & ~flat
     loudest = torch.where(lively[..., None], levels, -1e3).amax(1, keepdim=True)
     # In most bands. A median would do, but on CUDA it is not deterministic.
@@ -123,46 +140,82 @@ def best_reference(waveform: Tensor, rate: int) -> tuple[Tensor, Survey | None]:
     )
     levels, usable = found.levels, found.usable
     counts = usable.sum(-1, keepdim=True)
-    ranked = torch.where(usable[:, :, None], levels.mT, torch.inf).sort()[0]
-    rank = (torch.arange(ranked.shape[-1], device=counts.device) + 0.5) / counts[..., None].clamp(
+    whole, bands = counts[..., 0] >= 0.98 * counts.amax(1), levels.mT
+    rank = (torch.arange(bands.shape[-1], device=counts.device) + 0.5) / counts[..., None].clamp(
         min=1
     )
-    quiet, loud = (
-        torch.where(part, ranked, 0).sum(-1) / part.sum(-1).clamp(min=1)
-        for part in (rank < 0.25, (rank > 0.75) & (rank < 1))
-    )
-    whole = counts[..., 0] >= 0.98 * counts.amax(1)
-    snr = torch.where(whole, (loud - quiet).mean(-1), -torch.inf)
+
+    def snr(ranked_by: Tensor) -> Tensor:
+        ranked = bands.gather(-1, torch.where(usable[:, :, None], ranked_by, torch.inf).argsort())
+        quiet, loud = (
+            mean_where(ranked, part)[..., 0] for part in (rank < 0.25, (rank > 0.75) & (rank < 1))
+        )
+        return torch.where(whole, (loud - quiet).mean(-1), -torch.inf)
+
+    # A talker is loud at every microphone, and a crackle at one. So the array must agree on when.
+    relative = bands - mean_where(bands, usable[:, :, None])
+    own, shared = snr(bands), snr(-_upper_median(-relative, usable[:, :, None], 1))
     first = whole.to(torch.uint8).argmax(-1, keepdim=True)
-    better = snr.amax(-1, keepdim=True) > snr.gather(-1, first) + BETTER_DB
-    return torch.where(better, snr.argmax(-1, keepdim=True), first).reshape(leading), found
+    better = (own > own.gather(-1, first) + BETTER_DB) & (
+        shared > shared.gather(-1, first) + BETTER_DB / 2
+    )
+    best = torch.where(better, own, -torch.inf).argmax(-1, keepdim=True)
+    # A first microphone that crackles is not kept either.
+    crackles = shared.amax(-1, keepdim=True) > shared.gather(-1, first) + 1.5 * BETTER_DB
+    first = torch.where(crackles, shared.argmax(-1, keepdim=True), first)
+    return torch.where(better.any(-1, keepdim=True), best, first).reshape(leading), found
 
 
 class MicrophoneCheck(FilterStage):
     """Silences microphones while they are broken, and all of them in muted stretches.
 
-    The stages after it leave digital silence out of their estimates.
+    The stages after it leave digital silence out of their estimates. With ``mends``, it also
+    removes corrupt samples and silences copies of another channel.
     """
 
     causal = False
+    mends, most_offset_seconds = False, 0.0
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        x, found = signal.audio, call.survey
-        if not x.shape[-1]:
+        x, found, rate, taps = signal.audio, call.survey, call.sample_rate, {}
+        if x.shape[-1] < 2:
             return lambda other: other, None
+        x = devices.without_clicks(x, rate) if self.mends else x
+        anchor = call.reference if isinstance(call.reference, int) else None
+        offsets = devices.find_offsets(x, rate, self.most_offset_seconds, anchor)
+        x = devices.shifted(x, offsets) if self.most_offset_seconds else x
         if found is None or found.waveform is not x:
-            found = survey(x, call.sample_rate)
-        size = _frames(x[..., :0], call.sample_rate).shape[-1]
+            found = survey(x, rate)
+        broken, usable = found.broken, found.usable
+        if self.mends:
+            taps["originals"], taps["gains"] = devices.find_originals(x, call.reference)
+            distance = torch.arange(x.shape[1], device=x.device) - taps["originals"]
+            broken, usable = (
+                broken | (distance != 0)[..., None],
+                usable & (distance == 0)[..., None],
+            )
+            taps["faults"] = torch.stack([offsets, distance], -1)
+        size = _frames(x[..., :0], rate).shape[-1]
         broken, usable = (
             flags[..., None].expand(-1, -1, -1, size).flatten(-2)[..., : x.shape[-1]]
-            for flags in (found.broken, found.usable)
+            for flags in (broken, usable)
         )
 
         def mended(other: Signal) -> Signal:
-            audio = other.audio * usable
-            return other._replace(audio=audio, mixture=audio, broken=call.without_padding(broken))
+            audio = (x if other is signal else devices.shifted(other.audio, offsets)) * usable
+            return Signal(audio, audio, None, call.without_padding(broken), {**other.taps, **taps})
 
         return mended, None
+
+
+def with_copies(audio: Tensor, taps: Any) -> Tensor:
+    """All channels, with those that were copies made from their originals again."""
+    if "originals" not in taps:
+        return audio
+    return (
+        audio.gather(-2, taps["originals"][..., None].expand(audio.shape))
+        * taps["gains"][..., None]
+    )
 
 
 def stand_ins(power: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.pipeline.stft import STFT
 from torch_bf.stages.levels import evened, low_power, silent_frames
-from torch_bf.stages.microphones import single_microphone
+from torch_bf.stages.microphones import single_microphone, with_copies
 from torch_bf.stages.post_filter import run_network
 
 MOST_GUIDE_CHANNELS = 8
@@ -243,9 +243,10 @@ class SegmentBeamforming(FilterStage):
                 if other is signal
                 else segments.filtered(padded_spectrogram(stft, audio), weights)
             )
-            known = {**other.taps, **taps, "dereverberated": chosen(audio)}
-            return other._replace(
-                audio=waveform(found, gain), mixture=chosen(other.mixture), taps=known
-            )
+            parts = [waveform(found, gain), chosen(other.mixture), chosen(audio)]
+            if call.reference is None:
+                parts = [with_copies(part, signal.taps) for part in parts]
+            known = {**other.taps, **taps, "dereverberated": parts[2]}
+            return other._replace(audio=parts[0], mixture=parts[1], taps=known)
 
         return filtered, None

@@ -6,15 +6,30 @@ import torch
 from torch import Tensor
 
 from torch_bf.modules import CACGMM, sums
+from torch_bf.modules.diarisation import loud_points, smoothed
+from torch_bf.ops import places, whole
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product
+from torch_bf.stages.levels import ratio_db
 
 LOADING = 1e-6
+# Of a frame's loud points, a talker must have this share to be heard against their label.
+CLEAR_SHARE = 0.6
+# Labels are checked between these frequencies, where speech is strong and has direction.
+CHECKED_HERTZ = (200, 4400)
+Span = tuple[int, int, int]  # A talker's number, a start and a stop, in samples.
+
+
+def seldom_broken(broken: Tensor, most_share: float) -> Tensor:
+    """The microphones that are, or else the better half of those that ever work."""
+    shares = broken.count_nonzero(-1) / broken.shape[-1]
+    middle = shares.sort()[0][(shares < 1).sum() // 2]
+    return shares <= middle.clamp(min=most_share)
 
 
 class WorkingMicrophones(FilterStage):
-    """Keeps the reference and the microphones that are seldom broken, or else the better half."""
+    """Keeps the reference and the microphones that are seldom broken."""
 
     causal = False
 
@@ -23,9 +38,9 @@ class WorkingMicrophones(FilterStage):
         self.broken_share = broken_share
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        assert signal.broken is not None
-        shares = signal.broken[0].count_nonzero(-1) / signal.audio.shape[-1]
-        kept = shares <= shares.sort()[0][len(shares) // 2].clamp(min=self.broken_share)
+        if signal.broken is None:
+            return lambda other: other, None
+        kept = seldom_broken(signal.broken[0], self.broken_share)
         if call.reference is not None:
             kept[call.reference] = True
         broken, taps = signal.broken | ~kept[:, None], {**signal.taps, "kept": kept}
@@ -33,12 +48,36 @@ class WorkingMicrophones(FilterStage):
         return lambda _: Signal(audio, audio, None, broken, taps), None
 
 
+class _Hearing:
+    """Whom the audio says is speaking, to hold against the labels."""
+
+    def __init__(self, x: Tensor, masks: Tensor, same_place: float) -> None:
+        x, heard = whole.audible(x.transpose(0, 1), None)
+        x = x / whole.peak_scale(x).amax()
+        own = masks.transpose(0, 1) * loud_points(whole.power(x).sum(1)).nan_to_num(0)[:, None]
+        self.mass = smoothed(own.mean(0), 2)
+        self.shares = self.mass[:-1] / (self.mass.sum(0) + 0.02)
+        z = places.whitened(x, heard)[0][:, None]
+        scms = product(z * own[:, :-1, None], z.mH)
+        self.together = places.similarity(scms, own[:, :-1].sum(-1)) > same_place
+
+    def speaker(self, talker: int, frames: slice, labelled: Tensor) -> int:
+        """Someone else, if most of the turn's speech is theirs though their label is absent."""
+        mass = self.mass[:-1, frames] * ~labelled[:-1, frames]
+        mass[talker] = self.mass[talker, frames]
+        totals = mass.sum(1)
+        rival = int(totals.argmax())
+        is_clear = totals[rival] > CLEAR_SHARE * totals.sum() and totals[rival] > 3 * totals[talker]
+        return rival if is_clear and self.shares[rival, frames].max() > CLEAR_SHARE else talker
+
+
 class TurnBeamforming(FilterStage):
     """Returns a channel for each talker, or all microphones for each, talker by talker.
 
-    The call's ``turns`` are each a talker's number, a start and a stop in samples, and those in
-    ``wanted`` are filtered. The filter is :mod:`torch_bf.ops.recursions.guided`'s: MVDR for a
-    talker with one direction, which keeps more of a real one's early reflections.
+    The call's ``turns`` guide the masks, and those in ``wanted`` are filtered. The filter is
+    :mod:`torch_bf.ops.recursions.guided`'s: MVDR for a talker with one direction, which keeps more
+    of a real one's early reflections. The tap ``turns`` has a row for each wanted one: who was
+    heard in it, and the dB that it lost where it was alone.
     """
 
     causal, separates = False, True
@@ -49,16 +88,34 @@ class TurnBeamforming(FilterStage):
         margin_seconds: float,
         least_fitted_seconds: float,
         mu: float,
+        same_place: float,
         *form: Any,
     ) -> None:
         super().__init__(*form)
-        self.masks, self.margin_seconds = masks, margin_seconds
+        self.masks, self.margin_seconds, self.same_place = masks, margin_seconds, same_place
         self.least_fitted_seconds, self.mu = least_fitted_seconds, mu
 
     def _frames(self, start: int, stop: int, reach: int = 0) -> slice:
         """Those that cover any of these samples, or any within reach of them."""
         assert self.stft is not None
         return slice(max(0, start - reach) // self.stft.hop, self.stft.frame_count(stop + reach))
+
+    def _guided(
+        self, x: Tensor, turns: list[Span], talkers: int, rate: int
+    ) -> tuple[Tensor, Tensor, _Hearing]:
+        """Where each class is labelled, and its mask. The last class is the noise."""
+        assert self.stft is not None
+        labelled = torch.zeros(talkers + 1, x.shape[-1], dtype=torch.bool)
+        labelled[-1] = True
+        for talker, start, stop in turns:
+            labelled[talker, self._frames(start, stop, round(self.margin_seconds * rate))] = True
+        labelled = labelled.to(x.device)
+        masks, (low, high) = (
+            self.masks(x, labelled),
+            (f * self.stft.window // rate for f in CHECKED_HERTZ),
+        )
+        bins = slice(min(low, x.shape[1] // 4), high, 8)
+        return labelled, masks, _Hearing(x[:, bins], masks[:, bins], self.same_place)
 
     def _weights(self, x: Tensor, mask: Tensor, columns: Tensor) -> Tensor:
         """``(freq, output, channel)``, conjugated."""
@@ -68,25 +125,46 @@ class TurnBeamforming(FilterStage):
             sums.guided_weights(scms, columns[None], loading, mu, "auto")[0].permute(1, 2, 0).conj()
         )
 
+    @staticmethod
+    def _mask(
+        talker: int, frames: slice, labelled: Tensor, masks: Tensor, hearing: _Hearing
+    ) -> Tensor:
+        """Only a talker who is labelled, or clearly heard from another place, can interfere.
+
+        What the masks gave to anyone else is shared among those who can, and the talker.
+        """
+        own, speaking = masks[:-1, :, frames], labelled[:-1, frames]
+        is_heard = (hearing.shares[:, frames] > CLEAR_SHARE) & ~hearing.together[talker, :, None]
+        present = (speaking | is_heard)[:, None]
+        claimed, unclaimed = (own * present).sum(0), (own * ~present).sum(0)
+        share = (own[talker] + 1e-6) / (claimed + 1e-6 * present.sum(0).clamp(min=1))
+        return (own[talker] + unclaimed * share * speaking[talker]).clamp(max=1)
+
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        x, turns, rate = signal.audio[0], call.arguments["turns"], call.sample_rate
-        talkers = 1 + max(talker for talker, _, _ in turns)
-        activity = torch.zeros(talkers + 1, x.shape[-1], dtype=torch.bool)
-        activity[-1] = True  # The noise.
-        for talker, start, stop in turns:
-            activity[talker, self._frames(start, stop, round(self.margin_seconds * rate))] = True
-        masks, columns = self.masks(x, activity.to(x.device)), torch.arange(len(x), device=x.device)
+        x, turns, wanted = signal.audio[0], call.arguments["turns"], call.arguments["wanted"]
+        talkers, rate = 1 + max(talker for talker, _, _ in turns), call.sample_rate
+        columns = torch.arange(len(x), device=x.device)
         if call.reference is not None:
             kept = signal.taps.get("kept", torch.ones_like(columns))
             columns = (kept.cumsum(0) - 1)[call.reference].view(1)
-        y = x.new_zeros(talkers, len(columns), x.shape[-1], x.shape[-2]).mT
-        for talker, start, stop in call.arguments["wanted"]:
+        if len(x) == 1:
+            return lambda other: other.with_audio(x.expand(1, talkers, -1, -1)), None
+        labelled, masks, hearing = self._guided(x, turns, talkers, rate)
+        heard = [(hearing.speaker(who, self._frames(a, b), labelled), a, b) for who, a, b in turns]
+        if heard != turns:  # A wrong label has also bent its talker's class.
+            labelled, masks, hearing = self._guided(x, heard, talkers, rate)
+        y, rows = x.new_zeros(talkers, len(columns), x.shape[-1], x.shape[-2]).mT, []
+        for index, start, stop in wanted:
             reach = max(0, round(self.least_fitted_seconds * rate) - (stop - start)) // 2
             fitted, frames = self._frames(start, stop, reach), self._frames(start, stop)
-            found = x[..., frames].transpose(0, 1)
-            if len(x) > 1:
-                found = product(
-                    self._weights(x[..., fitted], masks[talker, :, fitted], columns), found
-                )
-            y[talker, ..., frames] = found.transpose(0, 1)
-        return lambda other: other.with_audio(y.flatten(0, 1)[None]), None
+            mask = self._mask(heard[index][0], fitted, labelled, masks, hearing)
+            weights = self._weights(x[..., fitted], mask, columns)
+            found = product(weights, x[..., frames].transpose(0, 1)).transpose(0, 1)
+            y[turns[index][0], ..., frames] = found
+            alone = labelled[:-1, frames].sum(0) == 1
+            before, after = (
+                (whole.power(s).sum((0, 1)) * alone).sum() for s in (x[columns, :, frames], found)
+            )
+            rows.append([heard[index][0], float(ratio_db(before, after))])
+        taps = {**signal.taps, "turns": torch.tensor(rows)}
+        return lambda other: other._replace(audio=y.flatten(0, 1)[None], taps=taps), None

@@ -1,0 +1,212 @@
+"""Who speaks when, from the directions that speech comes from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d, normalize, one_hot, pad
+
+from torch_bf.modules import checks
+from torch_bf.ops import clustering, places, whole
+from torch_bf.precision import product
+
+SEGMENT_SECONDS, FOLD_SECONDS, SMOOTHING_SECONDS = 0.128, 0.256, 0.1
+# A seed is judged by this much audio that is like it, and a class by this much of its best.
+SEED_SECONDS, EVIDENCE_SECONDS = 1.5, 0.5
+FLOOR_QUANTILE, LOUD_DB = 0.1, (3.0, 9.0)
+LOADING, FIRST_ROUNDS, LATER_ROUNDS, DROPPED_AT_ONCE = 1e-3, 5, 2, 3
+
+
+class Talkers(NamedTuple):
+    """Of one recording, in no particular order.
+
+    Attributes:
+        presence: ``(talker, time)``: near 1 at a talker's loudest, and 0 in their silence.
+        evidence: ``(talker,)``: how clearly each is heard where no other talker would do.
+        scms: ``(freq, talker, channel, channel)``: sums of their frames of unit norm.
+        counts: ``(freq, talker)``: the frames in each of those sums.
+        field: ``(freq, channel, channel)``: the mean of all frames of unit norm.
+    """
+
+    presence: Tensor
+    evidence: Tensor
+    scms: Tensor
+    counts: Tensor
+    field: Tensor
+
+
+def smoothed(values: Tensor, reach: int) -> Tensor:
+    flat = pad(values.reshape(-1, 1, values.shape[-1]), (reach, reach), "replicate")
+    return avg_pool1d(flat, 2 * reach + 1, 1).view(values.shape)
+
+
+def loud_points(power: Tensor) -> Tensor:
+    """1 where ``(freq, time)`` is well above its frequency's floor, which a steady noise sets."""
+    heard = power > 1 / whole.huge(power.dtype)
+    ranked = torch.where(heard, smoothed(power, 2), torch.inf).sort()[0]
+    floor = ranked.gather(-1, (heard.sum(-1, keepdim=True) * FLOOR_QUANTILE).long())
+    return ((10 * (power / floor).log10() - LOUD_DB[0]) / (LOUD_DB[1] - LOUD_DB[0])).clamp(0, 1)
+
+
+class SpatialDiariser(nn.Module):
+    """Counts the talkers in a spectrogram and finds when each speaks. It knows places, not voices.
+
+    Short segments that look alike seed more classes than there can be talkers, after Boeddeker et
+    al. (Interspeech 2022), and a :class:`CACGMM` with shared priors refines them. A class stays
+    only if its direction, fitted to half of the time, explains speech in the other half better than
+    any other class's does. It decides on the host, and has no gradient.
+
+    Args:
+        frame_rate: Frames per second; about 30 is enough.
+        most_talkers: How many classes it starts with.
+        least_evidence: What a talker needs: about the share of a frame that they alone explain.
+        least_share: And that, as a share of the clearest talker's evidence.
+        same_place: Classes whose directions are more alike than this, from 0 to 1, are one.
+
+    >>> SpatialDiariser()(torch.randn(2, 4, 65, 100, dtype=torch.complex64)).shape
+    torch.Size([2, 0, 100])
+    """
+
+    def __init__(
+        self,
+        frame_rate: float = 31.25,
+        most_talkers: int = 9,
+        least_evidence: float = 0.03,
+        least_share: float = 0.22,
+        same_place: float = 0.5,
+    ) -> None:
+        super().__init__()
+        self.frame_rate, self.most_talkers = (
+            frame_rate,
+            checks.check_count("most_talkers", most_talkers, 1),
+        )
+        self.least_evidence, self.least_share = least_evidence, least_share
+        self.same_place = same_place
+
+    def forward(
+        self, x: Tensor, speech_mask: Tensor | None = None, talkers: int | None = None
+    ) -> Tensor:
+        """Find the talkers in ``x``, ``(..., channel, freq, time)``, best dereverberated.
+
+        Args:
+            speech_mask: ``(..., freq, time)``, the share of each point's power that is speech.
+                Without it, any sound that comes and goes from one place is a talker.
+            talkers: How many there are, if that is known.
+
+        Returns:
+            ``(..., talker, time)``: near 1 at a talker's loudest, and 0 in their silence, in
+            padding of zeros, and for talkers that only other items have.
+        """
+        checks.check_spectrogram("x", x)
+        mask = x.real.new_ones(()) if speech_mask is None else speech_mask
+        masks = mask.expand(*x.shape[:-3], *x.shape[-2:]).reshape(-1, *x.shape[-2:])
+        items = zip(x.reshape(-1, *x.shape[-3:]), masks, strict=True)
+        found = [self.find(*item, talkers, talkers).presence for item in items]
+        padded = nn.utils.rnn.pad_sequence(found, batch_first=True)
+        return padded.view(*x.shape[:-3], *padded.shape[1:])
+
+    def _frames(self, seconds: float) -> int:
+        return max(1, round(seconds * self.frame_rate))
+
+    def _seeded(self, outer: Tensor, weights: Tensor, count: int) -> Tensor:
+        """``(class, time)``: segments in groups, around seeds that are unlike each other."""
+        size, frames = self._frames(SEGMENT_SECONDS), outer.shape[-1]
+        segments = frames // size
+        weights = weights[:, : segments * size].unflatten(-1, (segments, size))
+        parts = places.centred(outer[..., : segments * size]).mT.unflatten(1, (segments, size))
+        patterns = product(weights[:, :, None], parts).transpose(0, 1).flatten(1)
+        speaking = weights.mean((0, 2)) > 0.03
+        patterns = normalize(patterns, dim=1) * speaking[:, None]
+        alike = product(patterns, patterns.T)
+        alike = alike.triu(2) + alike.tril(-2)  # Neighbours share frames, which proves nothing.
+        covered, seeds = alike.new_zeros(segments), list[int]()
+        while len(seeds) < min(count, segments):
+            best = (
+                (alike - covered)
+                .relu()
+                .topk(min(segments, round(SEED_SECONDS / SEGMENT_SECONDS)))[0]
+            )
+            gain, seed = best.square().sum(1).max(0)
+            if gain < 1e-3:
+                break
+            seeds.append(int(seed))
+            covered = torch.maximum(covered, alike[seed]).index_fill(0, seed, 1)
+        if not seeds:
+            return outer.new_zeros(0, frames)
+        centres = patterns[seeds]
+        for _ in range(3):
+            likeness, nearest = product(patterns, centres.T).max(1)
+            members = one_hot(nearest, len(seeds)).T * likeness.relu()
+            centres = normalize(product(members, patterns), dim=1)
+        return pad((members > 0).to(outer.dtype).repeat_interleave(size, 1), (0, frames % size))
+
+    def _merged(self, masks: Tensor, outer: Tensor, loud: Tensor, least: int) -> Tensor:
+        while masks.shape[1] - 1 > max(1, least):
+            own = masks[:, :-1] * loud[:, None]
+            alike = places.similarity(places.scms_of(own, outer), own.sum(-1)).triu(1)
+            if alike.max() < self.same_place:
+                break
+            first, second = divmod(int(alike.argmax()), len(alike))
+            masks[:, first] += masks[:, second]
+            masks = torch.cat([masks[:, :second], masks[:, second + 1 :]], 1)
+        return masks
+
+    def _survivors(
+        self, fits: Tensor, dominance: Tensor, least: int, most: int
+    ) -> tuple[list[int], Tensor]:
+        """The classes that stay, with their evidence. Only a few go before the next fit."""
+        kept, best = list(range(len(fits))), min(fits.shape[1], self._frames(EVIDENCE_SECONDS))
+        while kept:
+            top = pad(fits[kept], (0, 0, 0, 1)).topk(2, 0)[0]
+            evidence = ((fits[kept] - top[1]).relu() * dominance[kept]).topk(best)[0].mean(1)
+            needed = max(self.least_evidence, self.least_share * float(evidence.max()))
+            # Nobody is made up where there is no speech, whatever count was given.
+            is_needed = (
+                len(kept) <= least and fits.topk(best)[0].mean(1).max() > self.least_evidence
+            )
+            is_clear = evidence.min() >= needed and len(kept) <= most
+            if is_needed or is_clear or len(fits) - len(kept) == DROPPED_AT_ONCE:
+                return kept, evidence
+            kept.pop(int(evidence.argmin()))
+        return kept, fits.new_zeros(0)
+
+    @torch.no_grad()
+    def find(
+        self, x: Tensor, speech_mask: Tensor, least: int | None = None, most: int | None = None
+    ) -> Talkers:
+        """@private One item, ``(channel, freq, time)``, with bounds on the count."""
+        if len(x) < 2:
+            raise ValueError(f"directions need at least 2 microphones, found {len(x)}")
+        x, heard = whole.audible(x.transpose(0, 1), None)
+        x, least = x / whole.peak_scale(x).amax(), least or 0
+        power = whole.power(x).sum(1)
+        z, field, root = places.whitened(x, heard)
+        outer, loud = clustering.outer_products(z), loud_points(power).nan_to_num(0)
+        speech = loud * speech_mask.sqrt()
+        start = (
+            self._seeded(outer, speech, max(self.most_talkers, least + 3)) * 0.9 * loud[:, None]
+            + 1e-3
+        )
+        masks = torch.cat([start, (1 - start.sum(1, keepdim=True)).clamp(min=0.01)], 1)
+        rounds, evidence = FIRST_ROUNDS, power.new_zeros(0)
+        while masks.shape[1] > 1:
+            masks = clustering.shared_rounds(
+                outer, masks, heard[:, None], None, loud + 0.1, LOADING, rounds
+            )[0]
+            masks, rounds = self._merged(masks, outer, loud, least), LATER_ROUNDS
+            own = masks[:, :-1] * loud[:, None]
+            fits = smoothed(places.held_out_fits(own, outer, speech, self._frames(FOLD_SECONDS)), 1)
+            energy = smoothed((masks[:, :-1] * (power * speech_mask)[:, None]).sum(0), 1)
+            dominance = energy / smoothed(power.sum(0), 1).clamp(min=1e-30)
+            kept, evidence = self._survivors(fits, dominance, least, most or len(fits))
+            if len(kept) == len(fits):
+                break
+            masks = normalize(masks[:, [*kept, -1]] + 1e-6, 1, 1)
+        own = masks[:, :-1] * loud[:, None]
+        presence = (own * speech_mask[:, None]).mean(0)
+        if len(presence):
+            presence = smoothed(presence, self._frames(SMOOTHING_SECONDS))
+            loudest = presence.topk(min(presence.shape[1], self._frames(1.0)))[0]
+            presence = presence / loudest.mean(1, keepdim=True).clamp(min=1e-30)
+        scms = product(product(root[:, None], places.scms_of(own, outer)), root.mH[:, None])
+        return Talkers(presence, evidence, scms, own.sum(-1), field)

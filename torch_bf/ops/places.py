@@ -1,0 +1,82 @@
+"""A talker's place, as the strongest direction of their frames in each frequency.
+
+Signals are ``(freq, channel, time)``, masks ``(freq, class, time)``, and outer products as
+:func:`torch_bf.ops.clustering.outer_products` packs them.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_bf.ops import clustering, whole
+from torch_bf.ops.tensor_algebra import identity_like
+from torch_bf.precision import product
+
+LOADING = 1e-4
+# With this many frames in a frequency, a direction is trusted by half.
+TRUSTED_FRAMES = 5
+
+
+def whitened(x: Tensor, heard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Frames of unit norm in a space where all sound together has no direction.
+
+    That lets a small array tell directions apart at low frequencies. Also returns the mean outer
+    product that was undone, and its root.
+    """
+    z = whole.normalised(x, heard[:, None])
+    field = product(z, z.mH) / heard.sum(-1).clamp(min=1)[:, None, None]
+    root = whole.loaded_factor(field, LOADING)[0]
+    z = torch.linalg.solve_triangular(root, z, upper=False)
+    return whole.normalised(z, heard[:, None]), field, root
+
+
+def rewhitened(scms: Tensor, field: Tensor) -> Tensor:
+    root = whole.loaded_factor(field, LOADING)[0][:, None]
+    half = torch.linalg.solve_triangular(root, scms, upper=False)
+    return torch.linalg.solve_triangular(root, half.mH, upper=False)
+
+
+def centred(outer: Tensor) -> Tensor:
+    """Less what a frame with no direction gives on average."""
+    channels = math.isqrt(outer.shape[-2])
+    return (
+        outer - torch.eye(channels, dtype=outer.dtype, device=outer.device).view(-1, 1) / channels
+    )
+
+
+def scms_of(masks: Tensor, outer: Tensor) -> Tensor:
+    return clustering.unpacked(product(masks, outer.mT)) / 2
+
+
+def _directions(scms: Tensor) -> Tensor:
+    return torch.linalg.eigh(scms + 1e-9 * identity_like(scms))[1][..., -1]
+
+
+def _above_chance(squared_cosines: Tensor, channels: int) -> Tensor:
+    return (channels * squared_cosines - 1) / (channels - 1)
+
+
+def similarity(scms: Tensor, counts: Tensor) -> Tensor:
+    """``(class, class)``: 1 for one place, and about 0 for two. The SCMs must be whitened."""
+    directions, trust = _directions(scms), counts / (counts + TRUSTED_FRAMES)
+    alike = _above_chance(whole.power(product(directions.conj(), directions.mT)), scms.shape[-1])
+    both = trust[:, :, None] * trust[:, None]
+    return (alike * both).sum(0) / both.sum(0).clamp(min=1e-9)
+
+
+def held_out_fits(masks: Tensor, outer: Tensor, weights: Tensor, fold: int) -> Tensor:
+    """``(class, time)``: how well a class's direction fits a frame that it was not fitted to.
+
+    Runs of ``fold`` frames take turns as the fitted and the judged half.
+    """
+    odd = (torch.arange(masks.shape[-1], device=masks.device) // fold % 2).to(masks.dtype)
+    fits = torch.zeros_like(masks[0])
+    for fitted in (odd, 1 - odd):
+        own = masks * fitted
+        directions = _directions(scms_of(own, outer))
+        projectors = clustering.packed(directions[..., :, None] * directions[..., None, :].conj())
+        alike = _above_chance(product(projectors, outer), directions.shape[-1])
+        alike = alike * (own.sum(-1, keepdim=True) > 0.5)
+        fits = fits + (alike * weights[:, None]).mean(0) * (1 - fitted)
+    return fits
