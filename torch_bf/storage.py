@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import modules
-from torch_bf.files.atomic import atomic_path
+from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
 from torch_bf.modules.network import MaskEstimator
@@ -178,15 +178,13 @@ def write(path: str | os.PathLike[str], enhancer: Any) -> None:
             "beamformers, so load "
             "could not rebuild it; save the enhancer's state_dict instead"
         )
-    with atomic_path(Path(path)) as partial:
-        partial.write_bytes(safetensors.torch.save(*_contents(enhancer)))
+    write_bytes(Path(path), safetensors.torch.save(*_contents(enhancer)))
 
 
 def write_network(path: Path, network: PostFilterNetwork) -> None:
     """In half precision, which keeps the package small."""
-    with atomic_path(path) as partial:
-        contents = _packed(NETWORK_FORMAT, "1", network.config(), copy.deepcopy(network).half())
-        partial.write_bytes(safetensors.torch.save(*contents))
+    contents = _packed(NETWORK_FORMAT, "1", network.config(), copy.deepcopy(network).half())
+    write_bytes(path, safetensors.torch.save(*contents))
 
 
 def read_network(path: Path) -> PostFilterNetwork:

@@ -69,7 +69,12 @@ def run(arguments: list[str]) -> None:
         help="impulse responses for the measured studies",
     )
     add("--noise-folder", type=Path, metavar="FOLDER", help="recorded noise for simulated scenes")
-    add("--recogniser", "--recognizer", metavar="NAME", help="a Hugging Face model, for word error")
+    add(
+        "--recogniser",
+        "--recognizer",
+        metavar="NAME",
+        help="a Hugging Face model, for word error, such as openai/whisper-base:en",
+    )
     add(
         "--score",
         choices=("all-channels", "first-channel", "turns"),

@@ -1,7 +1,9 @@
 """Options that several commands share."""
 
 import argparse
+import os
 import re
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,10 @@ def add_enhancer_options(parser: argparse.ArgumentParser, preset: str, reference
         metavar="off|MODULE:CLASS",
         help="run a preset without its network, or import the class of your own in a saved model",
     )
+    add_reference_option(parser, reference)
+
+
+def add_reference_option(parser: argparse.ArgumentParser, reference: str) -> None:
     parser.add_argument(
         "--reference-channel",
         metavar="N|auto|all",
@@ -61,3 +67,59 @@ def chosen_for_stream(options: argparse.Namespace) -> tuple[Any, Any]:
 def list_items(words: Iterable[str]) -> list[str]:
     """A list may be given as ``a b``, ``a,b`` or ``[a, b]``."""
     return [item for word in words for item in re.split(r"[\s,]+", word.strip("[] ")) if item]
+
+
+def _channel_list(text: str) -> list[int]:
+    try:
+        return [int(part) for part in list_items([text])]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected numbers such as 0,2,3, found {text!r}"
+        ) from None
+
+
+def _with_channels_joined(arguments: list[str]) -> list[str]:
+    """``--channels 0 2`` as one word, so that an input may still follow the option."""
+    words: list[str] = []
+    for word in arguments:
+        if words[-2:-1] == ["--channels"] and word.isdecimal() and not os.path.exists(word):
+            words[-1] += f",{word}"
+        else:
+            words.append(word)
+    return words
+
+
+def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="audio files, folders, or manifests: CSV, JSON Lines, Lhotse, NeMo or Kaldi",
+    )
+    add("-o", "--output", required=True, help=output)
+    add("--overwrite", action="store_true", help="also replace files that torch-bf did not write")
+    add("--join", action="store_true", help="the inputs are one recording, a file per microphone")
+    add(
+        "--group", metavar="REGEX", help=r"join files whose names differ only in this, as '\.CH\d+'"
+    )
+    add("--channels", type=_channel_list, metavar="N,N,...", help="the channels to use, from 0")
+    add("--subtype", choices=("PCM_16", "PCM_24", "PCM_32", "FLOAT"), help="default: the input's")
+    add("--device", help="cpu, cuda or cuda:N; default: cuda if there is one")
+    add("--devices", type=int, default=1, metavar="N", help="processes, one per device")
+    add("-q", "--quiet", action="store_true", help="show no progress bar")
+
+
+def corpus_options(parser: argparse.ArgumentParser, arguments: list[str]) -> dict[str, Any]:
+    options = vars(parser.parse_args(_with_channels_joined(arguments)))
+    options["progress"] = not options.pop("quiet")
+    return options
+
+
+def tally(output: str, results: list[Any]) -> int:
+    """Say how the files fared, and return the exit status."""
+    counts = Counter(result.status for result in results)
+    print(
+        f"{output}: {counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed"
+    )
+    return 1 if counts["failed"] else 0

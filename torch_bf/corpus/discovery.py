@@ -59,8 +59,11 @@ def discover(
     for path in inputs:
         if path.is_dir():
             prefix = Path(path.resolve().name if len(inputs) > 1 else "")
-            files = audio_files(path, output, found.passed_over)
+            is_kaldi = (path / "wav.scp").is_file()
+            files = audio_files(path, output, [] if is_kaldi else found.passed_over)
             files = sorted(files, key=grouping.natural) if join else files
+            if is_kaldi and not files:
+                found.jobs += _manifest_jobs(path / "wav.scp", segments, found)
             found.jobs += [Job((f,), prefix / f.relative_to(path), f.stem) for f in files]
         elif is_manifest(path):
             found.jobs += _manifest_jobs(path, segments, found)

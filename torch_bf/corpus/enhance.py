@@ -1,11 +1,12 @@
-"""Enhance files, folders and manifests: the job behind ``torch-bf enhance``."""
+"""Enhance files, folders and manifests: the jobs behind ``torch-bf enhance`` and ``separate``."""
 
 import functools
 import os
 import shlex
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -14,14 +15,16 @@ from torch_bf.corpus import grouping, sharding
 from torch_bf.corpus.discovery import Found, discover
 from torch_bf.corpus.jobs import FileResult, Job, Outcome, identity, place
 from torch_bf.corpus.journal import REPORT, Journal
-from torch_bf.corpus.manifests import write_manifests
-from torch_bf.corpus.meetings import turn_jobs
+from torch_bf.corpus.manifests import ManifestWriter
+from torch_bf.corpus.meetings import name_stale_turns, turn_jobs, with_turns
 from torch_bf.corpus.outputs import MONO_NOTE
+from torch_bf.corpus.separating import Separating, written_turn_jobs
 from torch_bf.corpus.share import Destination, warn, work
 from torch_bf.corpus.worker import WorkSettings
 from torch_bf.enhancer import Enhancer
 from torch_bf.files import folders, manifest, writing
 from torch_bf.files.recording import Recording
+from torch_bf.modules.checks import check_count
 from torch_bf.pipeline.noise import NOISE_MODES
 from torch_bf.presets import Live, Meeting, Offline
 
@@ -41,13 +44,15 @@ def _device(name: str | torch.device | None) -> torch.device:
     return device
 
 
-def _is_one_file(target: Path, jobs: list[Job]) -> bool:
+def _is_one_file(target: Path, jobs: list[Job], several: bool) -> bool:
     if target.suffix.lower() not in folders.SUFFIXES or target.is_dir():
         if target.exists() and not target.is_dir():
             raise ValueError(f"the output folder {target} is an existing file")
         return False
-    if any(job.turn for job in jobs):
-        raise ValueError(f"turns are written a file each, so name a folder and not {target}")
+    if several or any(job.turn for job in jobs):
+        raise ValueError(
+            f"turns and tracks are written a file each, so name a folder and not {target}"
+        )
     if len(jobs) > 1:
         raise ValueError(
             f"{len(jobs)} recordings cannot go to the one file {target}: name a folder, "
@@ -136,15 +141,10 @@ def enhance_files(
         chunk_seconds: Longer files are read in chunks of this.
         progress: Show a progress bar.
     """
-    sources, target = _paths(inputs), Path(output)
-    if not (devices > 0 and chunk_seconds > 0 and (batch_seconds is None or batch_seconds > 0)):
+    if not (chunk_seconds > 0 and (batch_seconds is None or batch_seconds > 0)):
         raise ValueError(
-            f"devices, batch_seconds and chunk_seconds must be positive, found {devices}, "
-            f"{batch_seconds} and {chunk_seconds}"
-        )
-    if subtype is not None and subtype not in writing.SUBTYPE_BYTES:
-        raise ValueError(
-            f"subtype must be one of {', '.join(writing.SUBTYPE_BYTES)}, found {subtype!r}"
+            "batch_seconds and chunk_seconds must be positive, "
+            f"found {batch_seconds} and {chunk_seconds}"
         )
     mode = noise if isinstance(noise, str) and noise in NOISE_MODES else "recording"
     if isinstance(preset, Meeting) and rttm is None:
@@ -160,49 +160,137 @@ def enhance_files(
         raise ValueError(f"turns have a separation of their own, and take no {given[0]}")
     default = "live" if mode == "online" else "offline"
     choice = EnhancerChoice(method, preset, model, reference_channel, network, default)
-    chosen_device, noise_files = (
-        _device(device),
-        tuple(_paths(noise) if mode == "recording" else ()),
-    )
+    noise_files = tuple(_paths(noise) if mode == "recording" else ())
     if noise_files:
         Recording(noise_files, channels)  # Fail once, and not for every input.
-
-    positional = channels is not None or choice.reference not in (0, "auto", None)
-    found = discover(sources, target, join, group, positional, segments=rttm is None)
-    jobs = [replace(job, noise=job.noise or noise_files) for job in found.jobs]
-    named = {*sources, *found.named, *choice.files, *(p for j in jobs for p in j.inputs + j.noise)}
-    if rttm is not None:
-        jobs, named = turn_jobs(jobs, Path(rttm), join, meeting), {*named, Path(rttm)}
-    to_file, read = _is_one_file(target, jobs), set(map(identity, named))
-    folder = target.parent if to_file else target
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"the output folder {folder} is an existing file")
-    if identity(folder / REPORT) in read and not to_file:
-        raise ValueError(f"the report {folder / REPORT} would overwrite an input")
-    jobs = [replace(jobs[0], output=Path(target.name))] if to_file else jobs
-    jobs = place(jobs, folder, read, confine=not to_file)
-    corpora = tuple(path.resolve() for path in (*sources, *found.passed_over) if path.is_dir())
-    to = Destination(None if to_file else folder, overwrite, corpora)
-
     selected = None if channels is None else list(channels)
     settings = WorkSettings(choice, mode, selected, subtype, batch_seconds, chunk_seconds, meeting)
-    run = functools.partial(work, settings, to, progress)
-    if devices > 1 or sharding.launched_processes() > 1:
-        outcomes, reports = sharding.run_sharded(run, jobs, chosen_device, devices)
-    else:
-        outcomes, reports = run(jobs, chosen_device, 0), True
-    command = shlex.join(["torch-bf", "enhance", *map(str, sources), "-o", str(target)])
-    outcomes = _with_hints(sorted(outcomes, key=lambda one: one.job), jobs, command)
-    if reports and not to_file:
-        journal = Journal(folder, 0)
-        _name_passed_over(found, journal, folder)
-        rows = [{**one.result._asdict(), "reference": one.reference} for one in outcomes]
-        manifest.write_table(folder / REPORT, rows)
-        finished = [jobs[one.job] for one in outcomes if one.result.status != "failed"]
-        write_manifests(
-            finished,
-            folder,
-            journal,
-            lambda p: identity(p) not in read and not to.refusal(p, journal),
+    corpus = _Corpus(
+        _paths(inputs), Path(output), join, group, rttm, overwrite, device, devices, progress
+    )
+    return corpus.run(settings, noise_files)
+
+
+def separate_files(
+    inputs: AnyPath | Sequence[AnyPath],
+    output: AnyPath,
+    *,
+    speakers: int | None = None,
+    turns: bool = False,
+    array: str | None = None,
+    reference_channel: int | str | None = None,
+    channels: Sequence[int] | None = None,
+    subtype: str | None = None,
+    **options: Any,
+) -> list[FileResult]:
+    """A result for each recording, whose output is its picture. ``options`` are ``_Corpus``'s."""
+    check_count("speakers", 1 if speakers is None else speakers, 1)
+    choice, selected = (
+        EnhancerChoice(reference_channel=reference_channel),
+        channels and list(channels),
+    )
+    settings = WorkSettings(
+        choice,
+        "auto",
+        selected,
+        subtype,
+        None,
+        0,
+        Meeting(),
+        Separating(speakers, turns, frozenset()),
+    )
+    return _Corpus(_paths(inputs), Path(output), **options).run(settings, ())
+
+
+@dataclass
+class _Corpus:
+    sources: list[Path]
+    target: Path
+    join: bool = False
+    group: str | None = None
+    rttm: AnyPath | None = None
+    overwrite: bool = False
+    device: str | torch.device | None = None
+    devices: int = 1
+    progress: bool = False
+
+    def _jobs(
+        self, settings: WorkSettings, noise: tuple[Path, ...]
+    ) -> tuple[Found, list[Job], set[object]]:
+        """With the identities of all files that are read."""
+        positional = settings.channels is not None or settings.choice.reference not in (
+            0,
+            "auto",
+            None,
         )
-    return [one.result for one in outcomes]
+        whole = self.rttm is not None or settings.separating is not None
+        found = discover(self.sources, self.target, self.join, self.group, positional, not whole)
+        jobs = [replace(job, noise=job.noise or noise) for job in found.jobs]
+        named = {*self.sources, *found.named, *settings.choice.files}
+        named |= {path for job in jobs for path in job.inputs + job.noise}
+        if self.rttm is not None:
+            named.add(rttm := Path(self.rttm))
+            jobs = (
+                with_turns(jobs, rttm, self.join)
+                if settings.separating
+                else turn_jobs(jobs, rttm, self.join, settings.meeting)
+            )
+        if settings.separating:
+            jobs = [
+                job if job.problem else replace(job, output=job.output.with_suffix(".png"))
+                for job in jobs
+            ]
+        return found, jobs, set(map(identity, named))
+
+    def run(self, settings: WorkSettings, noise: tuple[Path, ...]) -> list[FileResult]:
+        if self.devices < 1:
+            raise ValueError(f"devices must be positive, found {self.devices}")
+        if settings.subtype not in (None, *writing.SUBTYPE_BYTES):
+            known = ", ".join(writing.SUBTYPE_BYTES)
+            raise ValueError(f"subtype must be one of {known}, found {settings.subtype!r}")
+        device, (found, jobs, read) = _device(self.device), self._jobs(settings, noise)
+        if settings.separating:
+            settings = replace(
+                settings, separating=replace(settings.separating, read=frozenset(read))
+            )
+        to_file = _is_one_file(self.target, jobs, several=settings.separating is not None)
+        folder = self.target.parent if to_file else self.target
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"the output folder {folder} is an existing file")
+        if identity(folder / REPORT) in read and not to_file:
+            raise ValueError(f"the report {folder / REPORT} would overwrite an input")
+        jobs = [replace(jobs[0], output=Path(self.target.name))] if to_file else jobs
+        jobs = place(jobs, folder, read, confine=not to_file, audio=not settings.separating)
+        corpora = tuple(
+            path.resolve() for path in (*self.sources, *found.passed_over) if path.is_dir()
+        )
+        to = Destination(None if to_file else folder, self.overwrite, corpora)
+
+        run = functools.partial(work, settings, to, self.progress)
+        if self.devices > 1 or sharding.launched_processes() > 1:
+            outcomes, reports = sharding.run_sharded(run, jobs, device, self.devices)
+        else:
+            outcomes, reports = run(jobs, device, 0), True
+        command = shlex.join(
+            ["torch-bf", "enhance", *map(str, self.sources), "-o", str(self.target)]
+        )
+        outcomes = _with_hints(sorted(outcomes, key=lambda one: one.job), jobs, command)
+        if reports and not to_file:
+            journal = Journal(folder, 0)
+            _name_passed_over(found, journal, folder)
+            rows = [{**one.result._asdict(), "reference": one.reference} for one in outcomes]
+            manifest.write_table(folder / REPORT, rows)
+            finished = [jobs[one.job] for one in outcomes if one.result.status != "failed"]
+            if settings.separating:
+                per_turn = finished if settings.separating.per_turn else []
+                finished = [
+                    one for job in per_turn for one in written_turn_jobs(job, settings.meeting)
+                ]
+            name_stale_turns(jobs, journal)
+            ManifestWriter(
+                jobs,
+                folder,
+                journal,
+                lambda p: identity(p) not in read and not to.refusal(p, journal),
+            ).write(finished)
+        return [one.result for one in outcomes]

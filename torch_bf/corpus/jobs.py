@@ -28,6 +28,7 @@ class Job:
     turn: Turn | None = None
     stretch: Stretch | None = None
     index: int = 0
+    turns: tuple[Turn, ...] | None = None  # All of a recording's, if ``separate`` was given them.
 
 
 class FileResult(NamedTuple):
@@ -99,7 +100,9 @@ def _impossible_name(paths: Iterable[Path]) -> str:
     return ""
 
 
-def place(jobs: list[Job], folder: Path, read: set[object], confine: bool = True) -> list[Job]:
+def place(
+    jobs: list[Job], folder: Path, read: set[object], confine: bool = True, audio: bool = True
+) -> list[Job]:
     """Give each job its full output path, or the reason why it may not have it.
 
     ``read`` holds the identities of the files that may never be replaced.
@@ -108,7 +111,7 @@ def place(jobs: list[Job], folder: Path, read: set[object], confine: bool = True
     for index, job in enumerate(jobs):
         output = folder / job.output
         problem = job.problem or _impossible_name((*job.inputs, *job.noise, output))
-        if not problem and output.suffix.lower() not in OUTPUT_SUFFIXES:
+        if audio and not problem and output.suffix.lower() not in OUTPUT_SUFFIXES:
             output = output.with_name(output.name + ".wav")
         real = "" if problem else os.path.realpath(output)
         # Some file systems do not tell letter cases or Unicode forms apart.

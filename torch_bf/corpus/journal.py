@@ -16,6 +16,7 @@ from typing import Any
 
 from torch_bf.corpus.jobs import Job, Outcome, outcome
 from torch_bf.files.manifest import read_table
+from torch_bf.files.writing import naming
 
 FORMAT_VERSION = 2
 REPORT = "torch-bf-report.csv"
@@ -49,7 +50,7 @@ class Journal:
         self._folder, self._path = folder, folder / ".torch-bf" / f"finished-{rank}.jsonl"
         self._entries: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self._version_1: dict[str, tuple[str, float, int]] = {}
-        self._contents = functools.lru_cache(256)(lambda stamp: _checksum(stamp[0]))
+        self._contents = functools.cache(lambda stamp: _checksum(stamp[0]))
         for path in self._path.parent.glob("finished-*.jsonl"):
             for line in path.read_bytes().splitlines():
                 # A kill can tear a line.
@@ -69,6 +70,7 @@ class Journal:
         """Take it before the inputs are read, so that a change during the run is noticed."""
         part = job.entry and (job.entry.span, job.entry.channels)
         heard = job.stretch and (job.stretch[:2], [turn[1:4] for turn in job.stretch.turns])
+        heard = heard if job.turns is None else [turn[1:4] for turn in job.turns]  # type: ignore[assignment]
         return _hashed([settings, part, heard, _facts((*job.inputs, *job.noise))])
 
     @staticmethod
@@ -82,6 +84,9 @@ class Journal:
             for entry in reversed(entries := self._entries.get(self._name(job.output), [])):
                 if (
                     (entry["key"], entry["size"]) == (key, size)
+                    and all(
+                        self.wrote(self._folder / name, time=True) for name in entry.get("with", ())
+                    )
                     and (entry["time"] == time or entry["checksum"] == _checksum(job.output))
                     and (
                         entry["stamps"] == _hashed([stamp[1:] for stamp in stamps])
@@ -109,9 +114,12 @@ class Journal:
         """Whether this program may have written a file of that name."""
         return bool(self._version_1) or self._name(path) in self._entries
 
-    def wrote(self, path: Path) -> bool:
-        entries = self._entries.get(self._name(path), [])
-        alike = [entry for entry in entries if entry.get("size") == path.stat().st_size]
+    def wrote(self, path: Path, time: bool = False) -> bool:
+        """With ``time``, an unchanged modification time spares reading the file."""
+        entries, status = self._entries.get(self._name(path), []), path.stat()
+        alike = [entry for entry in entries if entry.get("size") == status.st_size]
+        if time and status.st_mtime_ns in [entry.get("time") for entry in alike]:
+            return True
         return bool(alike) and _checksum(path) in [entry.get("checksum") for entry in alike]
 
     def wrote_in_version_1(self, job: Job, settings: Callable[[], Iterable[str]]) -> bool:
@@ -124,9 +132,16 @@ class Journal:
         return any(self._version_1_key(job, one) in self._version_1 for one in settings())
 
     def record(
-        self, partial: Path, output: Path, done: tuple[Job, str, Outcome] | None = None
+        self,
+        partial: Path,
+        output: Path,
+        done: tuple[Job, str, Outcome] | None = None,
+        others: Iterable[Path] = (),
     ) -> None:
-        """``partial`` is about to become ``output``, for a job with its key and outcome if any."""
+        """``partial`` is about to become ``output``, for a job with its key and outcome if any.
+
+        That job is finished only while its ``others`` are there too.
+        """
         [(_, size, time)] = _facts([partial])
         entry: dict[str, Any] = {"format_version": FORMAT_VERSION, "output": self._name(output)}
         entry.update(size=size, time=time, checksum=_checksum(partial), key=None)
@@ -136,6 +151,9 @@ class Journal:
             entry["stamps"] = _hashed([stamp[1:] for stamp in stamps])
             entry["contents"] = [*map(self._contents, stamps)]
             entry["result"] = [*found.result[3:], found.reference]
-        self._path.parent.mkdir(exist_ok=True)
-        with self._path.open("ab") as file:
+        if names := [*map(self._name, others)]:
+            entry["with"] = names
+        with naming(self._path):
+            self._path.parent.mkdir(exist_ok=True)
+        with naming(self._path), self._path.open("ab") as file:
             file.write(b"\n" + json.dumps(entry).encode())

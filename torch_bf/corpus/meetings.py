@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_bf.corpus.jobs import Job, Outcome, failure
+from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.outputs import Observations, Task, Writer
 from torch_bf.corpus.transfers import prefetched
 from torch_bf.files.entries import Span
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
-from torch_bf.files.turns import Turn, read_turns
+from torch_bf.files.turns import TO_THE_END, Turn, one_word, read_turns
 from torch_bf.presets import Meeting
 from torch_bf.route import Reference
 from torch_bf.separation.guided import GuidedSeparation, stretches
@@ -25,60 +26,135 @@ from torch_bf.separation.guided import GuidedSeparation, stretches
 logger = logging.getLogger("torch_bf")
 
 
-def _file_name(text: str) -> str:
+def file_name(text: str) -> str:
     """An id as one part of a path, on any system, and never a hidden one."""
     return re.sub(r'^\.|[/\\:*?"<>|%\x00-\x1f]', lambda m: f"%{ord(m[0]):02X}", text) or "%"
 
 
 def _turn_name(turn: Turn) -> str:
-    return f"{_file_name(turn.speaker)}-{Span(turn.start, turn.end).name()}.wav"
+    span = Span(turn.start, None if turn.end == TO_THE_END else turn.end)
+    return f"{file_name(turn.speaker)}-{span.name()}.wav"
+
+
+def _spoken(path: Path, problems: list[Job]) -> dict[str, list[Turn]]:
+    """Each recording's turns, once each."""
+    spoken = defaultdict[str, dict[str, Turn]](dict)
+    for turn in read_turns(path):
+        if not isinstance(turn, Turn):
+            problems.append(Job((path,), Path(), problem=f"{turn[0]}: {turn[1]}"))
+        elif round(1000 * turn.end) == round(1000 * turn.start):
+            logger.warning("%s: the turn is empty, so nothing is written for it.", turn.where)
+        elif (first := spoken[turn.recording].setdefault(_turn_name(turn), turn)) is not turn:
+            logger.warning("%s repeats %s, and is written once.", turn.where, first.where)
+    if not spoken and not problems:
+        raise ValueError(f"found no turn in {path}")
+    return {recording: list(named.values()) for recording, named in spoken.items()}
+
+
+def _file_ids(job: Job) -> set[str]:
+    """What turns may call the whole recording that a job is, or is a part of."""
+    record = (job.entry and job.entry.record) or {}
+    whole = record.get("recording", {}).get("id") if job.entry and job.entry.kind == "cut" else None
+    names = {str(name) for name in (whole, record.get("uniq_id"), job.inputs[0].stem) if name}
+    return {
+        one_word(name) for name in (*names, *[job.name] * (not job.entry or not job.entry.span))
+    }
+
+
+def _whole(parts: list[Job], turns: list[Turn]) -> tuple[list[Job], list[Turn]]:
+    """Parts of one recording as that recording, with the turns that reach into any of them."""
+    first, spans = parts[0], [job.entry and job.entry.span for job in parts]
+    if len({(job.inputs, job.entry and job.entry.channels) for job in parts}) > 1:
+        return parts, turns
+    if first.entry is None or not all(span and span.unit == "seconds" for span in spans):
+        return parts[:1] if first.entry is None or not any(spans) else parts, turns
+    ends = [(span.start, span.end or TO_THE_END) for span in spans if span]
+    within = [turn for turn in turns if any(a < turn.end and turn.start < b for a, b in ends)]
+    if len(within) < len(turns):
+        logger.warning(
+            "%d turns of %s lie outside the manifest's parts of it, and are passed over.",
+            len(turns) - len(within),
+            turns[0].recording,
+        )
+    whole = replace(first, entry=first.entry._replace(span=None), name=turns[0].recording)
+    return [replace(whole, output=Path(f"{file_name(whole.name)}.wav"))], within
+
+
+def with_turns(recordings: list[Job], path: Path, joined: bool) -> list[Job]:
+    """A job with sorted ``turns`` for each recording that has any, and one for each problem.
+
+    A joined recording has no name of its own, so it answers to any beginning of its files'.
+    """
+    jobs = [job for job in recordings if job.problem]
+    by_id, by_file = defaultdict[str, list[Job]](list), defaultdict[str, list[Job]](list)
+    for job in (job for job in recordings if not job.problem):
+        by_id[job.name].append(job)
+        for name in _file_ids(job):
+            by_file[name].append(job)
+    spoken, unheard = _spoken(path, jobs), set(by_id)
+    for recording, turns in spoken.items():
+        found, where = by_id.get(recording) or by_file.get(one_word(recording), []), turns[0].where
+        if joined and not found and (len(spoken) == 1 or recordings[0].name.startswith(recording)):
+            found = recordings
+        unheard -= {job.name for job in found}
+        if found and recording not in by_id:
+            found, turns = _whole(found, turns)
+        if len(found) == 1:
+            jobs.append(
+                replace(
+                    found[0], turns=tuple(sorted(turns, key=lambda t: (t.start, t.end, t.speaker)))
+                )
+            )
+            continue
+        known = ", ".join(sorted(by_id)[:20]) + f" and {len(by_id) - 20} more" * (len(by_id) > 20)
+        matches = f"{len(found)} inputs" if found else f"no input; the ids are {known}"
+        problem = f"{where}: the recording {recording!r} matches {matches}"
+        jobs.append(Job((path,), Path(file_name(recording)), problem=problem))
+    if unheard:
+        logger.warning("%s has no turn for: %s", path, ", ".join(sorted(unheard)[:20]))
+    return jobs
+
+
+def jobs_of_turns(recording: Job, turns: list[Turn], folder: Path, settings: Meeting) -> list[Job]:
+    jobs = []
+    for run, stretch in stretches(turns, settings):
+        for turn in run:
+            output = folder / _turn_name(turn)
+            name = turn.id or f"{turn.recording}-{output.stem}"
+            jobs.append(
+                replace(recording, output=output, name=name, turn=turn, stretch=stretch, turns=None)
+            )
+    return jobs
 
 
 def turn_jobs(
     recordings: list[Job], path: Path, joined: bool, settings: Meeting = Meeting()
 ) -> list[Job]:
-    """A joined recording has no name of its own, so it answers to any beginning of its files'."""
-    jobs = [job for job in recordings if job.problem]
-    by_id, spoken = defaultdict[str, list[Job]](list), defaultdict[str, dict[str, Turn]](dict)
-    for job in recordings:
-        by_id[job.name] += [] if job.problem else [job]
-    for turn in read_turns(path):
-        if not isinstance(turn, Turn):
-            jobs.append(Job((path,), Path(), problem=f"{turn[0]}: {turn[1]}"))
-            continue
-        if round(1000 * turn.end) == round(1000 * turn.start):
-            logger.warning("%s: the turn is empty, so nothing is written for it.", turn.where)
-        elif (first := spoken[turn.recording].setdefault(_turn_name(turn), turn)) is not turn:
-            logger.warning("%s repeats %s, and is written once.", turn.where, first.where)
-    if not spoken and not jobs:
-        raise ValueError(f"found no turn in {path}")
-    unheard = {job.name for job in recordings if not job.problem}
-    for recording, named in spoken.items():
-        found = by_id.get(recording, [])
-        if joined and not found and (len(spoken) == 1 or recordings[0].name.startswith(recording)):
-            found = recordings
-        if len(found) != 1:
-            known = sorted(by_id)
-            problem = f"{next(iter(named.values())).where}: the recording {recording!r} matches "
-            problem += (
-                f"{len(found)} inputs"
-                if found
-                else f"no input; the ids are {', '.join(known[:20])}"
+    jobs = []
+    for job in with_turns(recordings, path, joined):
+        if job.turns:
+            jobs += jobs_of_turns(
+                job, [*job.turns], Path(file_name(job.turns[0].recording)), settings
             )
-            problem += f" and {len(known) - 20} more" * (len(known) > 20 and not found)
-            jobs.append(Job((path,), Path(_file_name(recording)), problem=problem))
-            continue
-        unheard.discard(found[0].name)
-        for run, stretch in stretches(
-            sorted(named.values(), key=lambda t: (t.start, t.end, t.speaker)), settings
-        ):
-            for turn in run:
-                output = Path(_file_name(recording), _turn_name(turn))
-                name = turn.id or f"{recording}-{output.stem}"
-                jobs.append(replace(found[0], output=output, name=name, turn=turn, stretch=stretch))
-    if unheard:
-        logger.warning("%s has no turn for: %s", path, ", ".join(sorted(unheard)[:20]))
+        elif job.problem:
+            jobs.append(job)
     return jobs
+
+
+def name_stale_turns(jobs: list[Job], journal: Journal) -> None:
+    """Files that we wrote for turns which a meeting no longer has."""
+    outputs = {job.output for job in jobs if job.turn is not None}
+    for folder in sorted({output.parent for output in outputs}):
+        if stale := [
+            p.name for p in sorted(folder.glob("*.wav")) if p not in outputs and journal.lists(p)
+        ]:
+            more = f" and {len(stale) - 10} more" * (len(stale) > 10)
+            logger.warning(
+                "%s also holds turns of an earlier run, which the manifest no longer lists: %s%s",
+                folder,
+                ", ".join(stale[:10]),
+                more,
+            )
 
 
 def turn_of(recording: Recording, turn: Turn) -> Recording:
@@ -90,7 +166,7 @@ def turn_of(recording: Recording, turn: Turn) -> Recording:
             f"and {recording} ends at {seconds:g} s"
         )
     part = recording.part(start, stop)
-    if stop > recording.frames:
+    if stop > recording.frames and turn.end != TO_THE_END:
         part.notes.append(f"{turn.where}: the turn runs past the end, and was cut at {seconds:g} s")
     return part
 

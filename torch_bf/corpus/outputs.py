@@ -91,7 +91,12 @@ class Writer:
     def __init__(
         self, subtype: str | None, journal: Journal | None, progress: Callable[[float], Any]
     ) -> None:
-        self._subtype, self._journal, self._progress = subtype, journal, progress
+        self._subtype, self._journal, self.progress = subtype, journal, progress
+
+    @property
+    def part(self) -> "Writer":
+        """For one of a job's several files, which adds no progress."""
+        return Writer(self._subtype, self._journal, lambda seconds: None)
 
     def __call__(
         self, task: Task, blocks: Iterable[Samples], channels: int, seen: Observations
@@ -106,7 +111,7 @@ class Writer:
         def counted() -> Iterator[Samples]:
             for block in blocks:
                 yield block
-                self._progress(block.shape[1] / rate)
+                self.progress(block.shape[1] / rate)
 
         def conclude(partial: Path, clipped: int) -> None:
             notes = [*job.notes, *recording.notes, *[MONO_NOTE] * (recording.channels == 1)]

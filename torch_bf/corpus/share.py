@@ -15,13 +15,14 @@ from tqdm import tqdm
 
 from torch_bf import storage
 from torch_bf.choice import EnhancerChoice
+from torch_bf.corpus import separating
 from torch_bf.corpus.fingerprints import released_fingerprints
-from torch_bf.corpus.jobs import Job, Outcome, failure
+from torch_bf.corpus.jobs import Job, Outcome, failure, identity
 from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.meetings import MeetingWorker, turn_of
 from torch_bf.corpus.outputs import Task, Writer
 from torch_bf.corpus.worker import Worker, WorkSettings
-from torch_bf.files.recording import Recording
+from torch_bf.files.recording import DEVICE_SLACK_SECONDS, MICROPHONE_SLACK_SECONDS, Recording
 from torch_bf.presets import Meeting, curves
 from torch_bf.separation import guided
 
@@ -63,14 +64,16 @@ class _Planner:
         self._described = functools.cache(self._describe)
         self._released = functools.cache(lambda rate: [*self._released_settings(rate)])
         # Segments and turns share a file, and a compressed one is decoded to learn its length.
-        self._opened = functools.lru_cache(64)(Recording)
+        self._opened = functools.lru_cache(1024)(Recording)
 
     def _describe(self, rate: int, is_turn: bool) -> list[str]:
         """The settings as this release writes them in a key, and then as earlier ones did."""
         settings, choice = self._settings, self._settings.choice
-        if is_turn:
+        if is_turn or settings.separating:
             changed = "" if settings.meeting == Meeting() else f" {settings.meeting}"
             models = [f"turns {guided.VERSION} {choice.reference}{changed}"]
+            if job := settings.separating:
+                models[0] += f" separate {separating.VERSION} {job.speakers} {job.per_turn}"
         else:
             models = [storage.fingerprint(choice.at(rate))]
             models += released_fingerprints(choice, rate) if self._journal else ()
@@ -89,7 +92,10 @@ class _Planner:
                     yield str((model, mode, channels, subtype))
 
     def _recording(self, job: Job) -> Recording:
-        whole = self._opened(job.inputs)
+        is_session = job.turn or self._settings.separating or (job.entry and job.entry.paths[1:])
+        whole = self._opened(
+            job.inputs, None, DEVICE_SLACK_SECONDS if is_session else MICROPHONE_SLACK_SECONDS
+        )
         recording = whole.part(0, whole.frames)
         if recording.frames == 0:
             raise ValueError(f"{recording} holds no samples")
@@ -119,6 +125,15 @@ class _Planner:
         if refusal and not journal.wrote_in_version_1(job, released):
             raise ValueError(refusal)
         return Task(job, recording, key)
+
+
+def _check_writable(to: Destination, read: frozenset[object], journal: Journal, path: Path) -> None:
+    if identity(path) in read:
+        raise ValueError(f"the output {path} would overwrite an input")
+    if to.folder and not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(to.folder)):
+        raise ValueError(f"the output {path} would lie outside {to.folder}")
+    if refusal := to.refusal(path, journal):
+        raise ValueError(refusal)
 
 
 def _seconds(task: Task) -> float:
@@ -161,7 +176,11 @@ def work(
         mininterval=0.2 if sys.stderr.isatty() else 10,
     ) as bar:
         write = Writer(settings.subtype, journal, lambda s: bar.update(min(s, bar.total - bar.n)))
-        if any(task.job.turn for task in tasks):
+        if settings.separating is not None and journal is not None:
+            check = functools.partial(_check_writable, to, settings.separating.read, journal)
+            shared = settings.choice.reference, settings.meeting, device, write, journal, check
+            running = separating.SeparationWorker(settings.separating, *shared).run(tasks)
+        elif any(task.job.turn for task in tasks):
             running = MeetingWorker(settings.choice.reference, settings.meeting, device, write).run(
                 tasks
             )

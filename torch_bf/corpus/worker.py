@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,9 @@ from torch import Tensor
 from torch_bf.choice import EnhancerChoice, read_noise
 from torch_bf.corpus.jobs import Outcome, failure
 from torch_bf.corpus.outputs import Observations, Task, Writer
+from torch_bf.corpus.separating import Separating
 from torch_bf.corpus.transfers import Transfers, prefetched
+from torch_bf.files.compressed import KEPT_DECODED
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.modules.checks import check_reference
@@ -40,6 +43,7 @@ class WorkSettings:
     batch_seconds: float | None
     chunk_seconds: float
     meeting: Meeting = Meeting()
+    separating: Separating | None = None
 
 
 class Loaded(NamedTuple):
@@ -99,15 +103,28 @@ class Worker:
         def kind(task: Task) -> tuple[int, int, bool]:
             return *self._shape(task)[:2], bool(task.job.noise)
 
-        ordered = sorted(tasks, key=lambda task: (kind(task), task.recording.frames))
+        # Only a few compressed files stay decoded, so each few are finished before the next.
+        files = dict.fromkeys(task.job.inputs for task in tasks if task.recording.is_compressed)
+        uses = Counter(task.job.inputs for task in tasks)
+        shared = [inputs for inputs in files if uses[inputs] > 1]
+        turn = {
+            inputs: 1 + n // max(1, KEPT_DECODED // 4 // len(inputs))
+            for n, inputs in enumerate(shared)
+        }
+        ordered = sorted(
+            tasks,
+            key=lambda task: (kind(task), turn.get(task.job.inputs, 0), task.recording.frames),
+        )
         for (channels, rate, _), alike in itertools.groupby(ordered, kind):
-            batch, most = list[Task](), self._batch_seconds(channels, rate)
+            batch, longest, most = list[Task](), 0, self._batch_seconds(channels, rate)
             for task in alike:
                 # Each item also costs its state, about as much as half a second of audio.
-                if batch and (len(batch) + 1) * (task.recording.frames / rate + 0.5) > most:
+                is_full = (len(batch) + 1) * (task.recording.frames / rate + 0.5) > most
+                if batch and (is_full or task.recording.frames < longest):
                     yield batch
                     batch = []
                 batch.append(task)
+                longest = task.recording.frames
             yield batch
 
     def _load(self, tasks: list[Task]) -> Loaded:

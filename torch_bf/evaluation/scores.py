@@ -46,5 +46,7 @@ def of_one_channel(
         "pesq": _pesq(output, desired, rate),
     }
     if recogniser is not None and text:
-        scores |= words.count_errors(text, words.recognise(recogniser, output.numpy(), rate))
+        scores |= words.count_errors(
+            text, words.recognise(recogniser, output.numpy(), rate), recogniser
+        )
     return scores

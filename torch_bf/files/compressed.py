@@ -12,6 +12,7 @@ from torch_bf.files import containers
 from torch_bf.files.limits import Facts, Samples, check_limits
 
 # Not playlists, which would open other files.
+KEPT_DECODED = 64  # Files, each in a temporary file of its own.
 FORMATS = "mp3,ogg,w64,mov,aac,ac3,eac3,amr,asf,matroska,avi,wv,ape,tta,nistsphere,flac,caf,aiff"
 _SUBTYPES = {"pcm_s16": "PCM_16", "pcm_s24": "PCM_24", "pcm_s32": "PCM_32"}
 OPUS_RATES = (8000, 12000, 16000, 24000)
@@ -128,7 +129,7 @@ def _version(path: Path) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=2**17)
 def _facts(path: Path, version: tuple[int, ...]) -> Facts:
     decoder = Decoder(path)
     for _ in decoder:
@@ -141,7 +142,7 @@ def facts(path: Path) -> Facts:
     return _facts(path, _version(path))
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=KEPT_DECODED)
 def _spooled(path: Path, version: tuple[int, ...]) -> Samples:
     decoder = Decoder(path)
     with tempfile.TemporaryFile() as spool:

@@ -94,7 +94,7 @@ def _span(cells: dict[str, str]) -> Span | None:
         return None
     start = number(first, cells[first]) if first else 0.0
     length = number("duration", cells["duration"]) if "duration" in cells else None
-    end, unit = number(last, cells[last]) if last else length and start + length, "seconds"
+    end, unit = number(last, cells[last]) if last else start + length if length else None, "seconds"
     if last in ("stop", "end") and end is not None and start.is_integer() and end.is_integer():
         unit = last
         if length and abs(end - start - length) <= 1:
@@ -124,18 +124,43 @@ def _paths(row: manifest.Row, column: str, table: Path) -> tuple[Path, ...]:
     return tuple(locate(str(name).strip(), table) for name in names)
 
 
+def selector_of(column: str) -> tuple[str, ...]:
+    """NeMo's names for the channels to take from the file in a column."""
+    stems = (column.strip().lower().removesuffix("_filepath"), "input")
+    return (*(f"{stem}_channel_selector" for stem in stems), "channel_selector")
+
+
+def _selected(record: dict[str, Any], column: str) -> tuple[int, ...] | None:
+    """NeMo's ``average`` means all channels, which are then beamformed and not averaged."""
+    value = next((record[key] for key in selector_of(column) if record.get(key) is not None), None)
+    if value is None or value == "average":
+        return None
+    channels = value if isinstance(value, list) else [value]
+    if not channels or not all(type(channel) is int for channel in channels):
+        raise ValueError(
+            f"a channel selector must be an index, a list or 'average', found {value!r}"
+        )
+    return tuple(channels)
+
+
 def _plain_entry(row: manifest.Row, table: Path) -> Entry:
     column = next((name for name in PATH_COLUMNS if name in row.cells), None)
     if column is None:
         raise ValueError(f"no path among {sorted(row.cells)[:50]}")
     kind = "nemo" if row.record is not None and column in NEMO_COLUMNS else "table"
+    cells, channels = row.cells, None
+    if kind == "nemo":  # NeMo cuts by offset alone, and takes a duration of 0 for all the rest.
+        cells = {name: cells[name] for name in ("offset", "duration") if name in cells}
+        channels = _selected(row.record, column)
+    span = _span(cells)
     return Entry(
         "kaldi" if suffix_of(table) == ".scp" else kind,
         row.line,
         row.cells.get("id", ""),
         _paths(row, column, table),
         _paths(row, "noise", table) if "noise" in row.cells else (),
-        _span(row.cells),
+        span,
+        channels,
         record=row.record,
     )
 

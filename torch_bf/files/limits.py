@@ -18,6 +18,7 @@ class Facts(NamedTuple):
     frames: int
     subtype: str
     note: str = ""
+    decoded: bool = False  # By FFmpeg's libraries, which cannot seek exactly.
 
 
 def check_limits(channels: int, sample_rate: int) -> None:

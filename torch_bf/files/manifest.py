@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from torch_bf.files.atomic import atomic_path
 from torch_bf.files.folders import SUFFIXES as AUDIO_SUFFIXES
 from torch_bf.files.text import numbered_lines, parse_json, read_text, suffix_of
+from torch_bf.files.writing import naming
 
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 SUFFIXES = (".csv", ".tsv", ".scp", *JSON_SUFFIXES)
@@ -149,6 +150,7 @@ def write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     with (
+        naming(path),
         atomic_path(path) as partial,
         partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
     ):

@@ -14,7 +14,8 @@ import soundfile
 from torch_bf.files import compressed, containers, wav
 from torch_bf.files.limits import MOST_CHANNELS, Facts, Samples, check_limits
 
-MICROPHONE_SLACK_SECONDS = 0.1
+# Files may differ in length by the first, or by the second if they are a session's devices.
+MICROPHONE_SLACK_SECONDS, DEVICE_SLACK_SECONDS = 0.1, 3.0
 READ_FRAMES = 2**16
 _UNKNOWN_FRAMES = 2**60
 _NATIVE = (b"RIFF", b"RIFX", b"RF64", b"fLaC")
@@ -88,7 +89,7 @@ def _native_blocks(sound: soundfile.SoundFile, start: int, size: int) -> Iterato
 def _facts(path: Path) -> Facts:
     with _opened(path) as sound:
         if sound is None:
-            return compressed.facts(path)
+            return compressed.facts(path)._replace(decoded=True)
         frames = sound.frames
         if frames >= _UNKNOWN_FRAMES:
             frames = sum(map(len, _native_blocks(sound, 0, READ_FRAMES)))
@@ -123,28 +124,38 @@ def _file_blocks(path: Path, facts: Facts, start: int, frames: int, size: int) -
 class Recording:
     """One file, or one file per microphone. Opening reads headers; :meth:`blocks` reads samples."""
 
-    def __init__(self, paths: Path | Sequence[Path], channels: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        paths: Path | Sequence[Path],
+        channels: Sequence[int] | None = None,
+        slack: float = MICROPHONE_SLACK_SECONDS,
+    ) -> None:
         self.paths = [paths] if isinstance(paths, Path) else list(paths)
         self._facts = [_facts(path) for path in self.paths]
         self.notes = [facts.note for facts in self._facts if facts.note]
         self._lengths, self._start = [facts.frames for facts in self._facts], 0
         self.sample_rate, self.frames = self._facts[0].sample_rate, max(self._lengths)
         self.subtype, self.channels = self._facts[-1].subtype, sum(f.channels for f in self._facts)
-        self._check_agreement([facts.sample_rate for facts in self._facts], self.channels)
+        self._check_agreement([facts.sample_rate for facts in self._facts], self.channels, slack)
         self._selected: list[int] | None = None
         self.select(channels)
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether reading a part decodes all of it."""
+        return any(facts.decoded for facts in self._facts)
 
     def __str__(self) -> str:
         return " + ".join(map(str, self.paths))
 
-    def _check_agreement(self, rates: list[int], channels: int) -> None:
+    def _check_agreement(self, rates: list[int], channels: int, slack: float) -> None:
         if len(set(rates)) > 1:
             raise ValueError(f"the files of {self} must share a sample rate, found {rates}")
         if channels > MOST_CHANNELS:
             raise ValueError(f"{self} has {channels} channels; the limit is {MOST_CHANNELS}")
-        if self.frames - min(self._lengths) > MICROPHONE_SLACK_SECONDS * self.sample_rate:
+        if self.frames - min(self._lengths) > slack * self.sample_rate:
             raise ValueError(
-                f"the files of {self} differ in length by more than {MICROPHONE_SLACK_SECONDS} s: "
+                f"the files of {self} differ in length by more than {slack:g} s: "
                 f"{self._lengths} frames"
             )
         if self.frames > min(self._lengths):

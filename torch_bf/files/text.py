@@ -18,7 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
 def suffix_of(path: Path) -> str:
@@ -117,6 +117,6 @@ def parse_json(text: str, where: str) -> Any:
 def number(name: str, value: Any) -> float:
     """With a decimal point or comma. Thousands may not be grouped."""
     text = str(value).strip().replace("\u2212", "-")
-    if not _NUMBER.fullmatch(text) or not math.isfinite(found := float(text.replace(",", "."))):
+    if not NUMBER.fullmatch(text) or not math.isfinite(found := float(text.replace(",", "."))):
         raise ValueError(f"{name} must be a number, found {str(value)[:80]!r}")
     return found

@@ -1,6 +1,7 @@
 """Write audio so that a file is whole or absent, and the same bytes each time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,16 @@ WAV_BYTES = 2**32 - 2**16
 _SET_ADD_PEAK_CHUNK = 0x1050
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not error.strerror:  # It is one of ours, and names its file.
+            raise
+        raise OSError(f"cannot write {path}: {error.strerror}") from error
+
+
 def held_subtype(path: Path, subtype: str) -> str:
     """The nearest that the file's format can hold."""
     return "PCM_24" if path.suffix.lower() == ".flac" and subtype != "PCM_16" else subtype
@@ -29,6 +40,15 @@ def quantise(samples: Samples, bits: int) -> tuple[NDArray[np.int32], int]:
     scaled = np.rint(np.multiply(samples, full, dtype=np.float64 if bits > 24 else np.float32))
     clipped = np.count_nonzero(np.abs(scaled) > full)
     return scaled.clip(-full, full - 1).astype(np.int32), int(clipped)
+
+
+def write_bytes(
+    path: Path, data: bytes, before_renaming: Callable[[Path], object] = lambda partial: None
+) -> None:
+    """Atomically. A failure names the file, which the system's own message does not."""
+    with naming(path), atomic_path(path) as partial:
+        partial.write_bytes(data)
+        before_renaming(partial)
 
 
 def write_audio(

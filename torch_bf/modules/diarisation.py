@@ -40,12 +40,13 @@ def smoothed(values: Tensor, reach: int) -> Tensor:
     return avg_pool1d(flat, 2 * reach + 1, 1).view(values.shape)
 
 
-def loud_points(power: Tensor) -> Tensor:
-    """1 where ``(freq, time)`` is well above its frequency's floor, which a steady noise sets."""
-    heard = power > 1 / whole.huge(power.dtype)
-    ranked = torch.where(heard, smoothed(power, 2), torch.inf).sort()[0]
+def loud_points(power: Tensor, decibels: tuple[float, float] = LOUD_DB) -> Tensor:
+    """0 to 1 between these levels over each frequency's floor, which a steady noise sets."""
+    heard = (power > 1 / whole.huge(power.dtype))[..., ::3]
+    ranked = torch.where(heard, smoothed(power, 2)[..., ::3], torch.inf).sort()[0]
     floor = ranked.gather(-1, (heard.sum(-1, keepdim=True) * FLOOR_QUANTILE).long())
-    return ((10 * (power / floor).log10() - LOUD_DB[0]) / (LOUD_DB[1] - LOUD_DB[0])).clamp(0, 1)
+    share = (10 * (power / floor).log10() - decibels[0]) / (decibels[1] - decibels[0])
+    return share.nan_to_num(0).clamp(0, 1)
 
 
 class SpatialDiariser(nn.Module):
@@ -181,7 +182,7 @@ class SpatialDiariser(nn.Module):
         x, least = x / whole.peak_scale(x).amax(), least or 0
         power = whole.power(x).sum(1)
         z, field, root = places.whitened(x, heard)
-        outer, loud = clustering.outer_products(z), loud_points(power).nan_to_num(0)
+        outer, loud = clustering.outer_products(z), loud_points(power)
         speech = loud * speech_mask.sqrt()
         start = (
             self._seeded(outer, speech, max(self.most_talkers, least + 3)) * 0.9 * loud[:, None]

@@ -113,7 +113,13 @@ def _conversation(
         queues.append([usable[index] for index in rng.permutation(len(usable))])
     talkers = [number % len(files) for number in range(config.utterances)]
     paths = [queues[t][n // len(files) % len(queues[t])] for n, t in enumerate(talkers)]
-    clips = [speech.whole_utterance(path, rate) for path in paths]
+    clips, most = (
+        [speech.whole_utterance(path, rate) for path in paths],
+        round(config.seconds * rate),
+    )
+    # A speaker may have only longer ones. What is cut short has no transcript.
+    said = [texts.get(p.stem, "") * (len(c) <= most) for p, c in zip(paths, clips, strict=True)]
+    clips = [clip[:most] for clip in clips]
     lengths = np.array([len(clip) for clip in clips])
     room = np.minimum(lengths[:-1], lengths[1:]) * (len(files) > 1)
     wanted = config.overlap / (1 + config.overlap) * lengths.sum()
@@ -122,9 +128,9 @@ def _conversation(
     starts = np.cumsum([0, *steps]).tolist()
     tracks = np.zeros((len(files), starts[-1] + lengths[-1] + round(PAUSE_SECONDS * rate)))
     utterances = []
-    for talker, path, clip, start in zip(talkers, paths, clips, starts, strict=True):
+    for talker, text, clip, start in zip(talkers, said, clips, starts, strict=True):
         tracks[talker, start : start + len(clip)] += clip
-        utterances.append(Utterance(talker, start, start + len(clip), texts.get(path.stem, "")))
+        utterances.append(Utterance(talker, start, start + len(clip), text))
     return list(tracks), utterances
 
 
@@ -155,6 +161,8 @@ def make_scene(config: SceneConfig, index: int, room: rooms.Room | None = None) 
         )
     files = speakers_of(config)
     order = [str(name) for name in rng.permutation(list(files))]
+    if config.utterances:  # Those who have an utterance within the limit come first.
+        order.sort(key=lambda name: min(map(speech.duration, files[name])) > config.seconds)
     names = [order[talker % len(order)] for talker in range(talkers)]
     lead, own = round(rng.choice(config.lead) * rate), [files[name] for name in names]
     tracks, said = (

@@ -18,6 +18,9 @@ LOADING = 1e-6
 CLEAR_SHARE = 0.6
 # Labels are checked between these frequencies, where speech is strong and has direction.
 CHECKED_HERTZ = (200, 4400)
+# With few microphones the noise's class takes up speech, which the filter then cancels. So it
+# gives up the points that are this far over the floor.
+OVER_THE_NOISE_DB = (8.0, 18.0)
 Span = tuple[int, int, int]  # A talker's number, a start and a stop, in samples.
 
 
@@ -54,7 +57,7 @@ class _Hearing:
     def __init__(self, x: Tensor, masks: Tensor, same_place: float) -> None:
         x, heard = whole.audible(x.transpose(0, 1), None)
         x = x / whole.peak_scale(x).amax()
-        own = masks.transpose(0, 1) * loud_points(whole.power(x).sum(1)).nan_to_num(0)[:, None]
+        own = masks.transpose(0, 1) * loud_points(whole.power(x).sum(1))[:, None]
         self.mass = smoothed(own.mean(0), 2)
         self.shares = self.mass[:-1] / (self.mass.sum(0) + 0.02)
         z = places.whitened(x, heard)[0][:, None]
@@ -114,6 +117,9 @@ class TurnBeamforming(FilterStage):
             self.masks(x, labelled),
             (f * self.stft.window // rate for f in CHECKED_HERTZ),
         )
+        masks[-1] *= 1 - loud_points(whole.power(x).sum(0), OVER_THE_NOISE_DB)
+        masks += 1e-9 * labelled[:, None]
+        masks /= masks.sum(0)
         bins = slice(min(low, x.shape[1] // 4), high, 8)
         return labelled, masks, _Hearing(x[:, bins], masks[:, bins], self.same_place)
 
