@@ -14,7 +14,9 @@ from pathlib import Path
 import pdoc
 
 PAGES = ["torch_bf", "torch_bf.training", "torch_bf.training.losses"]
-PAGES += [f"torch_bf.{name}" for name in ("functional", "metrics", "presets", "reference")]
+PAGES += [
+    f"torch_bf.{name}" for name in ("directions", "functional", "metrics", "presets", "reference")
+]
 SHARED = '''"""Classes that the public ones inherit from, take or return."""
 from torch_bf.pipeline.stream import LiveStream
 from torch_bf.pipeline.context import Context

@@ -20,7 +20,8 @@ LAYERS = {
     "metrics": [],
     "functional": ["precision"],
     "ops": ["functional"],
-    "modules": ["ops"],
+    "directions": ["functional", "files"],
+    "modules": ["ops", "directions"],
     "pipeline": ["modules"],
     "stages": ["pipeline"],
     "route": ["stages"],
@@ -118,6 +119,8 @@ def test_every_folder_ships():
         "modules.dereverberation",
         "modules.clustering",
         "modules.diarisation",
+        "modules.steered",
+        "presets",
         "enhancer",
     ],
 )

@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torch_bf import functional, metrics, presets, reference
+    from torch_bf import directions, functional, metrics, presets, reference
     from torch_bf.corpus.enhance import enhance_files
     from torch_bf.enhancer import Enhancer
     from torch_bf.modules import (
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torch_bf.modules.diarisation import SpatialDiariser
     from torch_bf.modules.network import MaskEstimator
     from torch_bf.modules.post_filter import PostFilterNetwork
+    from torch_bf.modules.steered import SteeredBeamformer
     from torch_bf.pipeline.stage import Stage
     from torch_bf.separation.tracks import separate
 
@@ -53,6 +54,8 @@ __all__ = [
     "SpatialDiariser",
     "SpeechPresenceTracker",
     "Stage",
+    "SteeredBeamformer",
+    "directions",
     "enhance_files",
     "functional",
     "metrics",
@@ -65,6 +68,7 @@ _HOMES = {
     "PostFilterNetwork": "modules.post_filter",
     "separate": "separation.tracks",
     "SpatialDiariser": "modules.diarisation",
+    "SteeredBeamformer": "modules.steered",
     "Stage": "pipeline.stage",
     "MaskEstimator": "modules.network",
     "enhance_files": "corpus.enhance",
@@ -73,7 +77,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command can answer ``--help`` without loading torch."""
-    if name in ("functional", "metrics", "presets", "reference"):
+    if name in ("directions", "functional", "metrics", "presets", "reference"):
         return importlib.import_module(f"torch_bf.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'torch_bf' has no attribute {name!r}")

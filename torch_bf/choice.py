@@ -16,6 +16,7 @@ from torch_bf.enhancer import Enhancer
 from torch_bf.files.recording import Recording
 from torch_bf.presets import curves
 from torch_bf.route import Reference
+from torch_bf.stages.post_filter import PostFilter, checked_strength
 
 NO_NETWORK = "off"
 
@@ -47,6 +48,13 @@ def parse_reference(reference: int | str) -> Reference:
     return int(reference)
 
 
+def _set_strength(enhancer: Enhancer, strength: float) -> None:
+    if not (stages := [stage for stage in enhancer.stages if isinstance(stage, PostFilter)]):
+        raise ValueError(f"strength {strength:g} is a network's, and this enhancer has none")
+    for stage in stages:
+        stage.strength = checked_strength(strength)
+
+
 class EnhancerChoice:
     """At most one of a method, a preset and a model, or else the preset ``default``.
 
@@ -62,6 +70,7 @@ class EnhancerChoice:
         reference_channel: int | str | None = None,
         network: str | Sequence[str] | None = None,
         default: str = "offline",
+        strength: float | None = None,
     ) -> None:
         given = [n for n, v in {"method": method, "preset": preset, "model": model}.items() if v]
         if len(given) > 1:
@@ -81,6 +90,7 @@ class EnhancerChoice:
             usual = "auto" if self.preset == "offline" or isinstance(preset, presets.Offline) else 0
             reference_channel = (self.model and self.model.reference_channel) or usual
         self.reference = parse_reference(reference_channel)
+        self._strength = strength
         self._built: dict[int, Enhancer] = {}
         self.at(self.model.sample_rate if self.model else 16000)  # A bad name fails now.
 
@@ -106,6 +116,8 @@ class EnhancerChoice:
                     curves.build_method(self.method or ""), sample_rate
                 )
             enhancer.reference_channel = self.reference
+            if self._strength is not None:
+                _set_strength(enhancer, self._strength)
             self._built[sample_rate] = enhancer.eval()
         return self._built[sample_rate]
 

@@ -95,7 +95,7 @@ class Enhancer(nn.Module):
     @classmethod
     def from_preset(
         cls,
-        name: str | os.PathLike | presets.Offline | presets.Live = "tuned",
+        name: str | os.PathLike | presets.Offline | presets.Live | presets.Toward = "tuned",
         sample_rate: int = 16000,
         *,
         reference_channel: int | Literal["auto"] | None = None,
@@ -124,7 +124,8 @@ class Enhancer(nn.Module):
             name: ``"offline"`` for whole recordings, ``"live"`` for streams, ``"tuned"`` or
                 ``"paper"`` for one beamformer, or a ``preset.json`` that ``torch-bf fit`` wrote.
                 To change a preset's settings, give a :class:`~torch_bf.presets.Offline` or
-                :class:`~torch_bf.presets.Live`. The default is not that of ``torch-bf enhance``.
+                :class:`~torch_bf.presets.Live`; for a direction, a
+                :class:`~torch_bf.presets.Toward`. The default is not that of ``torch-bf enhance``.
             sample_rate: In Hz.
             reference_channel: The channel to return, None for all, or ``"auto"`` for a working
                 microphone with the best expected signal-to-noise ratio in each recording.
@@ -146,6 +147,12 @@ class Enhancer(nn.Module):
             return cls.from_stages(stages, sample_rate, reference_channel=reference_channel)
         if network not in (None, False) or strength is not None:
             raise ValueError(f"only offline and live take a network, found the preset {name!r}")
+        if isinstance(preset, presets.Toward):
+            if options:
+                raise TypeError(f"the preset Toward takes no {', '.join(options)}")
+            return cls.from_stages(
+                preset.stages(sample_rate), sample_rate, reference_channel=reference_channel
+            )
         enhancer = cls(curves.build(name, sample_rate, options), sample_rate)  # type: ignore[arg-type]
         enhancer.reference_channel = reference_channel
         return enhancer

@@ -128,14 +128,34 @@ def ur_mwf_weights(captured_scm: Tensor, noise_scm: Tensor) -> Tensor:
     return _solve(captured_scm, captured_scm - noise_scm)
 
 
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    pieces = matrix.reshape(-1, *matrix.shape[-2:]).split(EIGH_MATRICES)
+    values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, pieces), strict=True))
+    return values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
+
+
+def principal_projector(matrix: Tensor, rank: int) -> Tensor:
+    """Onto the strongest eigenvectors. Its gradient divides only by their gaps to the others."""
+    values, vectors = _eigh(matrix.detach())
+    weak, strong = vectors[..., :-rank], vectors[..., -rank:]
+    projector = product(strong, strong.mH)
+    if not matrix.requires_grad:
+        return projector
+    gaps = values[..., None, -rank:] - values[..., :-rank, None]
+    distinct = gaps > 100 * torch.finfo(gaps.dtype).eps * values[..., -1:, None].abs()
+    turn = product(product(weak.mH, matrix - matrix.detach()), strong) * torch.where(
+        distinct, 1 / gaps, 0
+    )
+    change = product(product(weak, turn), strong.mH)
+    return projector + change + change.mH
+
+
 class _PrincipalEigenvector(torch.autograd.Function):
     """``eigh``'s own gradient divides by every gap between eigenvalues, the irrelevant ones too."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        pieces = matrix.reshape(-1, *matrix.shape[-2:]).split(EIGH_MATRICES)
-        values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, pieces), strict=True))
-        values, vectors = values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
+        values, vectors = _eigh(matrix)
         ctx.save_for_backward(values, vectors)
         return vectors[..., -1].clone()
 

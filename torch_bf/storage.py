@@ -16,6 +16,7 @@ from torch_bf import modules
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
+from torch_bf.modules.locating import DirectionMasks
 from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.pipeline.stage import FilterStage
@@ -25,6 +26,7 @@ from torch_bf.stages.dry_mix import CausalDryMix, DryMix
 from torch_bf.stages.microphones import MicrophoneCheck, StandIn
 from torch_bf.stages.post_filter import PostFilter
 from torch_bf.stages.segment_filter import SegmentBeamforming, SegmentFilter
+from torch_bf.stages.toward import TowardDirection
 
 FORMAT = "torch_bf.Enhancer"
 NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
@@ -44,12 +46,14 @@ _NEW_NAMES = {old: new for new, old in RENAMED.items()}
 BEAMFORMERS = {
     n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
 } | {"GuidedMWF": GuidedMWF}
+_SINCE_VERSION_3 = (TowardDirection, DirectionMasks)
 _KNOWN: dict[str, Any] = BEAMFORMERS | {
     known.__name__: known
     for kind in (
         (MicrophoneCheck, StandIn, Dereverberation, AdaptiveDereverberation, Beamforming),
         (SegmentBeamforming, SegmentFilter, PostFilter, DryMix, CausalDryMix),
         (MaskEstimator, PostFilterNetwork, modules.WPE, modules.OnlineWPE),
+        _SINCE_VERSION_3,
     )
     for known in kind
 }
@@ -75,7 +79,8 @@ def _describe(module: Any, seen: list[nn.Module]) -> Any:
         parts = module.config().items()  # type: ignore[operator]
         described["config"] = {RENAMED.get(k, k): _describe(value, seen) for k, value in parts}
         described["class"] = RENAMED.get(name, name)
-        if isinstance(module, FilterStage) and (extras := module.changed_settings()):
+        extras = module.changed_settings() if isinstance(module, FilterStage) else {}
+        if extras or isinstance(module, _SINCE_VERSION_3):
             described["extras"] = extras
     seen.append(module)
     return described

@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": ("make a noisy scene, enhance it and show the result", None),
     "enhance": ("enhance files, folders or manifests", None),
     "separate": ("write a track for each talker, with nothing told", None),
+    "locate": ("find the directions of the talkers, for a known array", None),
     "stream": ("enhance raw PCM from standard input to standard output", None),
     "export": ("write one hop of a causal enhancer as an ONNX graph", "export"),
     "doctor": ("check this installation on each device, for a bug report", None),

@@ -2,7 +2,13 @@
 
 import argparse
 
-from torch_bf.cli.options import add_corpus_options, add_enhancer_options, corpus_options, tally
+from torch_bf.cli.options import (
+    add_corpus_options,
+    add_enhancer_options,
+    corpus_options,
+    tally,
+    with_direction,
+)
 
 
 def run(arguments: list[str]) -> int:
@@ -38,6 +44,7 @@ def run(arguments: list[str]) -> int:
     )
     options = corpus_options(parser, arguments)
     noise = options.pop("noise") or ["auto"]
+    options = with_direction(options, causal=noise == ["online"])
 
     from torch_bf.corpus.enhance import enhance_files
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -21,6 +22,19 @@ def add_enhancer_options(parser: argparse.ArgumentParser, preset: str, reference
         help=f"offline, live, tuned, paper, or a preset.json from fit; default: {preset}",
     )
     choice.add_argument("--model", metavar="FILE", help="a saved enhancer")
+    choice.add_argument(
+        "--toward",
+        type=float,
+        metavar="DEGREES",
+        help="keep the talker in this direction, and remove the others",
+    )
+    add_array_option(parser, "for --toward")
+    parser.add_argument(
+        "--strength",
+        type=float,
+        metavar="0..1",
+        help="how much of the network's suppression to apply; less removes less",
+    )
     parser.add_argument(
         "--network",
         action="append",
@@ -53,8 +67,9 @@ def chosen_for_stream(options: argparse.Namespace) -> tuple[Any, Any]:
     from torch_bf.files.recording import Recording
     from torch_bf.pipeline.noise import NOISE_MODES
 
-    named = (options.method, options.preset, options.model, options.reference_channel)
-    choice = EnhancerChoice(*named, options.network, default="live")
+    preset = with_direction(dict(vars(options)), causal=True)["preset"]
+    named = (options.method, preset, options.model, options.reference_channel)
+    choice = EnhancerChoice(*named, options.network, "live", options.strength)
     usual = choice.model.sample_rate if choice.model else 16000
     rate, noise = usual if options.rate is None else options.rate, options.noise
     check_limits(options.channels, rate)
@@ -78,7 +93,7 @@ def _channel_list(text: str) -> list[int]:
         ) from None
 
 
-def _with_channels_joined(arguments: list[str]) -> list[str]:
+def with_channels_joined(arguments: list[str]) -> list[str]:
     """``--channels 0 2`` as one word, so that an input may still follow the option."""
     words: list[str] = []
     for word in arguments:
@@ -87,6 +102,41 @@ def _with_channels_joined(arguments: list[str]) -> list[str]:
         else:
             words.append(word)
     return words
+
+
+def add_channels_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--channels", type=_channel_list, metavar="N,N,...", help="the channels to use, from 0"
+    )
+
+
+def add_array_option(parser: argparse.ArgumentParser, purpose: str, required: bool = False) -> None:
+    parser.add_argument(
+        "--array",
+        required=required,
+        metavar="SHAPE:COUNT:METRES|FILE",
+        help="where the microphones are, as circle:8:0.2 or a table of x, y and perhaps z in "
+        f"metres; {purpose}",
+    )
+
+
+def with_direction(options: dict[str, Any], causal: bool) -> dict[str, Any]:
+    """The options, with ``--array`` and ``--toward`` turned into a preset."""
+    array, toward = options.pop("array"), options.pop("toward")
+    if (array is None) != (toward is None):
+        raise ValueError(
+            f"--array and --toward go together, found only --{'array' if array else 'toward'}"
+        )
+    if array is None:
+        return options
+    from torch_bf.files import arrays
+    from torch_bf.presets import Toward
+
+    if arrays.line_azimuth(arrays.positions_for_directions(array)) is not None:
+        print(
+            "Note: a line cannot tell its two sides apart, so it listens to both.", file=sys.stderr
+        )
+    return {**options, "preset": Toward(array, toward, causal)}
 
 
 def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
@@ -103,7 +153,7 @@ def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
     add(
         "--group", metavar="REGEX", help=r"join files whose names differ only in this, as '\.CH\d+'"
     )
-    add("--channels", type=_channel_list, metavar="N,N,...", help="the channels to use, from 0")
+    add_channels_option(parser)
     add("--subtype", choices=("PCM_16", "PCM_24", "PCM_32", "FLOAT"), help="default: the input's")
     add("--device", help="cpu, cuda or cuda:N; default: cuda if there is one")
     add("--devices", type=int, default=1, metavar="N", help="processes, one per device")
@@ -111,7 +161,7 @@ def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
 
 
 def corpus_options(parser: argparse.ArgumentParser, arguments: list[str]) -> dict[str, Any]:
-    options = vars(parser.parse_args(_with_channels_joined(arguments)))
+    options = vars(parser.parse_args(with_channels_joined(arguments)))
     options["progress"] = not options.pop("quiet")
     return options
 

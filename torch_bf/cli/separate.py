@@ -2,7 +2,13 @@
 
 import argparse
 
-from torch_bf.cli.options import add_corpus_options, add_reference_option, corpus_options, tally
+from torch_bf.cli.options import (
+    add_array_option,
+    add_corpus_options,
+    add_reference_option,
+    corpus_options,
+    tally,
+)
 
 
 def run(arguments: list[str]) -> int:
@@ -25,11 +31,7 @@ def run(arguments: list[str]) -> int:
     parser.add_argument(
         "--turns", action="store_true", help="a file per turn and cuts.jsonl, in place of tracks"
     )
-    parser.add_argument(
-        "--array",
-        metavar="SHAPE:COUNT:METRES|FILE",
-        help="the microphones' positions, to report each talker's direction",
-    )
+    add_array_option(parser, "to report each talker's direction")
     add_reference_option(parser, "auto")
     options = corpus_options(parser, arguments)
 

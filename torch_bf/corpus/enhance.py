@@ -23,10 +23,11 @@ from torch_bf.corpus.share import Destination, warn, work
 from torch_bf.corpus.worker import WorkSettings
 from torch_bf.enhancer import Enhancer
 from torch_bf.files import folders, manifest, writing
+from torch_bf.files.arrays import positions_for_directions
 from torch_bf.files.recording import Recording
 from torch_bf.modules.checks import check_count
 from torch_bf.pipeline.noise import NOISE_MODES
-from torch_bf.presets import Live, Meeting, Offline
+from torch_bf.presets import Live, Meeting, Offline, Toward
 
 AnyPath = str | os.PathLike[str]
 
@@ -98,9 +99,10 @@ def enhance_files(
     output: AnyPath,
     *,
     method: str | None = None,
-    preset: AnyPath | Offline | Live | Meeting | None = None,
+    preset: AnyPath | Offline | Live | Meeting | Toward | None = None,
     model: AnyPath | Enhancer | None = None,
     network: str | Sequence[str] | None = None,
+    strength: float | None = None,
     noise: AnyPath | Sequence[AnyPath] = "auto",
     rttm: AnyPath | None = None,
     reference_channel: int | str | None = None,
@@ -126,6 +128,7 @@ def enhance_files(
         model: An enhancer, or the file of a saved one.
         network: ``"off"`` for a preset without its network, or ``"module:Class"`` for each network
             of your own in a saved model.
+        strength: The share of the network's suppression to apply, from 0 to 1.
         noise: ``"auto"``, ``"online"``, or a recording of the noise, perhaps a file per microphone.
         rttm: Who speaks when: RTTM, Lhotse supervisions or Kaldi's ``segments``. Each turn is then
             separated from the other talkers and written to a file of its own.
@@ -155,11 +158,12 @@ def enhance_files(
         "model": model,
         "noise": mode != "auto" and noise,
     }
+    unused["strength"] = strength
     unused["preset"] = preset != "offline" and preset
     if rttm is not None and (given := [f"{name} {v}" for name, v in unused.items() if v]):
         raise ValueError(f"turns have a separation of their own, and take no {given[0]}")
     default = "live" if mode == "online" else "offline"
-    choice = EnhancerChoice(method, preset, model, reference_channel, network, default)
+    choice = EnhancerChoice(method, preset, model, reference_channel, network, default, strength)
     noise_files = tuple(_paths(noise) if mode == "recording" else ())
     if noise_files:
         Recording(noise_files, channels)  # Fail once, and not for every input.
@@ -184,6 +188,7 @@ def separate_files(
     **options: Any,
 ) -> list[FileResult]:
     """A result for each recording, whose output is its picture. ``options`` are ``_Corpus``'s."""
+    positions = None if array is None else positions_for_directions(array).round(6).tolist()
     check_count("speakers", 1 if speakers is None else speakers, 1)
     choice, selected = (
         EnhancerChoice(reference_channel=reference_channel),
@@ -197,7 +202,7 @@ def separate_files(
         None,
         0,
         Meeting(),
-        Separating(speakers, turns, frozenset()),
+        Separating(speakers, turns, frozenset(), positions),
     )
     return _Corpus(_paths(inputs), Path(output), **options).run(settings, ())
 

@@ -1,6 +1,7 @@
 """``torch-bf separate`` on one process: each recording's turns, tracks and picture."""
 
 import contextlib
+import json
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,10 +20,13 @@ from torch_bf.files.limits import Samples
 from torch_bf.files.recording import READ_FRAMES
 from torch_bf.files.turns import Turn, one_word, read_turns, rttm_line
 from torch_bf.files.writing import write_bytes
+from torch_bf.modules.steered import check_array
+from torch_bf.pipeline.stft import sanitised
 from torch_bf.presets import Meeting
 from torch_bf.route import Reference
 from torch_bf.separation.blind import Diarisation, one_microphone
-from torch_bf.separation.guided import GuidedSeparation
+from torch_bf.separation.guided import GuidedSeparation, Reader, stretches
+from torch_bf.separation.locate import direction_of
 from torch_bf.separation.tracks import count_notes, track_pieces
 
 VERSION = 1  # In the journal's keys: raise it when the turns that are found change.
@@ -33,6 +37,7 @@ class Separating:
     speakers: int | None
     per_turn: bool
     read: frozenset[object]  # The identities of the files that may never be replaced.
+    positions: list[list[float]] | None = None
 
 
 def turn_jobs_of(job: Job, turns: list[Turn], settings: Meeting) -> list[Job]:
@@ -87,6 +92,9 @@ class SeparationWorker:
         if recording.channels == 1:
             raise ValueError(one_microphone(f"{recording} has 1; --join takes a file for each"))
 
+        if self._job.positions is not None:
+            check_array(torch.tensor(self._job.positions), recording.channels)
+
         def read(start: int, stop: int) -> Tensor:
             return torch.from_numpy(seen.see(recording.part(start, stop).read())).to(self._device)
 
@@ -111,6 +119,17 @@ class SeparationWorker:
                 task, turns, GuidedSeparation(read, rate, self._reference, self._settings), seen
             )
         files = [Path(one.result.output) for one in results]
+        azimuths = self._azimuths(read, shown, rate)
+        if self._job.positions is not None:
+            self._check(table := job.output.with_suffix(".json"))
+            rows = [{"speaker": who, "azimuth": azimuth} for who, azimuth in azimuths.items()]
+            write_bytes(
+                table,
+                json.dumps({"sources": rows}).encode(),
+                lambda partial: self._journal.record(partial, table),
+            )
+            files.append(table)
+            seen.remarks += [f"{who} is at {azimuth:.0f}°" for who, azimuth in azimuths.items()]
         if not keeps_rttm:
             text = "".join(f"{rttm_line(turn)}\n" for turn in shown).encode(
                 errors="backslashreplace"
@@ -134,6 +153,22 @@ class SeparationWorker:
         )
         self._write.progress(seconds)
         return done
+
+    def _azimuths(self, read: Reader, turns: list[Turn], rate: int) -> dict[str, float]:
+        """Each from the start of the talker's longest turn."""
+        if self._job.positions is None:
+            return {}
+        separation, found = GuidedSeparation(read, rate, "auto", self._settings), {}
+        longest = {t.speaker: t for t in sorted(turns, key=lambda turn: turn.end - turn.start)}
+        for run, stretch in stretches(turns, self._settings):
+            for turn in (turn for turn in run if longest[turn.speaker] is turn):
+                start, stop = round(turn.start * rate), round(turn.end * rate)
+                voice = next(separation.pieces(turn, stretch, stop - start)).audio[0]
+                mixture = sanitised(read(start, start + len(voice)))
+                found[turn.speaker] = direction_of(
+                    voice, mixture, np.array(self._job.positions), rate
+                )
+        return {who: azimuth for who, azimuth in sorted(found.items()) if azimuth is not None}
 
     def _turn_files(self, task: Task, turns: list[Turn], seen: Observations) -> list[Outcome]:
         jobs = turn_jobs_of(task.job, turns, self._settings)

@@ -73,7 +73,9 @@ class _Planner:
             changed = "" if settings.meeting == Meeting() else f" {settings.meeting}"
             models = [f"turns {guided.VERSION} {choice.reference}{changed}"]
             if job := settings.separating:
-                models[0] += f" separate {separating.VERSION} {job.speakers} {job.per_turn}"
+                models[0] += (
+                    f" separate {separating.VERSION} {job.speakers} {job.per_turn} {job.positions}"
+                )
         else:
             models = [storage.fingerprint(choice.at(rate))]
             models += released_fingerprints(choice, rate) if self._journal else ()

@@ -39,8 +39,11 @@ def outer_products(z: Tensor) -> Tensor:
 
 
 def _maximised(outer: Tensor, weights: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
-    """``zᴴB⁻¹z`` and ``log det B`` for the shapes B that these weights give."""
-    shapes = unpacked(widest(product(weights, outer.mT)))
+    return forms_of(outer, unpacked(widest(product(weights, outer.mT))), loading)
+
+
+def forms_of(outer: Tensor, shapes: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
+    """``zᴴB⁻¹z`` and ``log det B``, for each shape B scaled to a mean diagonal of 1."""
     channels, total = shapes.shape[-1], whole.trace(shapes)
     factor = whole.loaded_factor(shapes * channels / torch.where(total > 0, total, 1), loading)[0]
     root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)

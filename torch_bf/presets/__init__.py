@@ -7,7 +7,8 @@
 from torch_bf.presets.live import Live
 from torch_bf.presets.meeting import Meeting
 from torch_bf.presets.offline import Offline
+from torch_bf.presets.toward import Toward
 
-__all__ = ["Live", "Meeting", "Offline"]
+__all__ = ["Live", "Meeting", "Offline", "Toward"]
 CHAINS = {"offline": Offline, "live": Live}
 PRESETS = (*CHAINS, "tuned", "paper")

@@ -21,6 +21,14 @@ from torch_bf.reference.beamformers import (
     track_presence,
     ur_mwf,
 )
+from torch_bf.reference.directions import (
+    diffuse_coherence,
+    gcc_phat,
+    music,
+    srp_phat,
+    steered_beam,
+    steering_vector,
+)
 from torch_bf.reference.per_bin import (
     cacgmm,
     held_out_fits,
@@ -34,12 +42,15 @@ from torch_bf.reference.per_bin import (
 __all__ = [
     "apply_weights",
     "cacgmm",
+    "diffuse_coherence",
+    "gcc_phat",
     "gev_mvdr",
     "guided_mwf",
     "guided_weights",
     "held_out_fits",
     "hybrid_mwf",
     "mod_pmwf",
+    "music",
     "online_ice",
     "online_wpe",
     "place_similarity",
@@ -47,6 +58,9 @@ __all__ = [
     "recursive_scm",
     "sdw_mwf",
     "shared_cacgmm",
+    "srp_phat",
+    "steered_beam",
+    "steering_vector",
     "track_presence",
     "ur_mwf",
     "wpd",

@@ -5,32 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_bf.files.arrays import SOUND_SPEED as SOUND_SPEED
+from torch_bf.files.arrays import array_positions as array_positions
+
 Array = NDArray[Any]
 
-SOUND_SPEED = 343.0
 EARLY_SECONDS = 0.05
 _FIELD_POINTS = 257
-
-
-def array_positions(name: str) -> Array:
-    """``(channel, 3)`` metres from ``shape:count:size``: a cube's edge, a diameter or a length."""
-    try:
-        shape, count_text, size_text = name.split(":")
-        count, size = int(count_text), float(size_text)
-        steps = np.arange(count)
-        if shape == "cube" and 1 <= count <= 8 and size > 0:
-            corners = np.array([0, 3, 5, 6, 1, 2, 4, 7])[:count]  # A tetrahedron comes first.
-            return ((corners[:, None] >> np.arange(3) & 1) - 0.5) * size
-        if shape == "circle" and count >= 1 and size > 0:
-            angles = 2 * np.pi * steps / count
-            return np.stack([np.cos(angles), np.sin(angles), 0 * angles], 1) * size / 2
-        if shape == "line" and count >= 1 and size > 0:
-            return np.outer(steps / max(1, count - 1) - 0.5, [size, 0, 0])
-    except ValueError:
-        pass
-    raise ValueError(
-        f"an array is cube, circle or line:COUNT:METRES, as cube:5:0.04; found {name!r}"
-    )
 
 
 def with_unit_power(signal: Array) -> Array:

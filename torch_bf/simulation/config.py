@@ -47,7 +47,7 @@ class SceneConfig:
         turns: The share of scenes in which talkers come and go, and do not all speak throughout.
         pitch: Voices are played faster or slower by up to this fraction.
         noises: Any of babble, coloured, point, fan, traffic, recorded and recorded-point.
-        arrays: Each is cube, circle or line:COUNT:METRES.
+        arrays: Each is cube, circle or line:COUNT:METRES, or a table of positions.
         rooms: How many rooms to draw.
         t60: Least and greatest reverberation time, in seconds.
         distance: Least and greatest distance of the talkers, in metres.

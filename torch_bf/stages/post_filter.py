@@ -12,6 +12,12 @@ from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
 from torch_bf.stages.levels import unfaded
 
 
+def checked_strength(strength: float) -> float:
+    if not 0 <= strength <= 1:
+        raise ValueError(f"strength must lie in [0, 1], found {strength}")
+    return float(strength)
+
+
 def restored_share(after: Tensor, before: Tensor, strength: float) -> Tensor:
     """How much of a network's input to add back, from the magnitudes after it and before it."""
     lost = 1 - after / before.clamp(min=huge(before.dtype) ** -0.5)
@@ -41,9 +47,7 @@ class PostFilter(FilterStage):
         self, network: nn.Module, strength: float, window: int, hop: int, root: bool = True
     ) -> None:
         super().__init__(window, hop, root)
-        if not 0 <= strength <= 1:
-            raise ValueError(f"strength must lie in [0, 1], found {strength}")
-        self.network, self.strength = network, float(strength)
+        self.network, self.strength = network, checked_strength(strength)
         self.causal = getattr(network, "causal", True)
 
     def config(self) -> dict[str, Any]:

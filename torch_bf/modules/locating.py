@@ -1,0 +1,167 @@
+"""Talkers' directions in one recording, and causal masks toward one of them."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_bf import directions, functional
+from torch_bf.modules.diarisation import loud_points, smoothed
+from torch_bf.modules.steered import bin_frequencies, check_array
+from torch_bf.ops import whole
+from torch_bf.precision import product
+
+BAND_HERTZ, MOST_POINTS, MOST_SOURCES = (300, 7000), 12000, 6
+COARSE_DEGREES, ELEVATIONS = 5, (0.0, 25.0, 50.0)
+# Untold, a source must explain this share of the points, and this share of what the first does.
+LEAST_GAIN, LEAST_SHARE = 0.04, 0.15
+DIFFUSE_LOADING = 0.1
+
+
+class Source(NamedTuple):
+    """``share`` is that of the loud points which it explains."""
+
+    azimuth: float
+    elevation: float
+    share: float
+
+
+def separation_degrees(first: Any, second: Any) -> Any:
+    return abs((first - second + 180) % 360 - 180)
+
+
+def _whitener(positions: Tensor, hertz: Tensor) -> Tensor:
+    """Against diffuse sound, which sharpens a small array's low frequencies."""
+    field = functional.load_diagonal(
+        directions.diffuse_coherence(positions, hertz), DIFFUSE_LOADING
+    )
+    return torch.linalg.inv(torch.linalg.cholesky(field))
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors * whole.power(vectors).sum(-2, keepdim=True).clamp(min=1e-30).rsqrt()
+
+
+def _looks(positions: Tensor, hertz: Tensor, whitener: Tensor, *angles: Tensor) -> Tensor:
+    """``(freq, direction, channel)``: times a whitened frame of unit norm, they give cosines."""
+    return _unit(
+        product(whitener, directions.steering_vector(positions, hertz, *angles).movedim(0, -1))
+    ).mH
+
+
+def _refined(
+    x: Tensor, mask: Tensor, hertz: Tensor, positions: Tensor, coarse: Source, is_line: bool
+) -> Source:
+    """To a tenth of a degree, by SRP-PHAT on the source's own points."""
+    scm, best = functional.spatial_covariance(x.sgn(), mask) * mask.sum(-1)[:, None, None], coarse
+    for step in (1.0, 0.1):
+        ticks = step * torch.arange(-8, 9).to(hertz)
+        ups = ticks[8:9] if is_line or step < 1 else 3 * ticks[::2]
+        around, up = torch.cartesian_prod(
+            best.azimuth + ticks, (best.elevation + ups).clamp(-60, 70)
+        ).T
+        steering = directions.steering_vector(positions, hertz, around, up).movedim(0, -1)
+        index = (steering.conj() * product(scm, steering)).real.sum((0, 1)).argmax()
+        best = best._replace(azimuth=float(around[index]), elevation=float(up[index]))
+    return best
+
+
+@torch.no_grad()
+def find_sources(
+    x: Tensor, positions: Tensor, rate: int, count: int | None, axis: float | None
+) -> list[Source]:
+    """The strongest first, in ``(channel, freq, time)``. ``axis`` is a line's azimuth.
+
+    Few time-frequency points hold two voices. So each source is the direction that best explains
+    the points which the others do not, and that resolves what SRP-PHAT's broad peaks merge.
+    """
+    check_array(positions, len(x))
+    hertz, positions = bin_frequencies(x, rate), positions.to(x.real)
+    band = (hertz >= min(BAND_HERTZ[0], rate / 8)) & (hertz <= BAND_HERTZ[1])
+    band = band.nonzero()[:: max(1, int(band.sum()) // 100), 0]
+    x, hertz = x[:, band] / x.abs().amax().clamp(min=1e-30), hertz[band]
+    power = whole.power(x).sum(0)
+    # A rising sound has come straight from its source, ahead of the room's answer.
+    rising = power / (power + smoothed(power, 1).roll(2, -1)).clamp(min=1e-30)
+    weights, frames = (loud_points(power) * rising.square()).topk(
+        min(x.shape[-1], MOST_POINTS // len(band))
+    )
+    x, whitener = x.take_along_dim(frames[None], -1), _whitener(positions, hertz)
+    azimuths = torch.arange(0, 360 if axis is None else 181, COARSE_DEGREES).to(hertz) + (axis or 0)
+    is_flat = bool(positions[:, 2].std() < 1e-3)
+    ups = (0.0,) if axis is not None else ELEVATIONS if is_flat else (-25.0, *ELEVATIONS)
+    grid = torch.cartesian_prod(azimuths, hertz.new_tensor(ups))
+    cosines = product(
+        _looks(positions, hertz, whitener, *grid.T), _unit(product(whitener, x.transpose(0, 1)))
+    )
+    fits = whole.power(cosines).transpose(0, 1).flatten(1)
+    fits = (fits / fits.amax(0).clamp(min=1e-9)) ** 8 * fits  # A point counts for its best few.
+    flat, chosen = weights.flatten() / weights.sum().clamp(min=1e-9), list[int]()
+
+    def best_beside(others: list[int]) -> tuple[int, float]:
+        gains = product((fits - (fits[others].amax(0) if others else 0)).relu(), flat)
+        for other in others:
+            gains[separation_degrees(grid[:, 0], grid[other, 0]) < 3 * COARSE_DEGREES] = -1
+        return int(gains.argmax()), float(gains.max())
+
+    for _ in range(count or MOST_SOURCES):
+        index, gain = best_beside(chosen)
+        needed = max(LEAST_GAIN, LEAST_SHARE * best_beside([])[1]) if count is None else 0
+        if gain <= needed or weights.mean() < 0.05 * (count is None):
+            break
+        chosen.append(index)
+        for place in [*range(len(chosen))] * 2:
+            chosen[place] = best_beside(chosen[:place] + chosen[place + 1 :])[0]
+    found, own = [], fits[chosen]
+    for row, index in zip(own, chosen, strict=True):
+        mask = (flat * row * (row == own.amax(0))).view_as(weights)
+        source = _refined(
+            x,
+            mask,
+            hertz,
+            positions,
+            Source(*grid[index].tolist(), float(mask.sum())),
+            axis is not None,
+        )  # type: ignore[call-arg]
+        azimuth = (
+            source.azimuth if axis is None else axis + separation_degrees(source.azimuth, axis)
+        )
+        found.append(source._replace(azimuth=round(azimuth, 1) % 360))
+    return sorted(found, key=lambda source: -source.share)
+
+
+class DirectionMasks(nn.Module):
+    """An estimator for streams. A point is the talker's as far as it fits directions near theirs.
+
+    Each frame's points vote, so that bins in which the array is deaf or aliases follow the rest.
+    """
+
+    SHARPNESS, NEAR_DEGREES = 12.0, 20.0
+
+    def __init__(self, positions: list[list[float]], azimuth: float, sample_rate: int) -> None:
+        super().__init__()
+        self.positions, self.azimuth, self.sample_rate = positions, azimuth, sample_rate
+
+    def config(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("positions", "azimuth", "sample_rate")}
+
+    def running_state(self) -> None:
+        """@private Its masks are of one kind throughout, so the filter can stay set up."""
+
+    def _prepared(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        positions, hertz = x.real.new_tensor(self.positions), bin_frequencies(x, self.sample_rate)
+        check_array(positions, x.shape[-3])
+        whitener, offsets = _whitener(positions, hertz), torch.arange(-180, 180, 10).to(hertz)
+        looks = _looks(positions, hertz, whitener, self.azimuth + offsets)
+        near = looks[:, offsets.abs() < self.NEAR_DEGREES]
+        # A line's mirror image is near too, so nearness is judged by the vectors.
+        alike = whole.power(product(near, looks.mH)).mean(0).amax(0)
+        return whitener, looks.resolve_conj(), alike > 0.98
+
+    def forward(self, x: Tensor, state: Any) -> tuple[dict[str, Tensor], Any]:
+        whitener, looks, near = state = state or self._prepared(x)
+        fits = whole.power(product(looks, _unit(product(whitener, x.transpose(-3, -2)))))
+        lead = (fits * near[:, None]).amax(-2) - (fits * ~near[:, None]).amax(-2)
+        vote = lead[..., : lead.shape[-2] // 2 + 1, :].mean(-2, keepdim=True)
+        share = (self.SHARPNESS * (lead + 2 * vote)).sigmoid()
+        return {"speech_mask": share.square(), "noise_mask": (1 - share).square()}, state
