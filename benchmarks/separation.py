@@ -33,7 +33,7 @@ def scenes(data, count, held_out=True, **changes):
         noise_folder=data / "train/noise",
         noise_kinds=(0.7, 1.0) if held_out else (0.0, 0.7),
         **{"seed": 51 if held_out else 61, "rooms": count, "seconds": 10, "lead": (0.5,)},
-        **{"talkers": (2, 3, 4, 5), "utterances": 7, "overlap": 0.3, "noise_seconds": 0.1},
+        **{"talkers": (2, 3, 4, 5), "utterances": 7, "overlap": 0.4, "noise_seconds": 0.1},
         **{"noises": ("recorded",), "arrays": ("circle:8:0.2",), "microphones": (8, 4, 4, 8, 8)},
         **{"t60": (0.2, 0.6), "distance": (0.8, 2.0)},
     )

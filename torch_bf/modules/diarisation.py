@@ -12,8 +12,11 @@ from torch_bf.precision import product
 
 SEGMENT_SECONDS, FOLD_SECONDS, SMOOTHING_SECONDS = 0.128, 0.256, 0.1
 # A seed is judged by this much audio that is like it, and a class by this much of its best.
-SEED_SECONDS, EVIDENCE_SECONDS = 1.5, 0.5
+SEED_SECONDS, EVIDENCE_SECONDS = 1.5, 1.0
 FLOOR_QUANTILE, LOUD_DB = 0.1, (3.0, 9.0)
+# Beside the best class, one stops being a voice as the mask keeps less of its power, and as its
+# sound gathers in one microphone, which is a knock on that microphone.
+KEPT_SHARES, ONE_MICROPHONE_SHARES = (0.55, 0.8), (0.55, 0.3)
 LOADING, FIRST_ROUNDS, LATER_ROUNDS, DROPPED_AT_ONCE = 1e-3, 5, 2, 3
 
 
@@ -49,6 +52,22 @@ def loud_points(power: Tensor, decibels: tuple[float, float] = LOUD_DB) -> Tenso
     return share.nan_to_num(0).clamp(0, 1)
 
 
+def _unwhitened(scms: Tensor, root: Tensor) -> Tensor:
+    return product(product(root[:, None], scms), root.mH[:, None])
+
+
+def _voice_likeness(own: Tensor, scms: Tensor, power: Tensor, speech_mask: Tensor) -> Tensor:
+    """From 0 to 1 for each class, from its masks on loud points and its SCMs."""
+    speech, total = ((own * part[:, None]).sum((0, 2)) for part in (power * speech_mask, power))
+    kept, counts, channels = speech / total.clamp(min=1e-30), own.sum(-1), scms.shape[-1]
+    peaks = whole.power(places.strongest(scms)).amax(-1)
+    gathered = (places.above_chance(peaks, channels) * counts).sum(0) / counts.sum(0).clamp(
+        min=1e-9
+    )
+    is_speech = whole.ramp(kept / kept.max().clamp(min=1e-9), *KEPT_SHARES)
+    return is_speech * whole.ramp(gathered - gathered.min(), *ONE_MICROPHONE_SHARES)
+
+
 class SpatialDiariser(nn.Module):
     """Counts the talkers in a spectrogram and finds when each speaks. It knows places, not voices.
 
@@ -72,8 +91,8 @@ class SpatialDiariser(nn.Module):
         self,
         frame_rate: float = 31.25,
         most_talkers: int = 9,
-        least_evidence: float = 0.03,
-        least_share: float = 0.22,
+        least_evidence: float = 0.025,
+        least_share: float = 0.11,
         same_place: float = 0.5,
     ) -> None:
         super().__init__()
@@ -141,16 +160,19 @@ class SpatialDiariser(nn.Module):
             centres = normalize(product(members, patterns), dim=1)
         return pad((members > 0).to(outer.dtype).repeat_interleave(size, 1), (0, frames % size))
 
-    def _merged(self, masks: Tensor, outer: Tensor, loud: Tensor, least: int) -> Tensor:
-        while masks.shape[1] - 1 > max(1, least):
-            own = masks[:, :-1] * loud[:, None]
+    def _merged(
+        self, masks: Tensor, count: int, outer: Tensor, loud: Tensor, least: int
+    ) -> tuple[Tensor, int]:
+        """The first ``count`` classes may be talkers, and the others are noises."""
+        while count > max(1, least):
+            own = masks[:, :count] * loud[:, None]
             alike = places.similarity(places.scms_of(own, outer), own.sum(-1)).triu(1)
             if alike.max() < self.same_place:
                 break
-            first, second = divmod(int(alike.argmax()), len(alike))
+            first, second = divmod(int(alike.argmax()), count)
             masks[:, first] += masks[:, second]
-            masks = torch.cat([masks[:, :second], masks[:, second + 1 :]], 1)
-        return masks
+            masks, count = torch.cat([masks[:, :second], masks[:, second + 1 :]], 1), count - 1
+        return masks, count
 
     def _survivors(
         self, fits: Tensor, dominance: Tensor, least: int, most: int
@@ -189,25 +211,33 @@ class SpatialDiariser(nn.Module):
             + 1e-3
         )
         masks = torch.cat([start, (1 - start.sum(1, keepdim=True)).clamp(min=0.01)], 1)
-        rounds, evidence = FIRST_ROUNDS, power.new_zeros(0)
-        while masks.shape[1] > 1:
+        rounds, count, evidence = FIRST_ROUNDS, start.shape[1], power.new_zeros(0)
+        while count:
             masks = clustering.shared_rounds(
                 outer, masks, heard[:, None], None, loud + 0.1, LOADING, rounds
             )[0]
-            masks, rounds = self._merged(masks, outer, loud, least), LATER_ROUNDS
-            own = masks[:, :-1] * loud[:, None]
+            (masks, count), rounds = self._merged(masks, count, outer, loud, least), LATER_ROUNDS
+            own = masks[:, :count] * loud[:, None]
             fits = smoothed(places.held_out_fits(own, outer, speech, self._frames(FOLD_SECONDS)), 1)
-            energy = smoothed((masks[:, :-1] * (power * speech_mask)[:, None]).sum(0), 1)
-            dominance = energy / smoothed(power.sum(0), 1).clamp(min=1e-30)
-            kept, evidence = self._survivors(fits, dominance, least, most or len(fits))
-            if len(kept) == len(fits):
+            energy = smoothed((masks[:, :count] * (power * speech_mask)[:, None]).sum(0), 1)
+            scms = _unwhitened(places.scms_of(own, outer), root)
+            voices = _voice_likeness(own, scms, power, speech_mask)
+            dominance = voices[:, None] * energy / smoothed(power.sum(0), 1).clamp(min=1e-30)
+            kept, evidence = self._survivors(fits, dominance, least, most or count)
+            if len(kept) == count:
                 break
-            masks = normalize(masks[:, [*kept, -1]] + 1e-6, 1, 1)
-        own = masks[:, :-1] * loud[:, None]
+            # A noise keeps its class, or else a talker's would take it up.
+            noises = [
+                k
+                for k in range(masks.shape[1])
+                if k >= count or (k not in kept and voices[k] < 0.5)
+            ]
+            masks, count = normalize(masks[:, kept + noises] + 1e-6, 1, 1), len(kept)
+        own = masks[:, :count] * loud[:, None]
         presence = (own * speech_mask[:, None]).mean(0)
         if len(presence):
             presence = smoothed(presence, self._frames(SMOOTHING_SECONDS))
             loudest = presence.topk(min(presence.shape[1], self._frames(1.0)))[0]
             presence = presence / loudest.mean(1, keepdim=True).clamp(min=1e-30)
-        scms = product(product(root[:, None], places.scms_of(own, outer)), root.mH[:, None])
+        scms = _unwhitened(places.scms_of(own, outer), root)
         return Talkers(presence, evidence, scms, own.sum(-1), field)

@@ -115,14 +115,8 @@ def find_sources(
     found, own = [], fits[chosen]
     for row, index in zip(own, chosen, strict=True):
         mask = (flat * row * (row == own.amax(0))).view_as(weights)
-        source = _refined(
-            x,
-            mask,
-            hertz,
-            positions,
-            Source(*grid[index].tolist(), float(mask.sum())),
-            axis is not None,
-        )  # type: ignore[call-arg]
+        coarse = Source(float(grid[index, 0]), float(grid[index, 1]), float(mask.sum()))
+        source = _refined(x, mask, hertz, positions, coarse, axis is not None)
         azimuth = (
             source.azimuth if axis is None else axis + separation_degrees(source.azimuth, axis)
         )

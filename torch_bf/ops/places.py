@@ -49,18 +49,18 @@ def scms_of(masks: Tensor, outer: Tensor) -> Tensor:
     return clustering.unpacked(product(masks, outer.mT)) / 2
 
 
-def _directions(scms: Tensor) -> Tensor:
+def strongest(scms: Tensor) -> Tensor:
     return torch.linalg.eigh(scms + 1e-9 * identity_like(scms))[1][..., -1]
 
 
-def _above_chance(squared_cosines: Tensor, channels: int) -> Tensor:
+def above_chance(squared_cosines: Tensor, channels: int) -> Tensor:
     return (channels * squared_cosines - 1) / (channels - 1)
 
 
 def similarity(scms: Tensor, counts: Tensor) -> Tensor:
     """``(class, class)``: 1 for one place, and about 0 for two. The SCMs must be whitened."""
-    directions, trust = _directions(scms), counts / (counts + TRUSTED_FRAMES)
-    alike = _above_chance(whole.power(product(directions.conj(), directions.mT)), scms.shape[-1])
+    directions, trust = strongest(scms), counts / (counts + TRUSTED_FRAMES)
+    alike = above_chance(whole.power(product(directions.conj(), directions.mT)), scms.shape[-1])
     both = trust[:, :, None] * trust[:, None]
     return (alike * both).sum(0) / both.sum(0).clamp(min=1e-9)
 
@@ -74,9 +74,9 @@ def held_out_fits(masks: Tensor, outer: Tensor, weights: Tensor, fold: int) -> T
     fits = torch.zeros_like(masks[0])
     for fitted in (odd, 1 - odd):
         own = masks * fitted
-        directions = _directions(scms_of(own, outer))
+        directions = strongest(scms_of(own, outer))
         projectors = clustering.packed(directions[..., :, None] * directions[..., None, :].conj())
-        alike = _above_chance(product(projectors, outer), directions.shape[-1])
+        alike = above_chance(product(projectors, outer), directions.shape[-1])
         alike = alike * (own.sum(-1, keepdim=True) > 0.5)
         fits = fits + (alike * weights[:, None]).mean(0) * (1 - fitted)
     return fits

@@ -25,6 +25,10 @@ def power(x: Tensor) -> Tensor:
     return torch.addcmul(x.real.square(), x.imag, x.imag)
 
 
+def ramp(values: Tensor, zero_at: float, one_at: float) -> Tensor:
+    return ((values - zero_at) / (one_at - zero_at)).clamp(0, 1)
+
+
 def audible(x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
     """``x`` with zeros for padding and for points that are not finite, and where it is heard."""
     level = power(x.detach()).sum(-2)

@@ -58,10 +58,10 @@ class Meeting:
     mu: float = 2.0
     same_place: float = 0.5
     band_hz: tuple[float, float] = (200.0, 4400.0)
-    least_evidence_share: float = 0.22
-    presence_shares: tuple[float, float] = (0.06, 0.25)
-    longest_pause_seconds: float = 1.2
-    widening_seconds: float = 0.12
+    least_evidence_share: float = 0.11
+    presence_shares: tuple[float, float] = (0.03, 0.3)
+    longest_pause_seconds: float = 1.4
+    widening_seconds: float = 0.06
 
     def __post_init__(self) -> None:
         parts.check_positive(self)

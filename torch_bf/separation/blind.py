@@ -42,6 +42,7 @@ class _Talker:
     place: _Place
     evidence: float
     spans: list[Span]
+    stretches: int = 1
 
     def absorb(self, other: "_Talker") -> None:
         """The place follows the microphones that work now."""
@@ -50,7 +51,7 @@ class _Talker:
             scm, frames, field = (a + b for a, b in zip(mine[:3], theirs[:3], strict=True))
             theirs = _Place(scm, frames, field, mine.working)
         self.place, self.evidence = theirs, max(self.evidence, other.evidence)
-        self.spans += other.spans
+        self.spans, self.stretches = self.spans + other.spans, self.stretches + 1
 
 
 def _similarity(first: _Talker, second: _Talker) -> float:
@@ -150,12 +151,17 @@ class Diarisation:
             else:
                 known.append(talker)
 
-    def _counted(self, known: list[_Talker], speakers: int | None) -> list[_Talker]:
+    def _counted(self, known: list[_Talker], speakers: int | None, stretches: int) -> list[_Talker]:
         """Beyond a count that was given, the least clear join whoever is nearest."""
         known = sorted((one for one in known if one.spans), key=lambda one: -one.evidence)
         if speakers is None:
-            share = self._settings.least_evidence_share
-            return [one for one in known if one.evidence >= share * known[0].evidence]
+            # Each stretch is a chance to mistake a noise, so who is seldom met must be clearer.
+            least = self._settings.least_evidence_share * max(
+                (k.evidence for k in known), default=0
+            )
+            return [
+                k for k in known if k.evidence >= least * min(3, (stretches / k.stretches) ** 0.5)
+            ]
         for extra in known[speakers:]:
             max(known[:speakers], key=lambda one: _similarity(one, extra)).spans += extra.spans
         return known[:speakers]
@@ -189,7 +195,7 @@ class Diarisation:
         end, reach = samples * 1000 // rate / 1000, settings.widening_seconds
         spoken = [
             _closed(talker.spans, settings.longest_pause_seconds)
-            for talker in self._counted(known, speakers)
+            for talker in self._counted(known, speakers, len(searched))
         ]
         turns = [
             Turn(name, f"spk{number}", round(max(0, a - reach), 3), min(end, round(b + reach, 3)))

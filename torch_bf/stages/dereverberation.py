@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_bf.modules import WPE, OnlineWPE, checks
-from torch_bf.ops.whole import huge, power
+from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
-from torch_bf.stages.levels import ramp, silent_frames
+from torch_bf.stages.levels import silent_frames
 from torch_bf.stages.microphones import single_microphone
 
 MOST_UNKNOWNS = 96

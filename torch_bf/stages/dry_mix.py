@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops.portable import scan
-from torch_bf.ops.whole import huge, power
+from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
-from torch_bf.stages.levels import ramp, ratio_db, steady_noise_energy, unfaded
+from torch_bf.stages.levels import ratio_db, steady_noise_energy, unfaded
 
 FORGETTING = 0.995  # Per 10 ms.
 

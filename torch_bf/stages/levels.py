@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torch_bf.ops.whole import huge, power
+from torch_bf.ops.whole import huge, power, ramp
 
 BANDS, BAND_BINS = 16, 5  # 250 Hz each, from 50 Hz to 4 kHz.
 LOW_BINS, TINY = 1 + BANDS * BAND_BINS, 1e-30
@@ -16,10 +16,6 @@ PATCH_BINS, FLOOR_QUANTILE = 8, 0.05
 FLOOR_REACH = 100
 # A fade lasts at most so many frames. Between these depths, in dB, a rise begins to count as one.
 FADE_FRAMES, FADE_DB = 200, (25.0, 35.0)
-
-
-def ramp(values: Tensor, zero_at: float, one_at: float) -> Tensor:
-    return ((values - zero_at) / (one_at - zero_at)).clamp(0, 1)
 
 
 def ratio_db(above: Tensor, below: Tensor) -> Tensor:
