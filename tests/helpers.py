@@ -93,6 +93,8 @@ CASES |= {
 }
 CASES["hybrid-dereverb"] = Case(*MIXTURE["hybrid"], NOISE["known"], (("dereverb", 0.3),))
 CASES["guided-masked"] = Case(GuidedMWF, reference.guided_mwf, NOISE["masked"])
+CASES["gev-speech-mask"] = Case(*MIXTURE["gev"], ("speech_mask", "noise_mask"))
+CASES["gev-speech-mask-known"] = Case(*MIXTURE["gev"], ("speech_mask", "noise_scm"))
 CASES["isce"] = Case(torch_bf.OnlineICE, reference.online_ice)
 CASES["imce"] = Case(torch_bf.OnlineICE, reference.online_ice, config=(("sources", 2),))
 CORE = ("mod-known", "gev-known", "ur-known")

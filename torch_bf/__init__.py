@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from torch_bf.modules.steered import SteeredBeamformer
     from torch_bf.pipeline.stage import Stage
     from torch_bf.separation.tracks import separate
+    from torch_bf.stages.masks import MaskBeamforming
+    from torch_bf.stages.post_filter import WaveformNetwork
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,6 +47,7 @@ __all__ = [
     "WPE",
     "Enhancer",
     "HybridMWF",
+    "MaskBeamforming",
     "MaskEstimator",
     "ModPMWF",
     "OnlineICE",
@@ -55,6 +58,7 @@ __all__ = [
     "SpeechPresenceTracker",
     "Stage",
     "SteeredBeamformer",
+    "WaveformNetwork",
     "directions",
     "enhance_files",
     "functional",
@@ -69,6 +73,8 @@ _HOMES = {
     "separate": "separation.tracks",
     "SpatialDiariser": "modules.diarisation",
     "SteeredBeamformer": "modules.steered",
+    "MaskBeamforming": "stages.masks",
+    "WaveformNetwork": "stages.post_filter",
     "Stage": "pipeline.stage",
     "MaskEstimator": "modules.network",
     "enhance_files": "corpus.enhance",

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
 from torch_bf import presets
 from torch_bf.enhancer import Enhancer
@@ -21,8 +20,8 @@ from torch_bf.stages.post_filter import PostFilter, checked_strength
 NO_NETWORK = "off"
 
 
-def own_module(name: str) -> nn.Module:
-    """Import ``module:Class``, from the working directory too, and call it without arguments."""
+def own_module(name: str) -> Any:
+    """Import ``module:Class``, from the working directory too."""
     module, _, attribute = name.rpartition(":") if ":" in name else name.rpartition(".")
     if not module:
         raise ValueError(f"the network must be MODULE:CLASS or {NO_NETWORK!r}, found {name!r}")
@@ -30,12 +29,9 @@ def own_module(name: str) -> nn.Module:
     sys.path.append(str(folder.resolve()))  # It stays, so that other processes can unpickle it.
     try:
         found = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
-        built = getattr(found, attribute)()
-    except (ImportError, AttributeError, TypeError) as error:
+        return getattr(found, attribute)
+    except (ImportError, AttributeError) as error:
         raise ValueError(f"cannot build the network {name}: {error}") from error
-    if not isinstance(built, nn.Module):
-        raise ValueError(f"{name} must give a torch.nn.Module, found {type(built).__name__}")
-    return built
 
 
 def parse_reference(reference: int | str) -> Reference:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import presets, storage
-from torch_bf.modules import WPE, OnlineWPE, SpeechPresenceTracker, checks
+from torch_bf.modules import WPD, WPE, OnlineWPE, SpeechPresenceTracker, checks
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.calls import checked, given
 from torch_bf.modules.checks import check_waveform
@@ -21,6 +21,7 @@ from torch_bf.presets import curves
 from torch_bf.route import Reference, Route
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import Dereverberation
+from torch_bf.stages.masks import MaskBeamforming
 
 
 class Enhancer(nn.Module):
@@ -31,7 +32,8 @@ class Enhancer(nn.Module):
     is ``(..., time)``. Samples that are not finite count as zeros.
 
     Args:
-        beamformer: Any of the package's causal beamformers.
+        beamformer: Any of the package's causal beamformers, or :class:`WPD`, which is then
+            a :class:`MaskBeamforming` stage.
         sample_rate: In Hz.
         estimator: A network. ``estimator(x, state)`` returns the beamformer's call arguments for
             the spectrogram x and its own new state; the first state is None.
@@ -49,7 +51,7 @@ class Enhancer(nn.Module):
 
     def __init__(
         self,
-        beamformer: Beamformer,
+        beamformer: Beamformer | WPD,
         sample_rate: int = 16000,
         *,
         estimator: nn.Module | None = None,
@@ -57,6 +59,14 @@ class Enhancer(nn.Module):
         hop: int | None = None,
     ) -> None:
         super().__init__()
+        if isinstance(beamformer, WPD):
+            if estimator is None:
+                raise ValueError("WPD needs an estimator that gives speech_mask, found none")
+            stage = MaskBeamforming(
+                estimator, beamformer, None, *STFT(sample_rate, window, hop).form
+            )
+            self._set_chain([stage], sample_rate, None)
+            return
         if not isinstance(beamformer, Beamformer):
             raise TypeError(
                 f"Enhancer needs a torch_bf beamformer, found {type(beamformer).__name__}; "
@@ -81,6 +91,12 @@ class Enhancer(nn.Module):
         """
         self = cls.__new__(cls)
         nn.Module.__init__(self)
+        self._set_chain(stages, sample_rate, reference_channel)
+        return self
+
+    def _set_chain(
+        self, stages: Sequence[nn.Module], sample_rate: int, reference_channel: Reference
+    ) -> None:
         self.beamformer = self.estimator = None
         self.sample_rate = checks.check_count("sample_rate", sample_rate, 1)
         default = STFT(self.sample_rate)
@@ -90,7 +106,6 @@ class Enhancer(nn.Module):
         self.stft = next((s.stft for s in reversed(self.stages) if s.stft is not None), default)
         own = next((beamformer.reference_channel for beamformer in self._selecting()), None)
         self.reference_channel = own if reference_channel is None else reference_channel
-        return self
 
     @classmethod
     def from_preset(
@@ -186,8 +201,10 @@ class Enhancer(nn.Module):
             "auto" if reference == "auto" else index if self.beamformer is None else None
         )
 
-    def _selecting(self) -> list[Beamformer]:
-        beamformers = [stage.beamformer for stage in self.stages if isinstance(stage, Beamforming)]
+    def _selecting(self) -> list[Any]:
+        beamformers = [
+            s.beamformer for s in self.stages if isinstance(s, Beamforming | MaskBeamforming)
+        ]
         return [one for one in beamformers if one.reference_channel is not None]
 
     def extra_repr(self) -> str:
@@ -298,14 +315,14 @@ class Enhancer(nn.Module):
     def load(
         cls,
         path: str | os.PathLike[str],
-        estimator: nn.Module | None = None,
+        estimator: nn.Module | type[nn.Module] | None = None,
         *,
-        modules: Sequence[nn.Module] = (),
+        modules: Sequence[nn.Module | type[nn.Module]] = (),
     ) -> "Enhancer":
         """Read what :meth:`save` wrote, running no code from the file.
 
         An estimator of your own must be passed in, and your own networks and stages as ``modules``.
-        They receive the saved weights.
+        An instance receives the saved weights. A class is first built with the saved arguments.
         """
         return storage.read(path, cls, [*([] if estimator is None else [estimator]), *modules])
 

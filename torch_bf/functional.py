@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_bf.padding import within
 from torch_bf.precision import product, weighted_outer_sum
 
 __all__ = [
@@ -66,13 +67,17 @@ def _check_spectrogram(x: Tensor) -> None:
         )
 
 
-def spatial_covariance(x: Tensor, mask: Tensor | None = None) -> Tensor:
+def spatial_covariance(x: Tensor, mask: Tensor | None = None, *, lengths: Any = None) -> Tensor:
     """``Φ = Σ m xxᴴ / Σ m`` over time, and zero where the mask sums to zero.
 
     ``x`` is ``(..., channel, freq, time)``, ``mask`` ``(..., freq, time)`` and the result
-    ``(..., freq, channel, channel)``.
+    ``(..., freq, channel, channel)``. ``lengths`` counts each item's frames in a padded batch.
     """
     _check_spectrogram(x)
+    if lengths is not None:
+        inside = within(lengths, x)[..., None, :]
+        x = torch.where(inside[..., None, :], x, 0)
+        mask = torch.where(inside, 1.0 if mask is None else mask, 0).to(x.real.dtype)
     x = x.transpose(-3, -2).contiguous()  # The product would copy each of its operands.
     if mask is None:
         return product(x, x.mH) / max(1, x.shape[-1])

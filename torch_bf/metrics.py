@@ -2,11 +2,15 @@
 
 Each of those two is a mean over segments in which speech is active, of a ratio of energies summed
 over the channels. A last partial segment is left out, a segment's ratio is held within ±150 dB, and
-an item with no active segment scores 0.
+an item with no active segment scores 0. ``lengths`` counts each item's samples in a padded batch.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_bf.padding import within
 
 __all__ = ["seg_ddr", "seg_dir", "si_sdr"]
 
@@ -25,8 +29,11 @@ def _decibels(above: Tensor, below: Tensor) -> Tensor:
 
 
 def _segmental_ratio(
-    signal: Tensor, error: Tensor, desired: Tensor, size: int, active_db: float
+    signal: Tensor, error: Tensor, desired: Tensor, size: int, active_db: float, lengths: Any
 ) -> Tensor:
+    if lengths is not None:
+        inside = within(torch.as_tensor(lengths) // size * size, desired)[..., None, :]
+        signal, error, desired = (torch.where(inside, x, 0) for x in (signal, error, desired))
     energy = _segment_energy(desired.detach(), size)
     active = (energy > 0) & (energy >= energy.amax(-1, keepdim=True) * 10 ** (-active_db / 10))
     ratio = _decibels(_segment_energy(signal, size), _segment_energy(error, size))
@@ -46,7 +53,7 @@ def _segment_size(sample_rate: int, seconds: float, **waveforms: Tensor) -> int:
     return size
 
 
-def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
+def si_sdr(estimate: Tensor, target: Tensor, *, lengths: Any = None) -> Tensor:
     """Scale-invariant signal-to-distortion ratio: ``10 log10(‖αt‖² / ‖e − αt‖²)``, α = e·t / ‖t‖².
 
     Both are ``(..., time)``, and the result is ``(...)``. It is held within ±150 dB, and is 0 where
@@ -58,6 +65,15 @@ def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
             f"expected real waveforms of one length; found {estimate.dtype} "
             f"{tuple(estimate.shape)} and {target.dtype} {tuple(target.shape)}"
         )
+    if lengths is not None:
+        lengths = torch.as_tensor(lengths)  # They count from the first axis, as a batch's do.
+        inside = within(
+            lengths.view(
+                *lengths.shape, *[1] * (max(estimate.ndim, target.ndim) - 1 - lengths.ndim)
+            ),
+            target,
+        )
+        estimate, target = (torch.where(inside, x, 0) for x in (estimate, target))
     energy = target.square().sum(-1, keepdim=True)
     part = target * (estimate * target).sum(-1, keepdim=True) / torch.where(energy > 0, energy, 1)
     return _decibels(part.square().sum(-1), (estimate - part).square().sum(-1))
@@ -71,6 +87,7 @@ def seg_dir(
     sample_rate: int = 16000,
     segment: float = 0.05,
     active_db: float = 30.0,
+    lengths: Any = None,
 ) -> Tensor:
     """Segmental desired-to-interference ratio: the mean of ``10 log10(Σ|d̂|² / Σ|v̂|²)``.
 
@@ -80,7 +97,7 @@ def seg_dir(
     """
     d = d_hat if d is None else d
     size = _segment_size(sample_rate, segment, d_hat=d_hat, v_hat=v_hat, d=d)
-    return _segmental_ratio(d_hat, v_hat, d, size, active_db)
+    return _segmental_ratio(d_hat, v_hat, d, size, active_db, lengths)
 
 
 def seg_ddr(
@@ -90,7 +107,8 @@ def seg_ddr(
     sample_rate: int = 16000,
     segment: float = 0.05,
     active_db: float = 30.0,
+    lengths: Any = None,
 ) -> Tensor:
     """Segmental desired-to-distortion ratio: the mean of ``10 log10(Σ|d|² / Σ|d̂ − d|²)``."""
     size = _segment_size(sample_rate, segment, d=d, d_hat=d_hat)
-    return _segmental_ratio(d, d_hat - d, d, size, active_db)
+    return _segmental_ratio(d, d_hat - d, d, size, active_db, lengths)

@@ -52,9 +52,11 @@ class Route:
         self.grid, self.passes = grid, runner.passes_of(stages)
         self.causal = not any(map(looks_ahead, stages))
         self.flat = not all(stage.broadcasts for stage in stages)
-        self.one_channel = reference is not None and not any(s.separates for s in stages)
+        self.one_channel, self.separates = reference is not None, any(s.separates for s in stages)
 
     def block_samples(self, channels: int) -> int:
+        if self.separates:  # Talkers could change places between blocks.
+            return 2**60
         seconds = min(BLOCK_SECONDS, BLOCK_SAMPLES / channels / self.sample_rate)
         return round(max(LEAST_BLOCK_SECONDS, seconds) * self.sample_rate)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import modules
+from torch_bf.arguments import constructor_arguments
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
@@ -23,8 +24,9 @@ from torch_bf.pipeline.stage import FilterStage
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import AdaptiveDereverberation, Dereverberation
 from torch_bf.stages.dry_mix import CausalDryMix, DryMix
+from torch_bf.stages.masks import MaskBeamforming
 from torch_bf.stages.microphones import MicrophoneCheck, StandIn
-from torch_bf.stages.post_filter import PostFilter
+from torch_bf.stages.post_filter import PostFilter, WaveformNetwork
 from torch_bf.stages.segment_filter import SegmentBeamforming, SegmentFilter
 from torch_bf.stages.toward import TowardDirection
 
@@ -46,7 +48,7 @@ _NEW_NAMES = {old: new for new, old in RENAMED.items()}
 BEAMFORMERS = {
     n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
 } | {"GuidedMWF": GuidedMWF}
-_SINCE_VERSION_3 = (TowardDirection, DirectionMasks)
+_SINCE_VERSION_3 = (TowardDirection, DirectionMasks, MaskBeamforming, modules.WPD, WaveformNetwork)
 _KNOWN: dict[str, Any] = BEAMFORMERS | {
     known.__name__: known
     for kind in (
@@ -65,8 +67,9 @@ def build_beamformer(class_name: str, config: dict[str, Any]) -> Beamformer:
     return BEAMFORMERS[class_name](**config)
 
 
-def _describe(module: Any, seen: list[nn.Module]) -> Any:
-    """A class of the user's own has no config: they pass one in to load it.
+def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
+    """A class of the user's own has no config: they pass it in to load it. ``in_full`` adds
+    its arguments, which takes trials of its constructor.
 
     A module that two stages share is described once, and then named by its place in ``seen``.
     """
@@ -77,18 +80,22 @@ def _describe(module: Any, seen: list[nn.Module]) -> Any:
     described: dict[str, Any] = {"class": (name := type(module).__name__), "config": None}
     if _KNOWN.get(name) is type(module):
         parts = module.config().items()  # type: ignore[operator]
-        described["config"] = {RENAMED.get(k, k): _describe(value, seen) for k, value in parts}
+        described["config"] = {
+            RENAMED.get(k, k): _describe(value, seen, in_full) for k, value in parts
+        }
         described["class"] = RENAMED.get(name, name)
         extras = module.changed_settings() if isinstance(module, FilterStage) else {}
         if extras or isinstance(module, _SINCE_VERSION_3):
             described["extras"] = extras
+    elif in_full and (arguments := constructor_arguments(module)):
+        described["extras"] = arguments
     seen.append(module)
     return described
 
 
-def _described_stages(enhancer: Any) -> list[Any]:
+def _described_stages(enhancer: Any, in_full: bool = False) -> list[Any]:
     seen = list[nn.Module]()
-    return [_describe(stage, seen) for stage in enhancer.stages]
+    return [_describe(stage, seen, in_full) for stage in enhancer.stages]
 
 
 def _own_classes(saved: Any) -> list[str]:
@@ -108,14 +115,23 @@ def own_class_paths(enhancer: Any) -> list[str]:
     return [f"{homes[name]}:{name}" for name in names]
 
 
-def _build(saved: Any, own: list[nn.Module], seen: list[nn.Module]) -> Any:
+def _name_of(own: Any) -> str:
+    return type(own).__name__ if isinstance(own, nn.Module) else getattr(own, "__name__", "")
+
+
+def _build(saved: Any, own: list[Any], seen: list[nn.Module]) -> Any:
     if isinstance(saved, dict) and "shared" in saved:
         return seen[saved["shared"]]
     if not isinstance(saved, dict) or "class" not in saved:
         return saved
     name, config = str(saved["class"]), saved["config"]
     if config is None:
-        built = own.pop(next((i for i, m in enumerate(own) if type(m).__name__ == name), 0))
+        built = own.pop(next((i for i, m in enumerate(own) if _name_of(m) == name), 0))
+        if not isinstance(built, nn.Module):
+            arguments = saved.get("extras", {}) if isinstance(built, type) else {}
+            built = built(**arguments)
+            if not isinstance(built, nn.Module):
+                raise TypeError(f"{name} must be a torch.nn.Module, found {type(built).__name__}")
     elif name in BEAMFORMERS:
         built = build_beamformer(name, config)
     else:
@@ -144,14 +160,17 @@ def _packed(
     return tensors, {**header, "sha256": _checksum(text, tensors)}
 
 
-def _contents(enhancer: Any) -> tuple[dict[str, Tensor], dict[str, str]]:
+def _contents(enhancer: Any, in_full: bool = False) -> tuple[dict[str, Tensor], dict[str, str]]:
     settings = {"sample_rate": enhancer.sample_rate}
     if enhancer.beamformer is None:
-        settings["stages"] = _described_stages(enhancer)
+        settings["stages"] = _described_stages(enhancer, in_full)
     else:
         settings.update(window=enhancer.stft.window, hop=enhancer.stft.hop)
         settings.update(
-            {name: _describe(getattr(enhancer, name), []) for name in ("beamformer", "estimator")}
+            {
+                name: _describe(getattr(enhancer, name), [], in_full)
+                for name in ("beamformer", "estimator")
+            }
         )
     version = "1"
     if enhancer.beamformer is None or enhancer.reference_channel == "auto":
@@ -183,7 +202,7 @@ def write(path: str | os.PathLike[str], enhancer: Any) -> None:
             "beamformers, so load "
             "could not rebuild it; save the enhancer's state_dict instead"
         )
-    write_bytes(Path(path), safetensors.torch.save(*_contents(enhancer)))
+    write_bytes(Path(path), safetensors.torch.save(*_contents(enhancer, in_full=True)))
 
 
 def write_network(path: Path, network: PostFilterNetwork) -> None:
@@ -224,7 +243,7 @@ def _open(path: Path, kind: str = FORMAT) -> tuple[dict[str, Any], dict[str, Ten
     return json.loads(header["settings"]), tensors
 
 
-def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[nn.Module]) -> Any:
+def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[Any]) -> Any:
     """``own`` are the user's modules, which receive their saved weights."""
     settings, tensors = _open(Path(path))
     stages, reference = settings.pop("stages", None), settings.pop("reference", None)
@@ -241,7 +260,7 @@ def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[nn.Module]
     if len(own) > len(needed):
         raise ValueError(
             f"{path} holds {len(needed) or 'no'} {kind} of your own, but "
-            f"{' and '.join(type(module).__name__ for module in own)} was passed"
+            f"{' and '.join(map(_name_of, own))} was passed"
         )
     try:
         left, seen = list(own), list[nn.Module]()

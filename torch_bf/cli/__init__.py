@@ -20,6 +20,7 @@ COMMANDS = {
     "stream": ("enhance raw PCM from standard input to standard output", None),
     "export": ("write one hop of a causal enhancer as an ONNX graph", "export"),
     "doctor": ("check this installation on each device, for a bug report", None),
+    "score": ("compare recordings before and after enhancement", "evaluate"),
     "simulate": ("write a seeded set of scenes", "evaluate"),
     "evaluate": ("compare methods on a set of scenes, in a CSV file and a report", "evaluate"),
     "mushra": ("build a listening test from an evaluation, or analyse its ratings", "evaluate"),

@@ -1,11 +1,18 @@
 """``torch-bf fit``."""
 
+import argparse
+import json
+from pathlib import Path
+
 from torch_bf.cli import configs
 
 DESCRIPTION = """Train an enhancer with Lightning, for example:
 
+  torch-bf fit --init live --pairs DIR -o runs/mine
   torch-bf fit per-frequency --speech DIR -o runs/mine
 
+  --init NAME|FILE     tune offline, live, tuned or a saved enhancer from where it stands
+  --network MOD:CLASS  with --init, the class of your own network in that file
   --speech DIR         clean speech, to simulate scenes from
   --noise-folder DIR   recorded noise for those scenes
   --pairs DIR|FILE     your own mixtures and targets, or what simulate wrote
@@ -18,7 +25,48 @@ ALIASES = {
 }
 
 
+def _pairs_rate(pairs: str) -> int:
+    from torch_bf.files.recording import Recording
+    from torch_bf.training.data import find_pairs
+
+    if not (found := find_pairs(Path(pairs))):
+        raise ValueError(f"found no pairs in {pairs}")
+    return Recording(found[0].files["mixture"]).sample_rate
+
+
+def _with_starting_point(arguments: list[str]) -> list[str]:
+    """``--init`` as the config ``own-pairs``, or as the enhancer of one that is named."""
+    parser = argparse.ArgumentParser(prog="torch-bf fit", add_help=False, allow_abbrev=False)
+    parser.add_argument("--init")
+    parser.add_argument("--network", action="append")
+    parser.add_argument("--reference-channel", type=int)
+    parser.add_argument("--pairs", "--data.pairs", dest="pairs")
+    given, rest = parser.parse_known_args(arguments)
+    if given.init is None or {"-h", "--help"} & set(arguments):
+        return arguments
+    start = {
+        "init": given.init,
+        "network": given.network,
+        "reference_channel": given.reference_channel,
+    }
+    start["sample_rate"] = _pairs_rate(given.pairs) if given.pairs else 16000
+
+    from torch_bf.training.start import starting_point
+
+    starting_point(**start)  # A bad name fails here, with its own message.
+    enhancer = {"class_path": "torch_bf.training.start.starting_point", "init_args": start}
+    is_named = (rest and not rest[0].startswith("-")) or any(w.startswith("--config") for w in rest)
+    pairs = [f"--pairs={given.pairs}"] * bool(given.pairs)
+    return [
+        *["own-pairs"] * (not is_named),
+        *rest,
+        *pairs,
+        f"--model.enhancer={json.dumps(enhancer)}",
+    ]
+
+
 def run(arguments: list[str]) -> None:
+    arguments = _with_starting_point(arguments)
     arguments = configs.with_named_config("fit", DESCRIPTION, "pytorch_lightning", arguments)
 
     from torch_bf.simulation.config import SceneConfig

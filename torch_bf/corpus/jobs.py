@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torch_bf.files.entries import Entry
+from torch_bf.files.recording import Recording
 from torch_bf.files.turns import Turn
 from torch_bf.files.writing import OUTPUT_SUFFIXES
 from torch_bf.separation.guided import Stretch
@@ -74,6 +75,22 @@ def outcome(
 def failure(job: Job, error: BaseException) -> Outcome:
     expected = isinstance(error, OSError | ValueError)
     return outcome(job, "failed", str(error) if expected else f"{type(error).__name__}: {error}")
+
+
+def recording_of(job: Job, whole: Recording | None = None) -> Recording:
+    """The channels and the segment that its row selects."""
+    if job.problem:
+        raise ValueError(job.problem)
+    whole = whole or Recording(job.inputs)
+    recording = whole.part(0, whole.frames)
+    if recording.frames == 0:
+        raise ValueError(f"{recording} holds no samples")
+    if job.entry is not None:
+        recording.select(job.entry.channels)
+        recording = recording if job.entry.span is None else job.entry.span.of(recording)
+    if recording.frames == 0:
+        raise ValueError(f"the segment of {recording} is shorter than one sample")
+    return recording
 
 
 def identity(path: Path) -> object:

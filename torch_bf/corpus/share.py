@@ -17,7 +17,7 @@ from torch_bf import storage
 from torch_bf.choice import EnhancerChoice
 from torch_bf.corpus import separating
 from torch_bf.corpus.fingerprints import released_fingerprints
-from torch_bf.corpus.jobs import Job, Outcome, failure, identity
+from torch_bf.corpus.jobs import Job, Outcome, failure, identity, recording_of
 from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.meetings import MeetingWorker, turn_of
 from torch_bf.corpus.outputs import Task, Writer
@@ -95,18 +95,9 @@ class _Planner:
 
     def _recording(self, job: Job) -> Recording:
         is_session = job.turn or self._settings.separating or (job.entry and job.entry.paths[1:])
-        whole = self._opened(
-            job.inputs, None, DEVICE_SLACK_SECONDS if is_session else MICROPHONE_SLACK_SECONDS
-        )
-        recording = whole.part(0, whole.frames)
-        if recording.frames == 0:
-            raise ValueError(f"{recording} holds no samples")
-        if job.entry is not None:
-            recording.select(job.entry.channels)
-            recording = recording if job.entry.span is None else job.entry.span.of(recording)
+        slack = DEVICE_SLACK_SECONDS if is_session else MICROPHONE_SLACK_SECONDS
+        recording = recording_of(job, self._opened(job.inputs, None, slack))
         recording.select(self._settings.channels)
-        if recording.frames == 0:
-            raise ValueError(f"the segment of {recording} is shorter than one sample")
         return recording
 
     def __call__(self, job: Job) -> Task | Outcome:

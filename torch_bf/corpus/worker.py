@@ -209,8 +209,9 @@ class Worker:
             seen.add(found[-1], 0, rate)
 
         try:
-            count = channels if self.settings.choice.reference is None else 1
-            return self.write(task, prefetched(outputs()), count, seen)
+            blocks = prefetched(outputs())
+            first = next(blocks)
+            return self.write(task, itertools.chain([first], blocks), len(first), seen)
         except Exception as error:  # No one file may stop the rest.
             size = min(size, frames) // 2
             if not _out_of_memory(error) or size < LEAST_CHUNK_FRAMES:

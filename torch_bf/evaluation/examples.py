@@ -25,15 +25,16 @@ class Example(NamedTuple):
     outputs: dict[str, Array]
 
     def encoded(self) -> dict[str, str]:
-        """The reference and the outputs as base64 WAV, under one gain that avoids clipping."""
-        signals = {REFERENCE: self.desired, **self.outputs}
-        gain = 0.9 / (max(np.abs(signal).max() for signal in signals.values()) or 1)
-        encoded = {}
-        for name, signal in signals.items():
-            buffer = io.BytesIO()
-            soundfile.write(buffer, gain * signal, self.sample_rate, "PCM_16", format="WAV")
-            encoded[name] = base64.b64encode(buffer.getvalue()).decode()
-        return encoded
+        return as_base64({REFERENCE: self.desired, **self.outputs}, self.sample_rate)
+
+
+def as_base64(signals: dict[str, Array], sample_rate: int) -> dict[str, str]:
+    """WAV files, under one gain that avoids clipping."""
+    gain, encoded = 0.9 / (max(np.abs(signal).max() for signal in signals.values()) or 1), {}
+    for name, signal in signals.items():
+        soundfile.write(buffer := io.BytesIO(), gain * signal, sample_rate, "PCM_16", format="WAV")
+        encoded[name] = base64.b64encode(buffer.getvalue()).decode()
+    return encoded
 
 
 def write_examples(folder: Path, examples: list[Example]) -> None:

@@ -43,6 +43,19 @@ def spectrograms(signals: Mapping[str, Array], rate: int, columns: int = 1) -> F
     return figure
 
 
+def histograms(changes: Mapping[str, Array]) -> Figure:
+    rows = -(-len(changes) // 3)
+    figure = Figure(figsize=(11, 2.2 * rows), layout="constrained")
+    axes = figure.subplots(rows, 3, squeeze=False).ravel()
+    for axis, (name, values) in zip(axes, changes.items(), strict=False):
+        axis.hist(values, min(30, max(5, len(values) // 2)))
+        axis.axvline(0, color="black", linewidth=0.6)
+        axis.set(xlabel=f"Change in {name}", ylabel="Files")
+    for axis in axes[len(changes) :]:
+        axis.set_visible(False)
+    return figure
+
+
 def bars(panels: Mapping[str, Mapping[str, Mapping[str, Array]]]) -> Figure:
     """Means with standard deviations, as in the paper, from ``panels[measure][level][method]``."""
     methods = list(

@@ -19,7 +19,7 @@ def fill(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def _image(figure: Figure, kind: str = "png") -> str:
+def image(figure: Figure, kind: str = "png") -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=90)
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
@@ -49,16 +49,16 @@ def render(rows: list[tables.Row], examples: list[Example]) -> str:
     return fill(
         "report.html",
         charts={
-            name: _image(_bars(own))
+            name: image(_bars(own))
             for name, own in studies
             if len(tables.grouped(own, "method")) > 1
         },
         tables=tables.summarise(rows),
-        directivity=_image(figures.directivity()),
+        directivity=image(figures.directivity()),
         examples=[
             (
                 e,
-                _image(
+                image(
                     figures.spectrograms({REFERENCE: e.desired, **e.outputs}, e.sample_rate, 3),
                     "jpeg",
                 ),

@@ -161,7 +161,7 @@ def _plain_entry(row: manifest.Row, table: Path) -> Entry:
         _paths(row, "noise", table) if "noise" in row.cells else (),
         span,
         channels,
-        record=row.record,
+        record=row.record or row.cells,
     )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_bf.modules import checks
 from torch_bf.modules.binding import (
     BoundRecursion,
+    at_channels,
     flatten_batch,
     flatten_signal,
     leading_axes,
@@ -55,6 +56,7 @@ class Beamformer(Configurable):
     Arguments of the call:
         apply_to: A spectrogram to filter in place of ``x``, with the filters estimated from ``x``.
         lengths: Frames per item of a padded batch. The output is zero in the padding.
+        reference_channel: In place of the module's: an index, or integers over the leading axes.
         any setting: A scalar, or a tensor that broadcasts to ``(..., freq, time)``.
 
     The input passes through where an SCM is singular. A point that is not finite counts as silence.
@@ -91,13 +93,16 @@ class Beamformer(Configurable):
         The state is one real tensor; ``state.detach()`` truncates backpropagation.
         """
         y, state = self._run(x, state, **arguments)
-        return y if self.reference_channel is None else y.squeeze(-3), state
+        return y.squeeze(-3) if self._selects(arguments) else y, state
 
     def weights(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
         """W of ``y = Wᴴ x``: ``(..., freq, time, channel, channel)``, or its reference column."""
         responses = self._run(x, None, noise_scm=noise_scm, unit_vectors=True, **arguments)[0]
         weights = responses.movedim((0, -3), (-2, -1)).conj().resolve_conj()
-        return weights if self.reference_channel is None else weights.squeeze(-1)
+        return weights.squeeze(-1) if self._selects(arguments) else weights
+
+    def _selects(self, arguments: dict[str, Any]) -> bool:
+        return self.reference_channel is not None or arguments.get("reference_channel") is not None
 
     def _refine(self, options: Options) -> Options:
         return options
@@ -119,6 +124,7 @@ class Beamformer(Configurable):
         lengths: Tensor | None = None,
         unit_vectors: bool = False,
         separate: bool = False,
+        all_channels: bool = False,
         **arguments: Any,
     ) -> BoundBeamformer:
         """@private The call's checks and fixed work, done once for all chunks of x's form."""
@@ -133,7 +139,7 @@ class Beamformer(Configurable):
         reference = checks.check_reference(self.reference_channel, channels)
         options = Options(
             channels,
-            ALL_CHANNELS if reference is None else reference,
+            ALL_CHANNELS if reference is None or all_channels else reference,
             self.guard,
             apply_to=apply_to is not None or unit_vectors,
             separate=separate,
@@ -150,13 +156,21 @@ class Beamformer(Configurable):
         apply_to: Tensor | None = None,
         lengths: Any = None,
         unit_vectors: bool = False,
+        reference_channel: int | Tensor | None = None,
         **arguments: Any,
     ) -> tuple[Tensor, Tensor]:
         checks.check_spectrogram("x", x)
         checks.check_apply_to(apply_to, x)
         if lengths is not None:
             lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
-        bound = self.bind(x, apply_to, lengths, unit_vectors, **arguments)
+        bound = self.bind(
+            x,
+            apply_to,
+            lengths,
+            unit_vectors,
+            all_channels=reference_channel is not None,
+            **arguments,
+        )
         leading = bound.leading
         if unit_vectors:
             identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
@@ -165,4 +179,7 @@ class Beamformer(Configurable):
         signals = [flatten_signal(s.to(x.dtype), leading) for s in (x, apply_to) if s is not None]
         lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
         y, states = bound(signals, resume(bound.recursions, state, x), lengths)
-        return y.reshape(*leading, *y.shape[1:]), suspend(states, leading)
+        y = y.reshape(*leading, *y.shape[1:])
+        return y if reference_channel is None else at_channels(y, reference_channel), suspend(
+            states, leading
+        )

@@ -35,6 +35,19 @@ def flatten_signal(x: Tensor, leading: tuple[int, ...]) -> Tensor:
     return flatten_batch(x.mT, leading, 3).mT
 
 
+def at_channels(y: Tensor, channels: int | Tensor) -> Tensor:
+    """``(..., 1, freq, time)``, with an index for all items or one for each."""
+    index, count = torch.as_tensor(channels), y.shape[-3]
+    is_whole = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
+    if not is_whole or (checks.is_readable(index) and ((index < 0) | (index >= count)).any()):
+        raise ValueError(
+            f"reference_channel must be integers from 0 to {count - 1}, found {index.tolist()}"
+        )
+    leading = checks.broadcast_leading({"x": y.shape[:-3], "reference_channel": index.shape})
+    index = index.to(y.device, torch.int64).expand(leading)[..., None, None, None]
+    return y.expand(*leading, -1, -1, -1).take_along_dim(index, -3)
+
+
 def leading_axes(
     x: Tensor, planes: dict[str, Tensor], others: dict[str, Any], lengths: Tensor | None
 ) -> tuple[int, ...]:
@@ -48,6 +61,22 @@ def leading_axes(
                 f"no channel axis: pass {name}.squeeze(-3).",
                 stacklevel=2,
             )
+    outer = {n: p.shape[:-2] for n, p in planes.items()}
+    outer |= {n: o.shape[:-3] for n, o in others.items() if o is not None and n != "apply_to"}
+    for name, shape in outer.items():
+        is_per_talker = (
+            x.ndim > 3 and shape[:-1] == x.shape[:-3] and 1 not in (shape[-1], x.shape[-4])
+        )
+        if is_per_talker and checks.is_eager():
+            hint = (
+                f"{name} has the leading axes {tuple(shape)}, and x {tuple(x.shape[:-3])}. They "
+                "are "
+                "matched from the right, so an axis of talkers would take other items' audio. For "
+                "(batch, talker, ...), pass x.unsqueeze(-4); for (talker, batch, ...), x[None]."
+            )
+            if shape[-1] != x.shape[-4]:
+                raise ValueError(f"the leading axes must broadcast: {hint}")
+            warnings.warn(hint, stacklevel=2)
     shapes.update({name: tuple(plane.shape[:-2]) for name, plane in planes.items()})
     shapes.update({n: tuple(other.shape[:-3]) for n, other in others.items() if other is not None})
     if lengths is not None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.modules import checks
-from torch_bf.modules.binding import flatten_batch
+from torch_bf.modules.binding import at_channels, flatten_batch
 from torch_bf.modules.per_bin import Batch, PerBinModule
 from torch_bf.modules.settings import Lengths, PerPoint, Value, per_point
 from torch_bf.ops import prediction, whole
@@ -156,16 +156,22 @@ class WPD(Predictor):
         *,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
         loading: PerPoint = None,
         floor: PerPoint = None,
     ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``, under a mask ``(..., freq, time)``."""
+        """Filter ``x``, ``(..., channel, freq, time)``, under a mask ``(..., freq, time)``.
+
+        ``reference_channel`` replaces the module's: an index, or integers over the leading axes.
+        """
         if speech_mask is None:
             raise ValueError("WPD needs speech_mask, found None")
         planes = self._planes(x, {"loading": loading, "floor": floor}, speech_mask=speech_mask)
         batch = Batch(x, planes, lengths, apply_to)
         reference = checks.check_reference(self.reference_channel, x.shape[-3])
         y = batch.x if x.numel() == 0 else self._filter(batch)
+        if reference_channel is not None:
+            return at_channels(batch.restore(y), reference_channel).squeeze(-3)
         return batch.restore(y) if reference is None else batch.restore(y)[..., reference, :, :]
 
     def _filter(self, batch: Batch) -> Tensor:

@@ -63,6 +63,7 @@ class GuidedMWF(NoiseBasedBeamformer):
         noise_mask: Tensor | None = None,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
     ) -> Tensor:
         """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
         return self.stream(x, None, **given(locals(), "x"))[0]

@@ -52,6 +52,7 @@ class OnlineICE(Beamformer):
         *,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
         beta: PerPoint = None,
         floor: PerPoint = None,
         loading: PerPoint = None,

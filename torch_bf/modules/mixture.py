@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.base import LOADING, Beamformer
+from torch_bf.modules.binding import BoundRecursion
 from torch_bf.modules.calls import checked, given, like, streaming_like
 from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
 from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for
 from torch_bf.modules.settings import Lengths, PerPoint, Value
-from torch_bf.ops.recursion import EXACT, Options
+from torch_bf.ops.recursion import EXACT, MASKED, Options
 
 
 class ModPMWF(NoiseBasedBeamformer):
@@ -68,6 +69,7 @@ class ModPMWF(NoiseBasedBeamformer):
         noise_mask: Tensor | None = None,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
         beta: PerPoint = None,
         gamma: PerPoint = None,
         alpha: PerPoint = None,
@@ -83,6 +85,9 @@ class ModPMWF(NoiseBasedBeamformer):
 class GEVMVDR(NoiseBasedBeamformer):
     """GEV-MVDR, which is MaxSNR: ``W = u uᴴΦv / tr(u uᴴΦv)`` with ``u = MaxEig(Φv⁻¹Φx)``.
 
+    With ``speech_mask`` on the call, Φx follows only the masked input, and the noise mask defaults
+    to its complement.
+
     Args:
         beta: Forgetting factor of Φx.
         iterations: Steps of the power method per frame, from the last frame's vector. None takes
@@ -92,6 +97,7 @@ class GEVMVDR(NoiseBasedBeamformer):
     """
 
     _recursion = "gev_mvdr"
+    _mask_arguments = ("noise_mask", "speech_mask")
 
     def __init__(
         self,
@@ -120,8 +126,10 @@ class GEVMVDR(NoiseBasedBeamformer):
         noise_scm: Tensor | None = None,
         *,
         noise_mask: Tensor | None = None,
+        speech_mask: Tensor | None = None,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
         beta: PerPoint = None,
         alpha: PerPoint = None,
         loading: PerPoint = None,
@@ -143,6 +151,19 @@ class GEVMVDR(NoiseBasedBeamformer):
             **super()._start(constants, x),
             "vector": vector / algebra_for(x).power(vector).sqrt(),
         }
+
+    def _bind_recursions(
+        self,
+        x: Tensor,
+        leading: tuple[int, ...],
+        options: Options,
+        settings: dict[str, Tensor],
+        scms: dict[str, Tensor],
+    ) -> list[BoundRecursion]:
+        if "speech_mask" in settings:
+            options = options._replace(speech=MASKED)
+            settings = settings if scms else {"noise_mask": 1 - settings["speech_mask"], **settings}
+        return super()._bind_recursions(x, leading, options, settings, scms)
 
     def _refine(self, options: Options) -> Options:
         return options._replace(iterations=self.iterations or EXACT)
@@ -184,6 +205,7 @@ class URMWF(NoiseBasedBeamformer):
         noise_mask: Tensor | None = None,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
         beta: PerPoint = None,
         alpha: PerPoint = None,
         loading: PerPoint = None,
@@ -246,6 +268,7 @@ class HybridMWF(NoiseBasedBeamformer):
         noise_mask: Tensor | None = None,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
         beta: PerPoint = None,
         gamma: PerPoint = None,
         ur_beta: PerPoint = None,

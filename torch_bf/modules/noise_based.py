@@ -148,6 +148,8 @@ class NoiseBasedBeamformer(Beamformer):
             recursions.append(self.tracker._recursion_for(x, leading, self.backend, alpha))
             settings = {**settings, "alpha": x.real.new_zeros(1, 1)}
         start = self._start(constants, x)
+        if "speech_mask" in settings:  # A masked SCM has nothing to start from.
+            start.pop("speech", None)
         if "speech_scm" in scms:
             speech = clean_scm(scms["speech_scm"], x)[0]
             if "factor" in constants:  # The recursion works on the whitened SCM.

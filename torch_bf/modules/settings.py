@@ -168,6 +168,15 @@ class Configurable(nn.Module):
             raise AttributeError(f"{name} is read-only: give it to the constructor or on the call")
         super().__setattr__(name, value)
 
+    def learn_all(self) -> None:
+        """@private Make every setting learnable, from its present value."""
+        self.learnable = tuple(self.settings)
+        for setting in self.settings.values():
+            if setting.offset is None:
+                setting.offset = nn.Parameter(
+                    torch.zeros_like(setting.initial, dtype=torch.get_default_dtype())
+                )
+
     def config(self) -> dict[str, Any]:
         """Constructor arguments that rebuild the module with its present values."""
         values = {name: setting().tolist() for name, setting in self.settings.items()}

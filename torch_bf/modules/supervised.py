@@ -35,6 +35,7 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
         speech_mask: Tensor | None = None,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
+        reference_channel: int | Tensor | None = None,
         gamma: PerPoint = None,
         beta: PerPoint = None,
         alpha: PerPoint = None,

@@ -82,7 +82,7 @@ class Offline:
             ),
             SegmentBeamforming(guide, segment_filter, short.hop, long_hop, own),
             own is not None and PostFilter(own, strength, *short.form),
-            DryMix(*short.form, self.short_clip_seconds * (1 if network is True else 2), **dry_mix),
+            DryMix(*short.form, self.short_clip_seconds * (2 if own is None else 1), **dry_mix),
         ]
         return [stage for stage in chain if isinstance(stage, Stage)]
 

@@ -263,13 +263,19 @@ def gev_mvdr(
     iterations: int | None = 1,
     loading: Setting = LOADING,
     guard: bool = True,
+    speech_mask: Array | None = None,
     **noise_source: Any,
 ) -> Array:
     """``W = u uᴴΦv / tr(u uᴴΦv)`` with ``u = MaxEig(Φv⁻¹Φx)``, by the power method from ones."""
     x = _vectors(x)
     noise, ready, known = _noise(x, **noise_source)
     noise, regular = _load(noise, loading)
-    ratio = np.linalg.inv(noise) @ _recurse(x, 1 - _scalar(beta), noise if known else None)
+    captured = (
+        _recurse(x, 1 - _scalar(beta), noise if known else None)
+        if speech_mask is None
+        else _speech(x, None, speech_mask, beta)
+    )
+    ratio = np.linalg.inv(noise) @ captured
     ready = ready & regular & (_trace(ratio) > _NEGLIGIBLE)
     if iterations is None:
         values, vectors = np.linalg.eig(ratio)

@@ -9,6 +9,7 @@ from torch_bf.modules.checks import describe
 from torch_bf.ops.whole import huge
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
+from torch_bf.pipeline.stft import STFT
 from torch_bf.stages.levels import unfaded
 
 
@@ -63,3 +64,32 @@ class PostFilter(FilterStage):
         if self.strength < 1:
             found = torch.addcmul(found, y, restored_share(found.abs(), y.abs(), self.strength))
         return as_gain(signal, found, call), state
+
+
+class WaveformNetwork(nn.Module):
+    """A waveform-to-waveform model in a preset network's place: ``network=WaveformNetwork(model)``.
+
+    Args:
+        model: From ``(batch, time)`` to the same, at the enhancer's rate. It gets whole blocks.
+    """
+
+    causal = False
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def config(self) -> dict[str, Any]:
+        return {"model": self.model}
+
+    def forward(self, y: Tensor, removed: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        hop = y.shape[-2] - 1
+        stft = STFT(1, 2 * hop, hop, root=True)
+        waveform = stft.inverse(y, (y.shape[-1] - 1) * hop)
+        found = self.model(waveform)
+        if not isinstance(found, Tensor) or found.numel() != waveform.numel():
+            raise ValueError(
+                f"{type(self.model).__name__} must return a waveform like its input, "
+                f"{describe(waveform)}; found {describe(found)}"
+            )
+        return stft(found.reshape(waveform.shape).to(waveform.dtype)), state

@@ -55,17 +55,23 @@ _kept_scene = functools.lru_cache(maxsize=KEPT_SCENES)(make_scene)
 
 
 class PairSet(Dataset[Any]):
-    def __init__(self, pairs: list[Pair]) -> None:
-        self.pairs = pairs
+    def __init__(self, pairs: list[Pair], most_samples: int | None = None) -> None:
+        self.pairs, self.most_samples = pairs, most_samples
 
     def __len__(self) -> int:
         return len(self.pairs)
 
     def __getitem__(self, index: int) -> dict[str, Any] | None:
         try:
-            signals = {
-                name: Recording(path).read() for name, path in self.pairs[index].files.items()
-            }
+            recordings = {n: Recording(path) for n, path in self.pairs[index].files.items()}
+            if (
+                self.most_samples
+                and (spare := recordings["mixture"].frames - self.most_samples) > 0
+            ):
+                start = int(torch.randint(spare + 1, ()))
+                for name in ("mixture", "target"):
+                    recordings[name] = recordings[name].part(start, start + self.most_samples)
+            signals = {name: recording.read() for name, recording in recordings.items()}
         except (OSError, ValueError) as error:  # Raising on one process would hang the others.
             logger.warning("Skipping a pair: %s", error)
             return None
@@ -119,6 +125,10 @@ def find_pairs(source: Path) -> list[Pair]:
     if (source / MANIFEST).is_file() and not (source / "target").is_dir():
         return _manifest_pairs(source / MANIFEST)
     pairs = []
+    if missing := [name for name in ("mixture", "target") if not (source / name).is_dir()]:
+        raise ValueError(
+            f"{source} must hold the folders mixture and target, and lacks {missing[0]}"
+        )
     roles = ["mixture", "target", *(["noise"] if (source / "noise").is_dir() else [])]
     for path in audio_files(source / "mixture"):
         files = {role: source / role / path.relative_to(source / "mixture") for role in roles}
@@ -127,12 +137,11 @@ def find_pairs(source: Path) -> list[Pair]:
 
 
 def check_pair(
-    pair: Pair, sample_rate: int, reference: int | None, mono_target: bool, needs_noise: bool
-) -> None:
+    pair: Pair, sample_rate: int, reference: int | None, separates: bool = False
+) -> bool:
+    """Whether the target lacks microphones. If the enhancer separates, its channels are talkers."""
     recordings = {name: Recording(path) for name, path in pair.files.items()}
     mixture = recordings["mixture"]
-    if needs_noise and "noise" not in recordings:
-        raise ValueError(f"{mixture} has no noise file, which model.noise 'recording' needs")
     if reference is not None and reference >= mixture.channels:
         raise ValueError(
             f"{mixture} has {mixture.channels} channels, and reference_channel is {reference}"
@@ -142,8 +151,8 @@ def check_pair(
             raise ValueError(
                 f"{recording} is at {recording.sample_rate} Hz and the enhancer at {sample_rate} Hz"
             )
-        one_channel = name == "target" and mono_target and recording.channels == 1
-        if recording.channels != mixture.channels and not one_channel:
+        is_free = name == "target" and (separates or recording.channels == 1)
+        if recording.channels != mixture.channels and not is_free:
             raise ValueError(
                 f"{recording} has {recording.channels} channels and {mixture} has "
                 f"{mixture.channels}"
@@ -155,6 +164,7 @@ def check_pair(
             f"{recordings['target']} has {recordings['target'].frames} samples and "
             f"{mixture} has {mixture.frames}"
         )
+    return recordings["target"].channels < mixture.channels
 
 
 def _held_out(speakers: int, share: float) -> int:
@@ -174,6 +184,10 @@ def _held_out_speakers(pairs: list[Pair], share: float) -> set[str]:
 
 
 def split_pairs(pairs: list[Pair], share: float) -> tuple[list[Pair], list[Pair]]:
+    if pairs[1:] and len({name for pair in pairs for name in pair.speakers}) == 1:
+        logger.warning("The pairs name one speaker, so validation takes the last of their files.")
+        count = _held_out(len(pairs), share)
+        return pairs[:-count], pairs[-count:]
     held = _held_out_speakers(pairs, share)
     if (
         not held
@@ -226,6 +240,7 @@ class EnhancementData(LightningDataModule):
             after its first round, and second-round after its second.
         prepare_workers: Processes that do so.
         prepared: A folder that keeps those outputs for later runs.
+        crop_seconds: Train on a random part of each longer pair. Validation takes them whole.
     """
 
     def __init__(
@@ -239,8 +254,10 @@ class EnhancementData(LightningDataModule):
         prepare: tuple[str, ...] = (),
         prepare_workers: int = 0,
         prepared: Path | None = None,
+        crop_seconds: float | None = None,
     ) -> None:
         super().__init__()
+        self.crop_seconds = crop_seconds
         if not 0 < validation < 1:
             raise ValueError(f"validation must lie between 0 and 1, found {validation}")
         self.scenes, self.pairs, self.validation = scenes, pairs, validation
@@ -256,10 +273,12 @@ class EnhancementData(LightningDataModule):
 
     def prepare_data(self) -> None:
         """One process fills ``prepared``. Only in this hook do the others wait with no limit."""
-        if self.prepare and self.prepared is not None:
+        if self.prepare and self.prepared is not None and not self.sets:
             self._scene_sets()
 
     def setup(self, stage: str) -> None:
+        if self.sets and stage != "fit":
+            return
         if self.pairs is None:
             self.sets = self._scene_sets()
             return
@@ -267,10 +286,12 @@ class EnhancementData(LightningDataModule):
         task: Any = self.trainer.lightning_module
         rate, reference = task.enhancer.sample_rate, task.enhancer.reference_channel
         pairs = find_pairs(self.pairs)
-        mono_target = reference is not None and "segmental" not in task.losses
-        for pair in pairs:
-            check_pair(pair, rate, reference, mono_target, "recording" in task.noise)
-        self.sets = [PairSet(part) for part in split_pairs(pairs, self.validation)]
+        separates = task.enhancer.route().separates
+        narrow = [check_pair(pair, rate, reference, separates) for pair in pairs]
+        task.suit(all("noise" in pair.files for pair in pairs), not any(narrow))
+        training, validation = split_pairs(pairs, self.validation)
+        crop = round(self.crop_seconds * rate) if self.crop_seconds else None
+        self.sets = [PairSet(training, crop), PairSet(validation)]
 
     def _scene_sets(self) -> list[Dataset[Any]]:
         assert self.trainer is not None

@@ -1,27 +1,33 @@
 """``torch-bf fit``: LightningCLI, and what a run leaves in its folder."""
 
+import copy
 import itertools
 import json
 import math
 import shlex
 import warnings
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import safetensors.torch
 import torch
-from matplotlib.figure import Figure
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torch_bf import storage
 from torch_bf.enhancer import Enhancer
+from torch_bf.files.writing import naming, write_bytes
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.presets import curves
+from torch_bf.training import summary
 from torch_bf.training.data import EnhancementData
-from torch_bf.training.task import EnhancementTask, all_settings, learned_settings
+from torch_bf.training.start import stock_preset
+from torch_bf.training.task import EnhancementTask
 
 RESULTS = (
     "enhancer.safetensors",
@@ -30,42 +36,6 @@ RESULTS = (
     "preset.json",
     "settings.png",
 )
-
-
-def plot_settings(enhancer: Enhancer, path: Path) -> None:
-    shown = learned_settings(enhancer) or all_settings(enhancer)
-    if not shown:
-        return
-    figure = Figure(figsize=(7, 1 + 1.4 * len(shown)), layout="constrained")
-    axes = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
-    for axis, (name, setting, stft) in zip(axes, shown, strict=True):
-        hertz = np.arange(stft.bins) * enhancer.sample_rate / stft.window
-        values = np.broadcast_to(setting().detach().cpu().numpy(), hertz.shape)
-        axis.plot(hertz, values)
-        wide = values.min() > 0 and values.max() > 30 * values.min()
-        axis.set(ylabel=name, yscale="log" if wide else "linear")
-    axes[-1].set_xlabel("Frequency (Hz)")
-    figure.savefig(path)
-
-
-def describe_settings(enhancer: Enhancer) -> list[str]:
-    def span(values: np.ndarray, unit: str = "") -> str:
-        low, high = (f"{value:.4g}" for value in (values.min(), values.max()))
-        return f"{low}{unit}" if low == high else f"{low} to {high}{unit}"
-
-    lines = []
-    for name, setting, stft in learned_settings(enhancer):
-        values = setting().detach().cpu().numpy()
-        line = f"  {name} = {span(values)}" + " over frequency" * (values.size > 1)
-        if setting.name in curves.FORGETTING:
-            milliseconds = (
-                -1e3 * stft.hop / enhancer.sample_rate / np.log(values.clip(max=1 - 1e-12))
-            )
-            line += f", a time constant of {span(milliseconds, ' ms')}"
-        lines.append(line)
-    settings = sum(setting.initial.numel() for _, setting, _ in learned_settings(enhancer))
-    weights = sum(p.numel() for p in enhancer.parameters() if p.requires_grad) - settings
-    return [*lines, *([f"  a network of {weights:,} weights"] if weights else [])]
 
 
 def set_aside(folder: Path) -> Path | None:
@@ -81,20 +51,32 @@ def set_aside(folder: Path) -> Path | None:
 
 
 class ExportBest(Callback):
-    """Saves the enhancer, and a plot of its settings, whenever validation improves."""
+    """Saves the starting point, and then the enhancer whenever validation improves.
+
+    One that was tuned from a working start must also lose no SI-SDR to count as better.
+    """
 
     def __init__(self) -> None:
-        self.best, self.untrained = math.inf, math.nan
+        self.best, self.untrained, self.keeps_si_sdr = math.inf, math.nan, False
+        self.si_sdr = dict.fromkeys(("start", "stock", "best"), math.nan)
         self.learned: list[str] = []
+        self.losses: list[list[float]] = []
+        self.before: dict[str, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "untrained": self.untrained, "learned": self.learned}
+        return {
+            n: getattr(self, n)
+            for n in ("best", "untrained", "learned", "si_sdr", "losses", "before")
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
 
     def on_fit_start(self, trainer: Trainer, task: Any) -> None:
-        folder = Path(trainer.default_root_dir)
+        folder, self.before = (
+            Path(trainer.default_root_dir),
+            self.before or summary.setting_values(task.enhancer),
+        )
         continues = (
             trainer.ckpt_path and Path(trainer.ckpt_path).parent.resolve() == folder.resolve()
         )
@@ -102,40 +84,85 @@ class ExportBest(Callback):
             print(f"Moved the results of an earlier run to {place}")
 
     def on_validation_end(self, trainer: Trainer, task: Any) -> None:
+        loss, si_sdr = task.validation_loss, task.validation_si_sdr
         if trainer.sanity_checking:
-            self.untrained = task.validation_loss if trainer.global_step == 0 else self.untrained
-        elif task.validation_loss < self.best:
-            self.best = task.validation_loss
+            if trainer.global_step:
+                return
+            self.untrained, self.si_sdr["start"], self.si_sdr["stock"] = (
+                loss,
+                si_sdr,
+                task.stock_si_sdr,
+            )
+            for logger in trainer.loggers:
+                logger.log_metrics({"epoch": -1, "val_loss": loss, "val_si_sdr": si_sdr}, 0)
+        self.losses.append([trainer.global_step, loss])
+        if loss < self.best and not (self.keeps_si_sdr and si_sdr < self.si_sdr["start"]):
+            self.best, self.si_sdr["best"] = loss, si_sdr
             self._export(trainer, task.enhancer)
 
-    def on_fit_end(self, trainer: Trainer, task: Any) -> None:
+    def conclude(self, trainer: Trainer, task: Any) -> None:
         path = Path(trainer.default_root_dir, "enhancer.safetensors")
         if self.best == math.inf or not path.exists():
             self._export(trainer, task.enhancer)
-        lines = ["Learned:", *(self.learned or describe_settings(task.enhancer))]
-        if math.isfinite(gain := self.untrained - self.best):
-            lines.append(
-                f"The validation loss went from {self.untrained:.2f} to {self.best:.2f} dB: "
-                f"a gain of {gain:.2f} dB."
-            )
-        options = [f"--model {shlex.quote(str(path))}"]
-        options += [f"--network {name}" for name in storage.own_class_paths(task.enhancer)]
-        use = f"torch-bf enhance INPUT -o OUTPUT {' '.join(options)}"
-        trainer.print("\n".join([*lines, f"Saved {path}. To use it:", f"  {use}"]))
+        if not trainer.is_global_zero:
+            return
+        # The picture is of the best epoch's settings, under every epoch's loss.
+        last = copy.deepcopy(task.enhancer).cpu()
+        last.load_state_dict(safetensors.torch.load_file(path))
+        write_bytes(path.with_name("settings.png"), summary.picture(last, self.before, self.losses))
+        print("\n".join(self._verdict(task.enhancer, path)))
+
+    def _verdict(self, enhancer: Enhancer, path: Path) -> Iterator[str]:
+        stock, (start, usual, best) = stock_preset(enhancer), self.si_sdr.values()
+        is_better = not self.best >= self.untrained
+        if is_better:
+            yield from ("Learned:", *self.learned)
+        if is_better and math.isfinite(self.untrained):
+            yield f"The validation loss went from {self.untrained:.2f} to {self.best:.2f} dB."
+        if is_better and math.isfinite(gain := best - start):
+            yield f"SI-SDR on validation: {best:.2f} dB, a gain of {gain:.2f} dB on the start."
+        if math.isfinite(usual):
+            yield f"Against the stock {stock} preset's {usual:.2f} dB: {best - usual:+.2f} dB."
+        if not is_better:
+            yield f"No epoch beat the starting point on validation, so {path} is that, unchanged."
+        elif best < usual:
+            yield f"Saved {path}, but on these recordings --preset {stock} is better."
+        else:
+            options = [f"--model {shlex.quote(str(path))}"]
+            options += [f"--network {name}" for name in storage.own_class_paths(enhancer)]
+            yield f"Saved {path}. To use it:"
+            yield f"  torch-bf enhance INPUT -o OUTPUT {' '.join(options)}"
 
     def _export(self, trainer: Trainer, enhancer: Enhancer) -> None:
-        self.learned = describe_settings(enhancer)
+        self.learned = summary.describe_settings(enhancer)
         if not trainer.is_global_zero:
             return
         folder = Path(trainer.default_root_dir)
         network = next((m for m in enhancer.modules() if type(m) is PostFilterNetwork), None)
         enhancer.save(folder / "enhancer.safetensors")
-        plot_settings(enhancer, folder / "settings.png")
         if isinstance(network, PostFilterNetwork) and network.place.requires_grad:
             storage.write_network(folder / "network.safetensors", network)
         if enhancer.estimator is None and isinstance(enhancer.beamformer, NoiseBasedBeamformer):
             preset = curves.describe(enhancer.beamformer, enhancer.stft, enhancer.sample_rate)
-            (folder / "preset.json").write_text(json.dumps(preset).replace("], ", "],\n") + "\n")
+            write_bytes(
+                folder / "preset.json", (json.dumps(preset).replace("], ", "],\n") + "\n").encode()
+            )
+
+
+class _NamingCheckpointIO(TorchCheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        with naming(Path(path)):
+            super().save_checkpoint(checkpoint, path, storage_options)
+
+
+def _check_checkpoint(path: str | None) -> None:
+    if path is not None and Path(path).is_file() and not zipfile.is_zipfile(path):
+        raise ValueError(
+            f"{path} is not a checkpoint such as last.ckpt; to start from a saved enhancer, give "
+            "it to --init"
+        )
 
 
 class FitCLI(LightningCLI):
@@ -160,6 +187,7 @@ def fit(arguments: list[str]) -> None:
     defaults = {"default_root_dir": "runs", "max_epochs": 10, "log_every_n_steps": 5}
     if torch.backends.mps.is_available():  # It lacks float64 and complex linear algebra.
         defaults["accelerator"] = "cpu"
+    best = ExportBest()
     cli = FitCLI(
         EnhancementTask,
         EnhancementData,
@@ -167,7 +195,7 @@ def fit(arguments: list[str]) -> None:
         run=False,
         seed_everything_default=0,
         save_config_kwargs={"overwrite": True},
-        trainer_defaults={**defaults, "num_sanity_val_steps": -1, "callbacks": [ExportBest()]},
+        trainer_defaults={**defaults, "num_sanity_val_steps": -1, "callbacks": [best]},
         parser_kwargs={"prog": "torch-bf fit"},
         auto_configure_optimizers=False,
     )
@@ -181,4 +209,12 @@ def fit(arguments: list[str]) -> None:
             # A string, since it goes into the checkpoint and safe loading refuses a Path.
             callback.dirpath, callback.filename = str(folder.resolve()), "last"
             callback._enable_version_counter = False
-    cli.trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"])
+    trainer, start = cli.trainer, cli.config["model"]["enhancer"]
+    best.keeps_si_sdr = str(start["class_path"]).endswith("starting_point")
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = _NamingCheckpointIO()
+    _check_checkpoint(cli.config["ckpt_path"])
+    trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"])
+    if best.losses and best.losses[-1][0] != trainer.global_step:  # It stopped within an epoch.
+        trainer.validate(cli.model, datamodule=cli.datamodule, verbose=False)
+    best.conclude(trainer, cli.model)

@@ -1,5 +1,7 @@
 """A LightningModule around any enhancer."""
 
+import itertools
+import logging
 import math
 from collections import defaultdict
 from typing import Any
@@ -9,6 +11,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_bf import metrics
 from torch_bf.enhancer import Enhancer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
@@ -17,7 +20,9 @@ from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import STFT
 from torch_bf.stages.post_filter import PostFilter
 from torch_bf.training import losses as loss_functions
+from torch_bf.training.start import stock_preset
 
+logger = logging.getLogger("torch_bf")
 CHECKPOINT_VERSION = 1
 Item = dict[str, Any]
 
@@ -42,6 +47,25 @@ def all_settings(enhancer: Enhancer) -> list[tuple[str, Setting, STFT]]:
 
 def learned_settings(enhancer: Enhancer) -> list[tuple[str, Setting, STFT]]:
     return [entry for entry in all_settings(enhancer) if entry[1].offset is not None]
+
+
+def _matched(enhancer: Enhancer, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The same channels of both. Talkers are taken in the order that fits best."""
+    if any(stage.separates for stage in enhancer.stages) and output.shape[-2] > 1:
+        if output.shape != target.shape:
+            raise ValueError(
+                f"the enhancer returns {output.shape[-2]} talkers, and a target has "
+                f"{target.shape[-2]} channels; it needs one for each"
+            )
+        orders = torch.tensor(
+            [*itertools.permutations(range(target.shape[1]))], device=target.device
+        )
+        fits = metrics.si_sdr(output.detach()[:, None], target[:, orders]).sum(-1)
+        return output, target.take_along_dim(orders[fits.argmax(1), :, None], 1)
+    if target.shape[1] == 1:
+        return output[..., :1, :], target
+    reference = enhancer.reference_channel
+    return output, target[:, reference : reference + 1] if isinstance(reference, int) else target
 
 
 class EnhancementTask(LightningModule):
@@ -95,8 +119,20 @@ class EnhancementTask(LightningModule):
         if per_frequency:
             for _, setting, stft in learned_settings(enhancer):
                 setting.spread(stft.bins)
-        self.validation_loss = math.nan
-        self._validated = torch.zeros(2, dtype=torch.float64)
+        self.validation_loss = self.validation_si_sdr = self.stock_si_sdr = math.nan
+        self._validated = torch.zeros(4, dtype=torch.float64)
+        self._si_sdr = torch.zeros(())
+
+    def suit(self, has_noise: bool, has_all_microphones: bool) -> None:
+        """@private Replace what the pairs cannot give."""
+        if "recording" in self.noise and not has_noise:
+            logger.warning("Not every pair has a noise file, so the noise is estimated.")
+            self.noise = tuple("auto" if name == "recording" else name for name in self.noise)
+        if "segmental" in self.losses and not has_all_microphones:
+            logger.warning(
+                "The segmental loss needs a target at every microphone, so si_sdr takes its place."
+            )
+            self.losses = {"si_sdr" if n == "segmental" else n: w for n, w in self.losses.items()}
 
     def _settings(self) -> list[Setting]:
         return [setting for _, setting, _ in learned_settings(self.enhancer)]
@@ -126,10 +162,11 @@ class EnhancementTask(LightningModule):
         if "segmental" in self.losses:
             arguments["apply_to"] = torch.stack([target, mixture - target])
         output = enhancer(mixture, **arguments)
-        if isinstance(reference := enhancer.reference_channel, int):
+        if isinstance(enhancer.reference_channel, int) and output.ndim == 2 + (
+            "segmental" in self.losses
+        ):
             output = output.unsqueeze(-2)
-            target = target if target.shape[1] == 1 else target[:, reference : reference + 1]
-        return self._weighted(output, target)
+        return self._weighted(*_matched(enhancer, output, target))
 
     def _prepared_loss(self, items: list[Item]) -> Tensor:
         """Of the network's stage alone, on spectrograms that the stages before it gave."""
@@ -150,6 +187,7 @@ class EnhancementTask(LightningModule):
     def _weighted(self, output: Tensor, target: Tensor) -> Tensor:
         enhancer = self.enhancer
         estimate = output.sum(0) if "segmental" in self.losses else output
+        self._si_sdr = -loss_functions.si_sdr(estimate.detach(), target).mean()
         terms = {
             "si_sdr": lambda: loss_functions.si_sdr(estimate, target),
             "snr": lambda: loss_functions.snr(estimate, target),
@@ -196,14 +234,37 @@ class EnhancementTask(LightningModule):
     def validation_step(self, batch: list[Item], index: int) -> None:
         """Item by item, so that neither the batches nor the number of processes matter."""
         for item in batch:
-            self._validated += torch.tensor([float(self.loss([item]).nan_to_num(0, 0, 0)), 1])
+            loss, stock = (
+                self.loss([item]),
+                self._stock_si_sdr(item) if self.trainer.sanity_checking else math.nan,
+            )
+            self._validated += torch.tensor(
+                [1, float(loss.nan_to_num(0, 0, 0)), float(self._si_sdr.nan_to_num(0, 0, 0)), stock]
+            )
+
+    def _stock_si_sdr(self, item: Item) -> float:
+        """As a user would run it, blind. NaN where the targets are not its kind of output."""
+        own: Any = self.enhancer
+        if "filtered" in item or any(stage.separates for stage in own.stages):
+            return math.nan
+        stock = Enhancer.from_preset(
+            stock_preset(own), own.sample_rate, reference_channel=own.reference_channel
+        ).to(self.device)
+        output = stock(item["mixture"]).view(1, -1, item["mixture"].shape[-1])
+        return -float(
+            loss_functions.si_sdr(*_matched(own, output, item["target"][None])).nan_to_num(0, 0, 0)
+        )
 
     def on_validation_epoch_end(self) -> None:
         own = self._validated.float().to(self.device)
-        total, count = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
-        self.validation_loss, self._validated = total / max(1, count), 0 * self._validated
-        # Every process holds the same value already.
+        count, *totals = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
+        self.validation_loss, self.validation_si_sdr, self.stock_si_sdr = (
+            t / max(1, count) for t in totals
+        )
+        self._validated = torch.zeros_like(self._validated)
+        # Every process holds the same values already.
         self.log("val_loss", self.validation_loss, prog_bar=True, sync_dist=True)
+        self.log("val_si_sdr", self.validation_si_sdr, sync_dist=True)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         """All processes hold the same gradients here, so all drop a bad one together."""

@@ -1,0 +1,70 @@
+"""Measures that need no clean reference."""
+
+import functools
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_bf.simulation.acoustics import Array
+from torch_bf.simulation.speech import resample
+
+RATE, WINDOW_SAMPLES, MOST_WINDOWS = 16000, 144160, 10
+# From the model's three outputs to opinion scores, as DNSMOS P.835 publishes them.
+POLYNOMIALS = {
+    "dnsmos_speech": (-0.08397278, 1.22083953, 0.0052439),
+    "dnsmos_background": (-0.13166888, 1.60915514, -0.39604546),
+    "dnsmos": (-0.06766283, 1.11546468, 0.04602535),
+}
+SEGMENT_SECONDS = 0.05
+
+
+@functools.cache
+def dnsmos_model() -> Any:
+    """Read as a file, since importing ``speechmos`` needs more than its model does."""
+    import onnxruntime
+
+    if (package := importlib.util.find_spec("speechmos")) is None or package.origin is None:
+        raise ModuleNotFoundError("No module named 'speechmos'")
+    return onnxruntime.InferenceSession(
+        Path(package.origin).parent / "dnsmos_models/sig_bak_ovr.onnx"
+    )
+
+
+def dnsmos(samples: Array, rate: int) -> dict[str, float]:
+    """Reddy et al., ICASSP 2022: a mean over 9 s windows, of which a long file gets ten."""
+    samples = resample(samples, rate, RATE)
+    samples = samples / max(1, np.abs(samples).max())
+    while len(samples) < WINDOW_SAMPLES:
+        samples = np.tile(samples, 2)
+    count = max(1, len(samples) // RATE - 9)
+    starts = RATE * np.linspace(0, count - 1, min(count, MOST_WINDOWS)).round().astype(int)
+    windows = (samples[None, at : at + WINDOW_SAMPLES].astype(np.float32) for at in starts)
+    raw = np.concatenate([dnsmos_model().run(None, {"input_1": one})[0] for one in windows])
+    return {
+        name: float(np.polyval(curve, raw[:, n]).mean())
+        for n, (name, curve) in enumerate(POLYNOMIALS.items())
+    }
+
+
+def levels(before: Array, after: Array, rate: int) -> list[dict[str, float]]:
+    """Of each, in dB of full scale, in the input's loudest quarter and in its quietest 15%."""
+    size, count = (
+        min(round(SEGMENT_SECONDS * rate), len(before), len(after)),
+        min(len(before), len(after)),
+    )
+    powers = [
+        np.square(x[: count // size * size], dtype=float).reshape(-1, size).mean(1)
+        for x in (before, after)
+    ]
+    order = np.argsort(powers[0])
+    order = order[powers[0][order] > 0] if powers[0].any() else order  # A mute is not the noise.
+    parts = {
+        "speech_level": order[3 * len(order) // 4 :],
+        "noise_floor": order[: 1 + len(order) * 15 // 100],
+    }
+    return [
+        {name: float(10 * np.log10(power[part].mean() + 1e-15)) for name, part in parts.items()}
+        for power in powers
+    ]

@@ -1,0 +1,41 @@
+"""Where ``torch-bf fit --init`` starts: a preset or a saved enhancer, with everything learnable."""
+
+from torch_bf import presets
+from torch_bf.choice import EnhancerChoice
+from torch_bf.enhancer import Enhancer
+from torch_bf.modules.settings import Configurable
+from torch_bf.stages.post_filter import PostFilter
+
+
+def starting_point(
+    init: str = "offline",
+    sample_rate: int = 16000,
+    network: list[str] | None = None,
+    reference_channel: int | None = None,
+) -> Enhancer:
+    """The enhancer as it stands, with all its settings and weights free to move.
+
+    Args:
+        init: A preset's name, a ``preset.json`` or a saved enhancer.
+        sample_rate: Of the audio, in Hz.
+        network: As ``--network`` takes it.
+        reference_channel: The microphone whose sound the targets are. The enhancer's own, or 0.
+    """
+    is_preset = init in presets.PRESETS or init.endswith(".json")
+    choice = EnhancerChoice(
+        None, init if is_preset else None, None if is_preset else init, reference_channel, network
+    )
+    enhancer = choice.at(sample_rate).train().requires_grad_()
+    if enhancer.reference_channel == "auto":
+        enhancer.reference_channel = 0
+    for module in enhancer.modules():
+        if isinstance(module, Configurable):
+            module.learn_all()
+    return enhancer
+
+
+def stock_preset(enhancer: Enhancer) -> str:
+    """The one that a user would run in its place."""
+    has_network = any(isinstance(stage, PostFilter) for stage in enhancer.stages)
+    is_chain = has_network or len(enhancer.stages) > 1
+    return "offline" if not enhancer.causal else "live" if is_chain else "tuned"
