@@ -12,7 +12,7 @@ model:
   losses: {spectral: 1.0, si_sdr: 0.4, recogniser: 2.0}
   recogniser: openai/whisper-tiny
   network_learning_rate: 1.5e-3
-  decay: 0.72
+  decay: 0.6
 data:
   prepare: [live]
   batch_size: 4
@@ -41,6 +41,6 @@ data:
     distance: [0.5, 2.4]
 trainer:
   default_root_dir: runs/live_voices
-  max_epochs: 9
+  max_epochs: 6
   precision: bf16-mixed
   gradient_clip_val: 5.0

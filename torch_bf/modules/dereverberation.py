@@ -10,7 +10,9 @@ from torch_bf.modules import checks
 from torch_bf.modules.binding import at_channels, flatten_batch
 from torch_bf.modules.per_bin import Batch, PerBinModule
 from torch_bf.modules.settings import Lengths, PerPoint, Value, per_point
-from torch_bf.ops import prediction, whole
+from torch_bf.ops import online_prediction, prediction, whole
+from torch_bf.ops.prediction_adjoint import dereverberate
+from torch_bf.ops.transforms import is_transformed
 from torch_bf.precision import product
 
 
@@ -46,11 +48,13 @@ class Predictor(PerBinModule):
         later: Tensor | None = None,
     ) -> Tensor:
         loading, floor = batch.steady("loading"), batch.steady("floor")
-        fused = self._is_fused(batch.x, power, loading, floor) and target is None
         taps = prediction.Taps(self.taps, self.delay)
-        return prediction.dereverberate(
-            batch.x, power, target, loading, floor, batch.lengths, later, taps, iterations, fused
-        )
+        problem = prediction.Problem(batch.lengths, later, taps, iterations)
+        with torch.no_grad():
+            backend = "numba" if self._is_fused(batch.x, power, loading, floor) else "products"
+        if self.backend == "torch" or is_transformed() or torch.compiler.is_compiling():
+            backend = "torch"
+        return dereverberate(problem, batch.x, power, loading, floor, target, backend)
 
 
 class WPE(Predictor):
@@ -67,7 +71,7 @@ class WPE(Predictor):
             16 times the precision's epsilon, which is always added.
         floor: The least λ, as a share of its greatest value in that frequency.
         learnable: Any of ``"loading"`` and ``"floor"``.
-        backend: ``"auto"``, ``"numba"`` or ``"torch"``. Gradients always come from plain PyTorch.
+        backend: ``"auto"``, ``"numba"`` or ``"torch"``, which alone leaves gradients to autograd.
 
     >>> WPE()(torch.randn(4, 257, 100, dtype=torch.complex64)).shape
     torch.Size([4, 257, 100])
@@ -255,7 +259,7 @@ class OnlineWPE(Predictor):
         """
         planes = self._planes(x, {"alpha": alpha, "loading": loading}, power=power)
         batch, taps = Batch(x, planes, lengths), prediction.Taps(self.taps, self.delay)
-        parts, phase = prediction.first_state(batch.x, taps), 0
+        parts, phase = online_prediction.first_state(batch.x, taps), 0
         if state is not None:
             parts, phase = _unpack(state, parts, batch.leading, x)
         y = batch.x
@@ -263,7 +267,7 @@ class OnlineWPE(Predictor):
             settings = {name: batch.steady(name) for name in ("loading", "floor")}
             settings["alpha"] = batch.plane("alpha")
             power = None if power is None else batch.plane("power")
-            y, parts = prediction.advance(
+            y, parts = online_prediction.advance(
                 y, power, settings, batch.lengths, taps, self.interval, phase, parts
             )
         numbers = [torch.view_as_real(part.resolve_conj()).flatten(2) for part in parts]
@@ -273,8 +277,8 @@ class OnlineWPE(Predictor):
 
 
 def _unpack(
-    state: Any, like: prediction.OnlineState, leading: tuple[int, ...], x: Tensor
-) -> tuple[prediction.OnlineState, int]:
+    state: Any, like: online_prediction.OnlineState, leading: tuple[int, ...], x: Tensor
+) -> tuple[online_prediction.OnlineState, int]:
     sizes = [2 * part.shape[2] * part.shape[3] for part in like]
     checks.check_state(state, (*leading, sum(sizes) + 1, x.shape[-2]), x)
     *numbers, clock = flatten_batch(state, leading, 2).mT.split([*sizes, 1], -1)
@@ -282,4 +286,4 @@ def _unpack(
         torch.complex(flat[..., 0::2], flat[..., 1::2]).reshape(part.shape)
         for flat, part in zip(numbers, like, strict=True)
     ]
-    return prediction.OnlineState(*parts), int(clock.detach().flatten()[:1].sum())
+    return online_prediction.OnlineState(*parts), int(clock.detach().flatten()[:1].sum())

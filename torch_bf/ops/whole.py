@@ -3,7 +3,8 @@
 Signals here are ``(batch, freq, channel, time)``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -80,19 +81,25 @@ def loaded_factor(matrix: Tensor, loading: Tensor | float) -> tuple[Tensor, Tens
 def loaded_solve(matrix: Tensor, right: Tensor, loading: Tensor | float) -> Tensor:
     """``(matrix + loading · its mean diagonal)⁻¹ right``, or zeros where that is singular."""
     factor, ready = loaded_factor(matrix, loading)
-    half = torch.linalg.solve_triangular(factor, torch.where(ready, right, 0), upper=False)
+    return factor_solve(factor, torch.where(ready, right, 0))
+
+
+def factor_solve(factor: Tensor, right: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, right, upper=False)
     return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+
+def blocks_of_bins(entries_per_bin: int, *tensors: Any) -> Iterator[tuple[Any, ...]]:
+    """A few bins of each at a time, which keeps memory small and the CPU's cache warm."""
+    most = BLOCK_ENTRIES["cpu" if tensors[0].device.type == "cpu" else "other"]
+    size = max(1, most // max(1, entries_per_bin))
+    count = -(-tensors[0].shape[1] // size)
+    parts = [[t] * count if t is None or t.shape[1] == 1 else t.split(size, 1) for t in tensors]
+    return zip(*parts, strict=True)
 
 
 def in_blocks_of_bins(
     run: Callable[..., Tensor], entries_per_bin: int, *tensors: Tensor | None
 ) -> Tensor:
-    """``run`` on a few bins at a time, which keeps memory small and the CPU's cache warm."""
-    first = tensors[0]
-    assert first is not None
-    most = BLOCK_ENTRIES["cpu" if first.device.type == "cpu" else "other"]
-    size = max(1, most // max(1, entries_per_bin))
-    count = -(-first.shape[1] // size)
-    parts = [[t] * count if t is None or t.shape[1] == 1 else t.split(size, 1) for t in tensors]
-    outputs = [run(*block) for block in zip(*parts, strict=True)]
-    return outputs[0] if count == 1 else torch.cat(outputs, 1)
+    outputs = [run(*block) for block in blocks_of_bins(entries_per_bin, *tensors)]
+    return torch.cat(outputs, 1) if outputs[1:] else outputs[0]

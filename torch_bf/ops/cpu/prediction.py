@@ -43,8 +43,13 @@ def _products(
 
 
 @vectorised
-def _solve(cross: Array, sums: Array, size: int, unknowns: int, loading: float, g: Array) -> bool:
-    """Fill ``g``, ``(part, channel, unknown)``: the filter's two parts, and their sum."""
+def _solve(
+    cross: Array, sums: Array, size: int, unknowns: int, loading: float, g: Array, kept: Array
+) -> bool:
+    """Fill ``g``, ``(part, channel, unknown)``: the filter's two parts, and their sum.
+
+    ``kept`` is empty, or receives the Cholesky factor above the filter.
+    """
     real, imaginary, trace = np.zeros((size + 3, size)), np.zeros((size + 3, size)), 0.0
     for i in range(size):
         for j in range(i + 1):
@@ -65,6 +70,12 @@ def _solve(cross: Array, sums: Array, size: int, unknowns: int, loading: float, 
             for k in range(j):
                 a[k] -= re * c[k] - im * d[k]
                 b[k] -= re * d[k] + im * c[k]
+    for i in range(len(kept)):
+        for j in range(min(i + 1, unknowns)):
+            if i < unknowns:
+                kept[i, j] = complex(real[i, j], imaginary[i, j])
+            else:
+                kept[i, j] = complex(g[0, i - unknowns, j], g[1, i - unknowns, j])
     return True
 
 
@@ -105,8 +116,12 @@ def dereverberate(
     sizes: tuple[int, int],
     huge: float,
     y: Array,
+    kept: Array,
 ) -> None:
-    """``x`` and ``y`` are ``(batch, freq, channel, time)``, and ``given`` a power or empty."""
+    """``x`` and ``y`` are ``(batch, freq, channel, time)``, and ``given`` a power or empty.
+
+    ``kept`` is zeros for each iteration's solution, or has no rows.
+    """
     (taps, iterations), (_, bins, channels, longest) = sizes, x.shape
     unknowns, lead = taps * channels, -(-(taps + delays.max()) // 16) * 16
     size, padded = unknowns + channels, -(-longest // 16) * 16
@@ -139,7 +154,8 @@ def dereverberate(
                 weights[t] = (heard[t] > 0) / max(power[t] * unit, least)
             _products(a.ravel(), b.ravel(), weights[:count], starts, size, False, cross)
             _products(both.ravel(), both.ravel(), weights[:count], starts, size, True, sums)
-            if not _solve(cross, sums, size, unknowns, loading[item, bin_], g):
+            solution = kept[item, bin_, iteration]
+            if not _solve(cross, sums, size, unknowns, loading[item, bin_], g, solution):
                 g[:] = 0
             for part, rows in enumerate((a, b, both)):
                 filter_rows(rows.ravel(), starts, g[part], predicted[part], count)

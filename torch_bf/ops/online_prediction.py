@@ -1,0 +1,71 @@
+"""Causal weighted prediction error (WPE), on signals ``(batch, freq, channel, time)``."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bf.ops import whole
+from torch_bf.ops.prediction import LEAST_FLOOR, Taps
+from torch_bf.precision import product, widest
+
+
+class OnlineState(NamedTuple):
+    recent: Tensor  # The last ``reach`` frames.
+    sums: Tensor  # Of the past with itself and with the present, side by side.
+    filters: Tensor
+
+
+def first_state(x: Tensor, taps: Taps) -> OnlineState:
+    """The sums start at the identity, so that a few frames cannot fit the filter to themselves."""
+    batch, bins, channels, _ = x.shape
+    unknowns = taps.taps * channels
+    sums = torch.eye(unknowns, unknowns + channels, dtype=x.dtype, device=x.device)
+    recent, filters = (x.new_zeros(batch, bins, channels, n) for n in (taps.reach, unknowns))
+    return OnlineState(recent, sums.expand(batch, bins, -1, -1), filters)
+
+
+def advance(
+    x: Tensor,
+    power: Tensor | None,
+    settings: dict[str, Tensor],
+    lengths: Tensor | None,
+    taps: Taps,
+    interval: int,
+    phase: int,
+    state: OnlineState,
+) -> tuple[Tensor, OnlineState]:
+    """Causal WPE. The filter is solved anew every ``interval`` frames, ``phase`` of which passed.
+
+    Updating the inverse in place of that diverges in single precision.
+    """
+    x, heard = whole.audible(x, lengths)
+    frames, joined = x.shape[-1], torch.cat([state.recent, x], -1)
+    around = whole.power(joined).mean(-2).unfold(-1, taps.reach + 1, 1)
+    level = around.mean(-1)
+    if power is not None:
+        floor = settings["floor"].clamp(min=LEAST_FLOOR)
+        level = torch.maximum(power.nan_to_num(0, 0, 0), floor * level)
+    heard = heard & (level > 1 / whole.huge(x.dtype))
+    level = torch.where(heard, level, 1)
+    # In two factors, since the gradient of a faint level's inverse root would overflow.
+    root = (heard * level.detach().rsqrt() * (level / level.detach()).rsqrt())[..., None, :]
+    forgetting = heard * settings["alpha"].clamp(1e-6, 1).log()
+    loading = settings["loading"][..., None] + whole.least_loading(x.dtype)
+    sums, filters, outputs = state.sums, state.filters, []
+    edges = [0, *range(interval - phase, frames, interval), frames]
+    for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+        past, now = taps.stacked(joined[..., start : stop + taps.reach]), x[..., start:stop]
+        outputs.append(now - product(filters, past))
+        decay = forgetting[..., start:stop].cumsum(-1)
+        both = torch.cat([past, now], -2) * root[..., start:stop]
+        weighted = both[..., : past.shape[-2], :] * (decay[..., -1:] - decay).exp()[..., None, :]
+        sums = sums * decay[..., -1:, None].exp() + product(weighted, both.mH)
+        if (stop + phase) % interval == 0:
+            covariance, cross = widest(sums).split([past.shape[-2], x.shape[-2]], -1)
+            filters = whole.loaded_solve(covariance, cross, loading).to(x.dtype).mH
+    y = torch.where(heard[..., None, :], torch.cat(outputs, -1), 0)
+    if lengths is None:
+        return y, OnlineState(joined[..., frames:], sums, filters)
+    last = lengths[:, None, None, None] + torch.arange(taps.reach, device=x.device)
+    return y, OnlineState(joined.take_along_dim(last, -1), sums, filters)
