@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import onnx
+import onnxscript.optimizer
 import torch
 from onnx import helper, numpy_helper
 from torch import Tensor, nn
@@ -47,7 +48,7 @@ class GraphBuilder:
         self._next_state: list[str] = []
         self.state_size = 0
         flag, keep = self._raw_state((1,))
-        self._started = self("Greater", flag, 0.5)
+        self._fresh = self("Sub", 1.0, flag)
         keep(self.constant([1.0]))
 
     def constant(self, value: Any) -> str:
@@ -61,10 +62,11 @@ class GraphBuilder:
 
     def __call__(self, operation: str, *inputs: Any, **attributes: Any) -> str:
         names = [one if isinstance(one, str) else self.constant(one) for one in inputs]
-        self._nodes.append(
-            helper.make_node(operation, names, [f"v{len(self._nodes)}"], **attributes)
-        )
-        return str(self._nodes[-1].output[0])
+        key = (operation, *names, repr(attributes))
+        if key not in self._known:
+            self._known[key] = name = f"v{len(self._nodes)}"
+            self._nodes.append(helper.make_node(operation, names, [name], **attributes))
+        return self._known[key]
 
     def part(self, value: str, axis: int, start: int, stop: int) -> str:
         return self("Slice", value, [start], [stop], [axis])
@@ -82,7 +84,10 @@ class GraphBuilder:
     def state(self, first: Tensor) -> tuple[str, Callable[[str], None]]:
         """What the last hop kept, or ``first``; and a function that keeps the next value."""
         value, keep = self._raw_state(tuple(first.shape))
-        return self("Where", self._started, value, first) if first.any() else value, keep
+        return self("Add", value, self("Mul", self._fresh, first)) if first.any() else value, keep
+
+    def at_first(self, first: str, later: str) -> str:
+        return self("Where", self("Greater", self._fresh, 0.5), first, later)
 
     def traced(
         self,
@@ -99,7 +104,10 @@ class GraphBuilder:
                 dynamo=True,
                 opset_version=OPSET,
                 verbose=False,
+                optimize=False,  # It would take a tiny term for zero, and silence would give NaN.
             )
+            onnxscript.optimizer.inline(program.model)
+            onnxscript.optimizer.fold_constants(program.model)
         graph = onnx.compose.add_prefix(program.model_proto, f"t{len(self._nodes)}_").graph
         for own, given in zip(graph.input, inputs, strict=True):
             self._nodes.append(helper.make_node("Identity", [given], [own.name]))
@@ -119,8 +127,11 @@ class GraphBuilder:
         ]
         inputs = [port("samples", samples), port("state", [self.state_size])]
         outputs = [port("enhanced", shape), port("next_state", [self.state_size])]
-        nodes = [*self._nodes, *ends]
-        used = {name for node in nodes for name in node.input}
+        nodes, used = list[onnx.NodeProto](), {"enhanced", "next_state"}
+        for node in reversed([*self._nodes, *ends]):
+            if used.intersection(node.output):
+                nodes.insert(0, node)
+                used.update(node.input)
         constants = [constant for constant in self._constants if constant.name in used]
         graph = helper.make_graph(nodes, "torch_bf", inputs, outputs, constants)
         versions = {"opset_imports": [helper.make_opsetid("", OPSET)], "ir_version": IR_VERSION}

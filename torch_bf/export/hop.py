@@ -1,22 +1,27 @@
 """An enhancer's stages on one frame. A frame is ``(channel, 2, freq)``: real, then imaginary."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils import _pytree
 
 from torch_bf.enhancer import Enhancer
 from torch_bf.export.graph import GraphBuilder
 from torch_bf.export.recursions import one_frame
 from torch_bf.files.atomic import atomic_path
 from torch_bf.modules import checks
+from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.ops.recursion import EXACT
 from torch_bf.pipeline.noise import NoiseRecording
 from torch_bf.pipeline.signal import Call
 from torch_bf.pipeline.stft import STFT
+from torch_bf.stages import voice_guard
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dry_mix import CausalDryMix
 from torch_bf.stages.microphones import StandIn, stand_ins
@@ -24,6 +29,7 @@ from torch_bf.stages.post_filter import PostFilter, restored_share
 
 FORMAT_VERSION = 1
 MOST_CHANNELS = 16
+Step = Callable[..., tuple[list[Tensor], Any]]
 
 
 def _analyse(graph: GraphBuilder, stft: STFT, channels: int) -> str:
@@ -54,34 +60,108 @@ def _stand_in(graph: GraphBuilder, x: str, like: Tensor) -> str:
     return graph.traced(replaced, [torch.zeros(len(like), 2, like.shape[1])], [x])[0]
 
 
+def _stepped(
+    graph: GraphBuilder, network: nn.Module, step: Step, examples: list[Tensor], inputs: list[str]
+) -> list[str]:
+    """``step(state, *frames)`` gives real tensors and the network's state, which starts as None."""
+    name = type(network).__name__
+    try:
+        outputs, state = step(None, *examples)
+        leaves, structure = _pytree.tree_flatten(state)
+        held = {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, Tensor)}
+        if any(leaf is not None for n, leaf in enumerate(leaves) if n not in held):
+            raise TypeError("its state must hold only tensors")
+
+        def flat(*values: Tensor) -> list[Tensor]:
+            given, before = dict(zip(held, values[len(examples) :], strict=False)), None
+            if given:
+                parts = [
+                    _like(given[n], held[n]) if n in held else None for n in range(len(leaves))
+                ]
+                before = _pytree.tree_unflatten(parts, structure)
+            found, after = step(before, *values[: len(examples)])
+            return [*found, *(_real(_pytree.tree_leaves(after)[n]) for n in held)]
+
+        zeros = [torch.zeros_like(_real(leaf)) for leaf in held.values()]
+        later, states = flat(*examples, *zeros), [graph.state(part) for part in zeros]
+        if [part.shape for part in later[len(outputs) :]] != [part.shape for part in zeros]:
+            raise TypeError("its state must keep its shapes")
+        found = graph.traced(flat, [*examples, *zeros], [*inputs, *(v for v, _ in states)], network)
+        if not all(map(torch.allclose, flat(*examples), later)):  # None is not a state of zeros.
+            found = [*map(graph.at_first, graph.traced(flat, examples, inputs, network), found)]
+    except (RuntimeError, TypeError) as error:
+        cause = str(error.__cause__ or error).strip().splitlines()[0]
+        raise ValueError(f"{name} cannot be exported: {cause}") from error
+    for (_, keep), value in zip(states, found[len(outputs) :], strict=True):
+        keep(value)
+    return found[: len(outputs)]
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor.float()
+
+
+def _like(real: Tensor, like: Tensor) -> Tensor:
+    return torch.complex(real[..., 0], real[..., 1]) if like.is_complex() else real.to(like.dtype)
+
+
+def _spectrogram(frame: Tensor) -> Tensor:
+    return torch.complex(frame[:, 0, :, None], frame[:, 1, :, None])
+
+
 def _beamform(graph: GraphBuilder, stage: Beamforming, x: str, like: Tensor, call: Call) -> str:
-    bound, mask = stage.beamformer.bind(like, **stage.with_noise({}, call, like)), None
-    rows = graph("Reshape", x, [-1, like.shape[1]])
-    for recursion in bound.recursions:
+    arguments, changing, estimator = dict[str, Any](), dict[str, str](), stage.estimator
+
+    def step(state: Any, frame: Tensor) -> tuple[list[Tensor], Any]:
+        found, state = estimator(_spectrogram(frame)[None], state)  # type: ignore[misc]
+        if given := [name for name in found if name.endswith("_scm")]:
+            raise TypeError(f"it gives {given[0]}, and only masks and settings can change")
+        planes = [torch.as_tensor(plane).expand(1, *like.shape[1:]) for plane in found.values()]
+        return [plane.flatten().float() for plane in planes], state
+
+    if estimator is not None:
+        rows = _stepped(graph, estimator, step, [torch.randn(len(like), 2, like.shape[1])], [x])
+        names = estimator(like[None], None)[0]
+        arguments = {name: torch.zeros(like.shape[1:]) for name in names}
+        changing = dict(zip(names, rows, strict=True))
+    for recursion in stage.beamformer.bind(
+        like, **stage.with_noise(arguments, call, like)
+    ).recursions:
         if recursion.options.iterations == EXACT:
             raise ValueError("the exact eigenvector cannot be exported; give GEVMVDR iterations")
-        y = one_frame(graph, recursion, rows, mask)
-        mask = graph.part(y, 0, 1, 2) if recursion is not bound.recursions[-1] else None
-    return graph("Reshape", y, [-1, 2, like.shape[1]])
+        rows = one_frame(graph, recursion, x, changing)
+        changing = {**changing, "noise_mask": rows[-1]}  # The tracker's, for the next.
+    return rows[0]
 
 
-def _post_filter(graph: GraphBuilder, stage: PostFilter, y: str, mixture: str, size: Tensor) -> str:
-    network: PostFilterNetwork = stage.network  # type: ignore[assignment]
+def _phase_differences(frame: Tensor) -> Tensor:
+    """The voice guard's, in real numbers."""
+    frame = frame[voice_guard.spread_channels(len(frame)), :, voice_guard.BINS]
+    frame = frame / frame.norm(dim=1, keepdim=True).clamp(min=1e-18)
+    (a, b), (c, d) = frame.unbind(1), frame.roll(1, 0).unbind(1)
+    return torch.stack([a * c + b * d, b * c - a * d], -1)[None, None]
 
-    def step(y: Tensor, mixture: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-        removed, before = mixture - y, (state[0], state[1:3], state[3:]) if state else None
-        gains, (past, whole, follow) = network.gains(y.mT[:, None], removed.mT[:, None], before)
-        found = y * gains[0] + removed * gains[1]
-        sizes = [part.square().sum(1, keepdim=True).sqrt() for part in (found, y)]
-        return found + y * restored_share(sizes[0], sizes[1], stage.strength), past, *whole, *follow
 
-    first = [torch.zeros_like(part) for part in step(size, size)[1:]]
-    states = [graph.state(part) for part in first]
-    inputs = [y, mixture, *(value for value, _ in states)]
-    found, *new = graph.traced(step, [size, size.clone(), *first], inputs, network)
-    for (_, keep), value in zip(states, new, strict=True):
-        keep(value)
-    return found
+def _post_filter(
+    graph: GraphBuilder, stage: PostFilter, frames: list[str], examples: list[Tensor]
+) -> str:
+    """``frames`` are the filter's output, the mixture at the same channels, and all of it."""
+    network = stage.network
+
+    def step(states: Any, y: Tensor, mixture: Tensor, whole: Tensor) -> tuple[list[Tensor], Any]:
+        (state, guard), removed = states or (None, None), mixture - y
+        if type(network) is PostFilterNetwork:
+            gains, state = network.gains(y.mT[:, None], removed.mT[:, None], state)
+            found = y * gains[0] + removed * gains[1]
+        else:
+            found, state = network(_spectrogram(y), _spectrogram(removed), state)
+            found = torch.view_as_real(found)[:, :, 0].mT
+        sizes = torch.stack([y, removed, found]).norm(dim=2, keepdim=True)[:, None]
+        phases = _phase_differences(whole) if stage.guards_voices else None
+        share, guard = restored_share(sizes, stage.strength, phases, guard, True)
+        return [found + y * share[0]], (state, guard)
+
+    return _stepped(graph, network, step, examples, frames)[0]
 
 
 def _dry_mix(graph: GraphBuilder, stage: CausalDryMix, y: str, mixture: str, size: Tensor) -> str:
@@ -103,13 +183,13 @@ def _check(enhancer: Enhancer, channels: int) -> None:
         raise ValueError(f"export serves up to {MOST_CHANNELS} channels, found {channels}")
     checks.check_reference(enhancer.reference_channel, channels)
     for stage in enhancer.stages:
-        own = getattr(stage, "estimator", None) or getattr(stage, "network", None)
-        known = type(stage) in (StandIn, Beamforming, PostFilter, CausalDryMix)
-        if not known or (own is not None and type(own) is not PostFilterNetwork):
-            name = type(getattr(stage, "wpe", own or stage)).__name__
+        own = getattr(stage, "estimator", None)
+        if type(stage) not in (StandIn, Beamforming, PostFilter, CausalDryMix) or (
+            type(own) is MaskEstimator
+        ):
             raise ValueError(
-                f"{name} cannot be exported: only the beamformers, the live preset's stages and "
-                "PostFilterNetwork have a real-valued form"
+                f"{type(getattr(stage, 'wpe', own or stage)).__name__} cannot be exported: only "
+                "the beamformers, the live preset's stages and networks of plain torch can"
             )
     if len(enhancer.route().passes) > 1:
         raise ValueError("the stages must share one window and hop to be exported, and they differ")
@@ -143,7 +223,8 @@ def export(
             pair = at_reference(x, count), at_reference(mixture, channels)
             size, count = torch.zeros(outputs, 2, stft.bins), outputs
             if isinstance(stage, PostFilter):
-                x = _post_filter(graph, stage, *pair, size)
+                examples = [torch.randn(n, 2, stft.bins) for n in (outputs, outputs, channels)]
+                x = _post_filter(graph, stage, [*pair, mixture], examples)
             elif isinstance(stage, CausalDryMix):
                 x = _dry_mix(graph, stage, *pair, size)
     output = _synthesise(graph, stft, at_reference(x, count), outputs)

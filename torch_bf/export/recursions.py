@@ -1,98 +1,82 @@
-"""A recursion's symbolic trace as ONNX operations on ``(rows, freq)``.
+"""One frame of a recursion as ONNX operations."""
 
-An operation for each scalar would spend its time starting up, so all operations of one kind and
-depth are stacked as rows of one.
-"""
+from typing import Any
 
-from collections import defaultdict
-
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bf.export.algebra import Factor, Matrix, OnnxAlgebra, Scalar
 from torch_bf.export.graph import GraphBuilder
 from torch_bf.modules.binding import BoundRecursion
-from torch_bf.ops.fused.graph import LEAVES
-from torch_bf.ops.fused.program import Kernel, Program, Trace
+from torch_bf.ops.packing import unpack
+from torch_bf.ops.recursion import ALL_CHANNELS, Frame, Slot
 from torch_bf.ops.recursions import RECURSIONS
 
-_OPERATIONS = {"add": "Add", "subtract": "Sub", "multiply": "Mul", "negate": "Neg", "exp": "Exp"}
-_OPERATIONS |= {"reciprocal": "Reciprocal", "sqrt": "Sqrt", "detach": "Identity", "where": "Where"}
-_OPERATIONS |= {"less": "Less", "at_most": "LessOrEqual", "and": "And", "or": "Or"}
+
+def _laid_out(value: Tensor) -> Tensor:
+    """From ``(freq, rows, columns)``."""
+    if not value.is_complex():
+        return value.flatten()
+    return torch.view_as_real(value.resolve_conj()).permute(3, 1, 2, 0)
 
 
-class _Rows:
-    """Where each node of a program lies: a value of the graph, and a row of it."""
+class _OnnxFrame(OnnxAlgebra, Frame):
+    def __init__(
+        self, graph: GraphBuilder, bound: BoundRecursion, x: str, changing: dict[str, str]
+    ) -> None:
+        super().__init__(graph, len(bound.zero))
+        self.options, self._bound, self._changing = bound.options, bound, changing
+        self.x = self.target = self.finite(Matrix(graph, x, bound.options.channels, 1))
+        first = unpack(bound.layout.state, bound.first_state()[0])
+        self._states = {name: graph.state(_laid_out(value)) for name, value in first.items()}
 
-    def __init__(self, graph: GraphBuilder) -> None:
-        self.graph, self.places, self.sizes = graph, dict[int, tuple[str, int]](), dict[str, int]()
+    def _quantity(self, slot: Slot, name: str) -> Any:
+        if slot.kind == "scalar":
+            return Scalar(self.graph, name)
+        return Matrix(self.graph, name, slot.rows, slot.columns)
 
-    def _picked(self, value: str, rows: list[int]) -> str:
-        whole = rows == list(range(self.sizes[value]))
-        return value if whole else self.graph("Gather", value, rows, axis=0)
+    def setting(self, name: str) -> Scalar:
+        if name in self._changing:
+            return Scalar(self.graph, self._changing[name])
+        values = self._bound.settings[name].flatten().expand(self.bins)
+        return Scalar(self.graph, self.graph.constant(values))
 
-    def stacked(self, nodes: list[int], broadcasts: bool = False) -> str:
-        nodes = nodes[:1] if broadcasts and len(set(nodes)) == 1 else nodes
-        places, by_value = [self.places[node] for node in nodes], defaultdict(list)
-        for value, row in dict.fromkeys(places):
-            by_value[value].append(row)
-        if len(by_value) == 1:
-            return self._picked(places[0][0], [row for _, row in places])
-        # A value that is mostly needed, or small, is cheaper to copy whole than to pick from.
-        for value, rows in by_value.items():
-            if self.sizes[value] <= 2 * len(rows) + 16:
-                rows[:] = range(self.sizes[value])
-        joined = self.graph("Concat", *(self._picked(*pair) for pair in by_value.items()), axis=0)
-        order = [(value, row) for value, rows in by_value.items() for row in rows]
-        self.sizes[joined], at = len(order), {place: row for row, place in enumerate(order)}
-        return self._picked(joined, [at[place] for place in places])
+    def constant(self, name: str) -> Any:
+        slots = self._bound.layout.constants
+        slot, value = slots[name], unpack(slots, self._bound.constants[0])[name]
+        found = self._quantity(slot, self.graph.constant(_laid_out(value)))
+        if slot.kind != "lower":
+            return found
+        inverse = torch.linalg.inv_ex(value.cdouble())[0].nan_to_num(0, 0, 0)
+        return Factor(
+            **vars(found), inverse=self._quantity(slot, self.graph.constant(_laid_out(inverse)))
+        )
 
+    def previous(self, name: str) -> Any:
+        return self._quantity(self._bound.layout.state[name], self._states[name][0])
 
-def _levels(program: Program) -> list[tuple[str, list[int]]]:
-    """Each operation runs as late as the longest chain after it allows, which aligns the sums."""
-    nodes, height = program.graph.nodes, defaultdict[int, int](int)
-    groups = defaultdict(list)
-    for index in reversed(program.order):
-        if nodes[index][0] not in LEAVES:
-            groups[-height[index], nodes[index][0]].append(index)
-            for operand in nodes[index][1:]:
-                height[operand] = max(height[operand], height[index] + 1)
-    return [(key[1], groups[key][::-1]) for key in sorted(groups)]
+    def carry(self, name: str, value: Any) -> None:
+        self._states[name][1](value.name)
+
+    def accumulate(self, name: str, keep: Any, increment: Any) -> Any:
+        self.carry(name, value := self.previous(name) * keep + increment)
+        return value
+
+    def accumulate_outer(self, name: str, keep: Any, gain: Any, x: Matrix) -> Matrix:
+        return self.accumulate(name, keep, (x @ x.mH) * gain)
 
 
-def one_frame(graph: GraphBuilder, bound: BoundRecursion, x: str, mask: str | None) -> str:
-    """``x`` is ``(2 · channel, freq)``, real and imaginary parts in turn, as is a complex output.
+def one_frame(
+    graph: GraphBuilder, bound: BoundRecursion, x: str, changing: dict[str, str]
+) -> list[str]:
+    """From ``(channel, 2, freq)`` to the same, or to real rows ``(freq,)``.
 
-    ``mask``, ``(1, freq)``, is the tracker's, for a recursion that has no noise mask of its own.
+    ``changing`` holds the settings that the graph computes, each ``(freq,)``.
     """
-    trace = Trace(Kernel(RECURSIONS[bound.name], bound.options, torch.float32))
-    program, rows, first = trace.forward(), _Rows(graph), bound.first_state()[0]
-    bins, fixed = first.shape[1], dict[int, Tensor]()
-    state, keep = graph.state(first) if len(first) else ("", lambda value: None)
-    rows.sizes |= {state: len(first), x: 2 * bound.options.channels, mask or "": 1}
-    for index in program.order:
-        kind, place, *_ = program.graph.nodes[index]
-        if kind == "number":
-            fixed[index] = torch.full((bins,), place)
-        elif kind != "input":
-            continue
-        elif place[0] == "constant":
-            fixed[index] = bound.constants[0, place[1]]
-        elif place[0] in ("state", 0):
-            rows.places[index] = (x, 2 * place[1] + place[2]) if place[2:] else (state, place[1])
-        elif (name := bound.layout.settings[place[0] - 1]) in bound.settings:
-            fixed[index] = bound.settings[name].flatten().expand(bins)
-        else:
-            rows.places[index] = (mask or "", 0)
-    table = graph.constant(np.stack([row.detach().numpy() for row in fixed.values()]))
-    rows.sizes[table] = len(fixed)
-    rows.places |= {index: (table, row) for row, index in enumerate(fixed)}
-    for operation, members in _levels(program):
-        columns = zip(*(program.graph.nodes[index][1:] for index in members), strict=True)
-        value = graph(_OPERATIONS[operation], *(rows.stacked([*c], True) for c in columns))
-        rows.sizes[value] = len(members)
-        rows.places |= {index: (value, row) for row, index in enumerate(members)}
-    writes = program.writes
-    if len(first):
-        keep(rows.stacked([writes["state", row] for row in range(len(first))]))
-    return rows.stacked([index for place, index in writes.items() if len(place) == 3])
+    column = graph("Unsqueeze", graph("Transpose", x, perm=[1, 0, 2]), [2])
+    result = RECURSIONS[bound.name].step(_OnnxFrame(graph, bound, column, changing))
+    if isinstance(result, list):
+        return [row.name for row in result]
+    y, reference = result.name, bound.options.reference
+    y = y if reference == ALL_CHANNELS else graph.part(y, 1, reference, reference + 1)
+    return [graph("Transpose", graph("Reshape", y, [2, -1, len(bound.zero)]), perm=[1, 0, 2])]
