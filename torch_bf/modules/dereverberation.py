@@ -200,7 +200,7 @@ class OnlineWPE(Predictor):
     """Causal :class:`WPE`, whose sums forget and whose filter is solved anew every few frames.
 
     λ is the mean power of the last ``taps + delay`` frames. The sums start at the identity, and
-    stand still in digital silence.
+    stand still in digital silence. While they hold few frames, no point is made louder.
 
     Args:
         taps, delay, loading, learnable: As for :class:`WPE`.

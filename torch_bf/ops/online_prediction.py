@@ -6,8 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops import whole
+from torch_bf.ops.portable import scan
 from torch_bf.ops.prediction import LEAST_FLOOR, Taps
 from torch_bf.precision import product, widest
+
+# A filter fitted to few frames predicts noise of its own. Between these numbers of frames for each
+# unknown, its output comes to be held to the input's power.
+DOUBTED_FRAMES = (3.0, 1.5)
 
 
 class OnlineState(NamedTuple):
@@ -23,6 +28,14 @@ def first_state(x: Tensor, taps: Taps) -> OnlineState:
     sums = torch.eye(unknowns, unknowns + channels, dtype=x.dtype, device=x.device)
     recent, filters = (x.new_zeros(batch, bins, channels, n) for n in (taps.reach, unknowns))
     return OnlineState(recent, sums.expand(batch, bins, -1, -1), filters)
+
+
+def _no_louder(y: Tensor, x: Tensor, share: Tensor) -> Tensor:
+    after, before = (whole.power(signal).sum(-2) for signal in (y, x))
+    is_louder = (after > before) & (before > 1 / whole.huge(x.dtype))
+    scale = torch.where(is_louder, after, 1).detach()
+    after, before = (torch.where(is_louder, part / scale, 1) for part in (after, before))
+    return y * (1 + share * ((before / after).sqrt() - 1))[..., None, :]
 
 
 def advance(
@@ -64,7 +77,12 @@ def advance(
         if (stop + phase) % interval == 0:
             covariance, cross = widest(sums).split([past.shape[-2], x.shape[-2]], -1)
             filters = whole.loaded_solve(covariance, cross, loading).to(x.dtype).mH
-    y = torch.where(heard[..., None, :], torch.cat(outputs, -1), 0)
+    # Each frame adds about 1 to every entry on the diagonal, so their mean counts the frames.
+    added = around[..., : taps.taps].mean(-1) * root[..., 0, :].square()
+    first = state.sums.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
+    counted = scan(forgetting.exp()[..., None], added[..., None], first)[..., 0]
+    doubt = whole.ramp(counted / state.filters.shape[-1], *DOUBTED_FRAMES)
+    y = torch.where(heard[..., None, :], _no_louder(torch.cat(outputs, -1), x, doubt), 0)
     if lengths is None:
         return y, OnlineState(joined[..., frames:], sums, filters)
     last = lengths[:, None, None, None] + torch.arange(taps.reach, device=x.device)

@@ -89,8 +89,8 @@ def on_tensors(
         x, heard = whole.audible(x, problem.lengths)
         scale, kept = whole.peak_scale(x), []
         y = x = x / scale
-        past = problem.past(x)
-        both = torch.cat([past, x], -2)
+        both = torch.cat([problem.past(x), x], -2)
+        past = both[..., : -x.shape[-2], :]
         for _ in range(problem.iterations):
             power = whole.power(y).sum(-2) if power is None else power
             sums = whole.weighted_covariance(past, inverse_power(power, heard, floor), both)

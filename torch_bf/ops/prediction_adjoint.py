@@ -94,7 +94,11 @@ class _Dereverberation(torch.autograd.Function):
         entries = 4 * ctx.problem.entries_per_bin(operands[0])
         blocks = whole.blocks_of_bins(entries, *operands, solutions, arriving)
         parts = zip(*(_gradients(ctx.problem, wanted[0], *block) for block in blocks), strict=True)
-        return None, None, *(torch.cat(p, 1) if w else None for p, w in zip(parts, wanted, strict=True))
+        return (
+            None,
+            None,
+            *(torch.cat(p, 1) if w else None for p, w in zip(parts, wanted, strict=True)),
+        )
 
 
 def dereverberate(

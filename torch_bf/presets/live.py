@@ -26,6 +26,7 @@ class Live:
         recovery_seconds: The guide follows a rise in noise after one or two of these.
         slow_seconds: The slow filter's time constant: shorter follows talkers, and distorts more.
         strength: The share of the shipped network's suppression that is applied.
+        voice_guard: Overrule the shipped network where it takes a loud sound from a talker's place.
         most_dry_share: How much of the input a clean recording gets back.
         own_error_db: Between these levels over the output, what was removed turns from noise
             into the filters' own error.
@@ -36,6 +37,7 @@ class Live:
     recovery_seconds: float = 0.75
     slow_seconds: float = 1.0
     strength: float = 0.9
+    voice_guard: bool = True
     most_dry_share: float = 0.75
     own_error_db: tuple[float, float] = (-10.0, -14.0)
 
@@ -47,6 +49,7 @@ class Live:
     ) -> list[Stage]:
         """@private ``options`` go to the beamformer."""
         own, strength = parts.chosen_network("live", network, strength, self.strength)
+        guard = {"guards_voices": self.voice_guard and network is True}
         stft = parts.short_stft(rate)
         settings = parts.guide_settings(rate, self.warmup_seconds, self.recovery_seconds)
         settings["slow_beta"] = math.exp(-stft.hop / rate / self.slow_seconds)
@@ -54,7 +57,7 @@ class Live:
         chain = [
             self.microphone_check and StandIn(*stft.form),
             Beamforming(beamformer, None, *stft.form, tracks=True),
-            own is not None and PostFilter(own, strength, *stft.form),
+            own is not None and PostFilter(own, strength, *stft.form, **guard),
             CausalDryMix(
                 *stft.form, most_dry_share=self.most_dry_share, own_error_db=self.own_error_db
             ),

@@ -34,6 +34,7 @@ class Offline:
         recovery_seconds: The guide follows a rise in noise after one or two of these.
         filter_window_seconds: Long enough to hold a talker's early reflections.
         strength: The share of the shipped network's suppression that is applied.
+        voice_guard: Overrule the shipped network where it takes a loud sound from a talker's place.
         most_dry_share: How much of the dereverberated input a clean recording gets back.
         own_error_db: Between these levels over the output, what was removed turns from noise
             into the filters' own error.
@@ -54,6 +55,7 @@ class Offline:
     recovery_seconds: float = 0.75
     filter_window_seconds: float = 0.128
     strength: float = 0.9
+    voice_guard: bool = True
     most_dry_share: float = 0.85
     own_error_db: tuple[float, float] = (-8.0, -13.0)
     clean_floor_db: tuple[float, float] = (-20.0, -30.0)
@@ -67,6 +69,7 @@ class Offline:
     ) -> list[Stage]:
         """@private ``options`` go to the modules that have them."""
         own, strength = parts.chosen_network("offline", network, strength, self.strength)
+        guard = {"guards_voices": self.voice_guard and network is True}
         short, (wpe, guide, segment_filter) = parts.short_stft(rate), self._modules(rate, options)
         wpe_form = parts.long_stft(self.wpe_window_seconds, rate).form
         long_hop = 2 * parts.long_stft(self.filter_window_seconds / 2, rate).hop
@@ -80,8 +83,8 @@ class Offline:
             and AdaptiveDereverberation(
                 wpe, *wpe_form, adapts=True, dry_room_falls_db=self.dry_room_falls_db
             ),
-            SegmentBeamforming(guide, segment_filter, short.hop, long_hop, own),
-            own is not None and PostFilter(own, strength, *short.form),
+            SegmentBeamforming(guide, segment_filter, short.hop, long_hop, own, **guard),
+            own is not None and PostFilter(own, strength, *short.form, **guard),
             DryMix(*short.form, self.short_clip_seconds * (2 if own is None else 1), **dry_mix),
         ]
         return [stage for stage in chain if isinstance(stage, Stage)]

@@ -107,6 +107,9 @@ def online_wpe(
                 level = _power(recent).sum() / len(now) / (taps + delay)
                 covariance = alpha * covariance + np.outer(past[:, t], past[:, t].conj()) / level
                 cross = alpha * cross + np.outer(past[:, t], now[:, t].conj()) / level
+                frames_per_unknown = np.trace(covariance).real / len(past) ** 2
+                excess = 1 - min(1, np.linalg.norm(now[:, t]) / np.linalg.norm(y[:, t]))
+                y[:, t] *= 1 - np.interp(frames_per_unknown, [1.5, 3], [1, 0]) * excess
             if (t + 1) % interval == 0:
                 filters = _solve(covariance, cross, loading)
     return outputs.swapaxes(0, 1)

@@ -10,6 +10,7 @@ from torch_bf.ops.whole import huge
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
 from torch_bf.pipeline.stft import STFT
+from torch_bf.stages import voice_guard
 from torch_bf.stages.levels import unfaded
 
 
@@ -19,10 +20,29 @@ def checked_strength(strength: float) -> float:
     return float(strength)
 
 
-def restored_share(after: Tensor, before: Tensor, strength: float) -> Tensor:
-    """How much of a network's input to add back, from the magnitudes after it and before it."""
-    lost = 1 - after / before.clamp(min=huge(before.dtype) ** -0.5)
-    return (1 - strength) * lost.relu()
+def restored_share(
+    sizes: Tensor, strength: float, phases: Tensor | None, state: Any, causal: bool
+) -> tuple[Tensor, Any]:
+    """How much of a network's input to add back, and the voice guard's state if it has phases.
+
+    ``sizes``, ``(3, batch, channel, time, freq)``, has the magnitudes of that input, of what the
+    filter removed, and of the network's output.
+    """
+    before, removed, after = sizes.unbind()
+    taken, share = (before - after).relu(), strength
+    if phases is not None:
+        parts = torch.stack([before, removed, taken], 1)
+        parts = parts[:, :, 0] if parts.shape[2] == 1 else parts.norm(dim=2)
+        share, state = voice_guard.allowed_share(phases, parts, state, causal)
+        share = share * strength
+    return (1 - share) * taken / before.clamp(min=huge(before.dtype) ** -0.5), state
+
+
+def restored(found: Tensor, y: Tensor, mixture: Tensor, *options: Any) -> tuple[Tensor, Any]:
+    """A network's output with some of its input y. ``options`` go to :func:`restored_share`."""
+    sizes = torch.stack([y.mT, (mixture - y).mT, found.mT]).abs()
+    share, state = restored_share(sizes, *options)
+    return torch.addcmul(found.mT, y.mT, share).mT, state
 
 
 def run_network(network: nn.Module, y: Tensor, mixture: Tensor, state: Any) -> tuple[Tensor, Any]:
@@ -44,10 +64,18 @@ class PostFilter(FilterStage):
     down is turned down by ``strength`` times as much, which spares a recogniser its mistakes.
     """
 
+    guards_voices = False
+
     def __init__(
-        self, network: nn.Module, strength: float, window: int, hop: int, root: bool = True
+        self,
+        network: nn.Module,
+        strength: float,
+        window: int,
+        hop: int,
+        root: bool = True,
+        **settings: Any,
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(window, hop, root, **settings)
         self.network, self.strength = network, checked_strength(strength)
         self.causal = getattr(network, "causal", True)
 
@@ -56,14 +84,19 @@ class PostFilter(FilterStage):
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         y, mixture = call.at_reference(signal.audio), call.at_reference(signal.mixture)
+        state, guard = (state or (None, None)) if self.guards_voices else (state, None)
         if self.causal:
             found, state = run_network(self.network, y, mixture, state)
         else:  # After a fade in, the noise would pass for speech that has just begun.
             lift = unfaded(mixture)
             found = run_network(self.network, y * lift, mixture * lift, None)[0] / lift
-        if self.strength < 1:
-            found = torch.addcmul(found, y, restored_share(found.abs(), y.abs(), self.strength))
-        return as_gain(signal, found, call), state
+        if self.guards_voices:
+            phases = signal.taps.get("phases")
+            phases = voice_guard.phase_differences(signal.mixture) if phases is None else phases
+            found, guard = restored(found, y, mixture, self.strength, phases, guard, self.causal)
+        elif self.strength < 1:
+            found = restored(found, y, mixture, self.strength, None, None, True)[0]
+        return as_gain(signal, found, call), (state, guard) if self.guards_voices else state
 
 
 class WaveformNetwork(nn.Module):

@@ -13,9 +13,10 @@ from torch_bf.ops.whole import huge, power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.pipeline.stft import STFT
+from torch_bf.stages import voice_guard
 from torch_bf.stages.levels import evened, low_power, silent_frames
 from torch_bf.stages.microphones import single_microphone, with_copies
-from torch_bf.stages.post_filter import run_network
+from torch_bf.stages.post_filter import restored, run_network
 
 MOST_GUIDE_CHANNELS = 8
 
@@ -139,7 +140,7 @@ class SegmentBeamforming(FilterStage):
             unlike the guide, it can tell speech from a noise that comes and goes.
     """
 
-    causal = False
+    causal, guards_voices = False, False
 
     def __init__(
         self,
@@ -148,8 +149,9 @@ class SegmentBeamforming(FilterStage):
         hop: int,
         long_hop: int,
         network: nn.Module | None = None,
+        **settings: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(**settings)
         self.guide, self.slow, self.network = guide, slow, network
         self.short, self.long = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
 
@@ -167,8 +169,8 @@ class SegmentBeamforming(FilterStage):
         back = _reversed(self.guide(_reversed(x, frames), scm), frames).mT.gather(1, channel)
         return self.guide(x, scm).mT.gather(1, channel) + back
 
-    def _guided(self, signal: Signal, call: Call) -> Tensor:
-        """The first working microphone after the guide, and before it, as two channels."""
+    def _guided(self, signal: Signal, call: Call) -> tuple[Tensor, dict[str, Tensor]]:
+        """The first working microphone after the guide and before it, and the voice guard's tap."""
         waveform, (_, channels, samples), stft = signal.audio, signal.audio.shape, self.short
         gaps, scm = signal.broken, call.noise.recorded_scm(stft)
         if channels > MOST_GUIDE_CHANNELS:
@@ -195,11 +197,15 @@ class SegmentBeamforming(FilterStage):
             single = self._both_ways(even.mT.gather(1, lead).mT, None, frames, 0 * lead)
             guided = torch.where(is_single[..., None], single, guided)
         both = torch.cat([guided * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
-        return call.without_padding(stft.inverse(both.mT, samples))
+        taps = {"phases": voice_guard.phase_differences(x)} if self.guards_voices else {}
+        return call.without_padding(stft.inverse(both.mT, samples)), taps
 
-    def _cleaned(self, y: Tensor, mixture: Tensor) -> Tensor:
+    def _cleaned(self, y: Tensor, mixture: Tensor, phases: Tensor | None) -> Tensor:
         assert self.network is not None
-        found = run_network(self.network, self.short(y), self.short(mixture), None)[0]
+        spectra = self.short(y), self.short(mixture)
+        found = run_network(self.network, *spectra, None)[0]
+        if phases is not None:
+            found = restored(found, *spectra, 1.0, phases, None, False)[0]
         return self.short.inverse(found, y.shape[-1])
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
@@ -215,17 +221,18 @@ class SegmentBeamforming(FilterStage):
             automatic = isinstance(call.reference, Tensor)
             return _picked(audio, columns, stft) if automatic else call.at_reference(audio)
 
-        speech_power, mixture_power = power(
-            padded_spectrogram(stft, self._guided(signal, call))
-        ).unbind(1)
-        second_round, taps = self.network is not None and x.shape[1] > 1, {}
+        guided, taps = self._guided(signal, call)
+        speech_power, mixture_power = power(padded_spectrogram(stft, guided)).unbind(1)
+        second_round = self.network is not None and x.shape[1] > 1
         wanted = lead if second_round else torch.cat([lead, columns], -1)
         weights = fitting.fit_weights(speech_power, mixture_power, wanted)
         y = segments.filtered(fitting.spectrogram, weights)
         gain = fitting.gain(speech_power, y[:, 0])
         if second_round:
-            speech = self._cleaned(waveform(y, gain), _picked(signal.mixture, lead, stft))
-            speech = call.without_padding(speech)
+            heard = _picked(signal.mixture, lead, stft)
+            speech = call.without_padding(
+                self._cleaned(waveform(y, gain), heard, taps.get("phases"))
+            )
             taps["first_round"] = torch.stack([_picked(x, lead, stft), speech])
             speech_power = power(padded_spectrogram(stft, speech))[:, 0]
             # The network runs again, and two gains cost words. But one microphone has no filter.
