@@ -5,6 +5,7 @@ host would raise, since fake tensors have none. This measures no time.
 """
 
 import contextlib
+import weakref
 from collections import Counter, defaultdict
 from types import SimpleNamespace
 from unittest import mock
@@ -12,8 +13,10 @@ from unittest import mock
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 import torch_bf
+from torch_bf.corpus import memory
 from torch_bf.ops import library
 from torch_bf.ops.cuda import launch
 from torch_bf.ops.recursions import RECURSIONS
@@ -24,21 +27,40 @@ class Counting(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.counts = Counter()
+        self.counts, self._held, self._bytes = Counter(), set(), 0
+
+    def _freed(self, key, size):
+        self._held.remove(key)
+        self._bytes -= size
+
+    def _hold(self, tensor):
+        storage = tensor.untyped_storage()
+        if tensor.is_cuda and (key := id(storage)) not in self._held:
+            self._held.add(key)
+            self._bytes += storage.nbytes()
+            self.counts["peak bytes"] = max(self.counts["peak bytes"], self._bytes)
+            weakref.finalize(storage, self._freed, key, storage.nbytes())
 
     def launched(self, *arguments, **options):
         self.counts["operations"] += 1
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        if operation.namespace == "torch_bf":
+        if operation.namespace == "torch_bf" and arguments[0][0].is_cuda:
             with self:
                 return library.forward(RECURSIONS[operation._opname], *arguments)
         result = operation(*arguments, **(options or {}))
+        tree_map_only(torch.Tensor, self._hold, result)
         if operation.namespace == "aten" and not operation.is_view:
             self.counts["operations"] += 1
             if operation._opname == "_to_copy" and result.device != arguments[0].device:
                 self.counts["blocking copies"] += not options.get("non_blocking")
         return result
+
+
+def _cudnn_lstm(x, state, *options):
+    """One call, as on a GPU, with a workspace for the four gates."""
+    width = state[0].shape[-1]
+    return x.new_empty(*x.shape[:2], 5 * width)[..., :width].contiguous(), *state
 
 
 def count(build):
@@ -48,7 +70,8 @@ def count(build):
     stubs = {"triton_kernel": kernel, "carry_kernel": kernel, "_announce": mock.Mock()}
     stubs["_target"] = lambda device: SimpleNamespace(warp_size=32, backend="cuda")
     stubs["_on"] = lambda device: contextlib.nullcontext()
-    with mock.patch.multiple(launch, **stubs), torch.no_grad():
+    lstm = mock.patch.object(torch, "lstm", _cudnn_lstm)
+    with mock.patch.multiple(launch, **stubs), lstm, torch.no_grad():
         call = build(FakeTensorMode(allow_non_fake_inputs=True))
         call(counting)
     return counting.counts
@@ -85,30 +108,20 @@ def mod_pmwf(items=4, channels=8):
     return count(build)
 
 
-class Unchanged(torch.nn.Module):
-    """Stands for the network, so that only the stages around it are counted."""
-
-    causal = False  # As the shipped one, before which fades are undone.
-
-    def forward(self, y, removed, state):
-        return y, state
-
-
 def batch(preset, files, seconds=3, channels=8):
     """What the corpus worker runs between its one upload and its one download."""
 
     def build(mode):
-        options = (
-            {"reference_channel": "auto", "network": Unchanged()} if preset == "offline" else {}
-        )
+        options = {"reference_channel": "auto" if preset == "offline" else 0}
         route = _on_fake_cuda(torch_bf.Enhancer.from_preset(preset, **options), mode).route()
+
+        lengths = torch.arange(1 - files, 1) + 16000 * seconds
 
         def call(counting):
             with mode:
                 padded = torch.empty(files, channels, 16000 * seconds, device="cuda")
-                lengths = torch.empty(files, dtype=torch.int64, device="cuda")
                 with counting:
-                    route.run(padded, "auto", lengths, in_pieces=True)
+                    route.run(padded, "auto", lengths, in_pieces=True, stacked_samples=2**40)
 
         return call
 
@@ -117,8 +130,15 @@ def batch(preset, files, seconds=3, channels=8):
 
 if __name__ == "__main__":
     found = {"ModPMWF, known noise": mod_pmwf()}
-    for name in ("tuned", "offline"):
-        found |= {f"{name}, {files} files of 3 s": batch(name, files) for files in (2, 17)}
+    for name in ("tuned", "live", "offline"):
+        for files, seconds in ((2, 3), (17, 3), (8, 20), (8, 21), (2, 30)):
+            found[f"{name}, {files} files of {seconds} s"] = batch(name, files, seconds)
     print("| Call | Operations | Blocking copies |\n|---|---|---|")
     for name, counts in found.items():
         print(f"| {name} | {counts['operations']} | {counts['blocking copies']} |")
+    print("\n| Preset | Channels | Peak bytes per instant | Assumed |\n|---|---|---|---|")
+    for name in ("tuned", "live", "offline"):
+        for channels in (1, 2, 4, 8, 16):
+            peak = batch(name, 4, 21, channels)["peak bytes"] / (4 * 21 * 16000)
+            assumed = memory.bytes_per_instant(channels, name != "offline")
+            print(f"| {name} | {channels} | {peak:.0f} | {assumed} |")

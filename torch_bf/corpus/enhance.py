@@ -37,9 +37,15 @@ def _paths(paths: AnyPath | Sequence[AnyPath]) -> list[Path]:
 
 
 def _device(name: str | torch.device | None) -> torch.device:
+    """It opens no CUDA context, since this process may be meant for another GPU."""
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-        torch.zeros(1, device=device).cpu()
+        if device.type == "mps":
+            raise RuntimeError("MPS lacks the complex solvers that the filters need; use cpu")
+        if device.type != "cuda":
+            torch.zeros(1, device=device).cpu()
+        elif (device.index or 0) >= (count := torch.cuda.device_count()):
+            raise RuntimeError(f"torch finds {count} CUDA devices")
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"cannot use the device {name!r}: {str(error).splitlines()[0]}") from error
     return device

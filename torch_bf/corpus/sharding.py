@@ -82,10 +82,11 @@ def run_sharded(
         start_method="popen" if processes > 1 else "spawn",
     )
     plugins: Any = None if processes > 1 else LightningEnvironment()
+    first = device.index if device.type == "cuda" else None
     try:
         fabric = Fabric(
             accelerator=device.type,
-            devices=devices,
+            devices=devices if first is None else [*range(first, first + devices)],
             num_nodes=nodes,
             strategy=strategy,
             plugins=plugins,

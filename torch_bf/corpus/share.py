@@ -1,5 +1,6 @@
 """One process's share of the jobs: skip what is finished, keep off others' files, run the rest."""
 
+import contextlib
 import functools
 import itertools
 import logging
@@ -161,13 +162,14 @@ def work(
         else:
             finish(planned)
 
-    with tqdm(
+    bar = tqdm(
         total=sum(map(_seconds, tasks)) + 1e-6,
         bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}, {remaining} left]",
         disable=not (progress and tasks),
         position=rank,
         mininterval=0.2 if sys.stderr.isatty() else 10,
-    ) as bar:
+    )
+    with bar, torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         write = Writer(settings.subtype, journal, lambda s: bar.update(min(s, bar.total - bar.n)))
         if settings.separating is not None and journal is not None:
             check = functools.partial(_check_writable, to, settings.separating.read, journal)

@@ -13,7 +13,9 @@ Element = TypeVar("Element")
 def prefetched(elements: Iterable[Element]) -> Iterator[Element]:
     """Produce the next element in a thread while the caller uses this one."""
     source, end = iter(elements), object()
-    with ThreadPoolExecutor(1) as pool:
+    # A new thread starts on GPU 0, and would open a context there to pin memory.
+    device = torch.cuda.current_device() if torch.cuda.is_initialized() else -1
+    with ThreadPoolExecutor(1, initializer=torch.cuda.set_device, initargs=(device,)) as pool:
         upcoming: Any = pool.submit(next, source, end)
         while (element := upcoming.result()) is not end:
             upcoming = pool.submit(next, source, end)

@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import logging
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.choice import EnhancerChoice, read_noise
+from torch_bf.corpus import memory
 from torch_bf.corpus.jobs import Outcome, failure
 from torch_bf.corpus.outputs import Observations, Task, Writer
 from torch_bf.corpus.separating import Separating
@@ -26,10 +29,9 @@ from torch_bf.pipeline.stft import sanitised
 from torch_bf.presets import Meeting
 from torch_bf.route import Findings, Route
 
+logger = logging.getLogger("torch_bf")
 LEAST_CHUNK_FRAMES = 1024
 CPU_BATCH_SECONDS = 60.0
-# A batch on CUDA is sized to a quarter of the free memory, at this many bytes for each sample.
-BYTES_PER_SAMPLE = 200
 # A filter's state grows with channels² · rate. Past this, it is not built for a moment of audio.
 COSTLY_STATE, LEAST_COSTLY_SECONDS = 2**26, 0.05
 
@@ -52,17 +54,13 @@ class Loaded(NamedTuple):
     padded: Tensor | None  # None if a file could not be read.
 
 
-def _out_of_memory(error: Exception) -> bool:
-    named = isinstance(error, torch.OutOfMemoryError | MemoryError)
-    return named or "DefaultCPUAllocator" in str(error)
-
-
 class Worker:
     def __init__(self, settings: WorkSettings, device: torch.device, write: Writer) -> None:
         self.settings, self.device, self.write = settings, device, write
         self._transfers = Transfers(device)
         self._recorded = functools.lru_cache(maxsize=16)(self._read_noise)
         self._route = functools.cache(self._build_route)
+        self._too_many = math.inf  # The fewest samples at once for which memory ran out.
 
     def run(self, tasks: list[Task]) -> Iterator[Outcome]:
         short, alone = list[Task](), list[Task]()
@@ -80,7 +78,7 @@ class Worker:
                 else:
                     yield from self._write_batch(batch, *arrived())
         for task in alone:
-            yield self._in_chunks(task, self._chunk_frames(task))
+            yield self._in_chunks(task)
 
     @staticmethod
     def _shape(task: Task) -> tuple[int, int, int]:
@@ -97,7 +95,12 @@ class Worker:
             return 0  # Its stages fill the cores with one file, and padding would be waste.
         if self.settings.batch_seconds is not None or self.device.type != "cuda":
             return self.settings.batch_seconds or CPU_BATCH_SECONDS
-        return torch.cuda.mem_get_info(self.device)[0] / (4 * BYTES_PER_SAMPLE * channels * rate)
+        needed = memory.bytes_per_instant(channels, self._route(rate).causal)
+        return memory.usable_bytes(self.device) / needed / rate
+
+    def _stacked_samples(self, channels: int, rate: int) -> int:
+        """Of all channels, in the blocks that a chain which is not causal takes at once."""
+        return int(min(self._batch_seconds(channels, rate) * channels * rate, self._too_many / 2))
 
     def _batches(self, tasks: list[Task]) -> Iterator[list[Task]]:
         def kind(task: Task) -> tuple[int, int, bool]:
@@ -151,11 +154,18 @@ class Worker:
 
     def _enhance_batch(self, batch: Loaded) -> list[tuple[Loaded, Callable[[], Any] | None]]:
         """A batch that fails, for a bad file or for memory, is tried again in halves."""
-        if batch.padded is not None:
+        if batch.padded is not None and batch.padded.numel() < self._too_many:
             try:
                 return [(batch, self._enhance_together(batch.tasks, batch.padded))]
-            except Exception:  # The file that is at fault reports its cause when it runs alone.
-                pass
+            except Exception as error:  # A file at fault reports its cause when it runs alone.
+                if memory.is_out_of_memory(error):
+                    self._too_many = batch.padded.numel()
+                if batch.tasks[1:]:
+                    logger.warning(
+                        "A batch of %d files failed, and is tried in halves: %s",
+                        len(batch.tasks),
+                        str(error).partition("\n")[0] or type(error).__name__,
+                    )
         if (middle := len(batch.tasks) // 2) == 0:
             return [(batch, None)]
         halves = batch.tasks[:middle], batch.tasks[middle:]
@@ -165,8 +175,9 @@ class Worker:
     def _enhance_together(self, tasks: list[Task], padded: Tensor) -> Callable[[], Any]:
         up, frames = self._transfers.up, [task.recording.frames for task in tasks]
         lengths = None if frames[0] == frames[-1] else torch.tensor(frames)
-        route = self._route(tasks[0].recording.sample_rate)
-        output, found = route.run(up(padded), self._noise(tasks), lengths, in_pieces=True)
+        (channels, rate, _), noise = self._shape(tasks[0]), self._noise(tasks)
+        options: Any = {"in_pieces": True, "stacked_samples": self._stacked_samples(channels, rate)}
+        output, found = self._route(rate).run(up(padded), noise, lengths, **options)
         return self._transfers.down(output, *found)
 
     def _write_batch(self, batch: Loaded, output: Tensor, *found: Any) -> Iterator[Outcome]:
@@ -191,8 +202,14 @@ class Worker:
         except (OSError, ValueError) as error:
             return failure(task.job, error)
 
-    def _in_chunks(self, task: Task, size: int) -> Outcome:
+    def _in_chunks(self, task: Task, size: int = 0, shrink: int = 1) -> Outcome:
+        """Out of memory, it halves what is taken at once: a chunk, a stack, and last a block."""
         (channels, rate, frames), seen = self._shape(task), Observations()
+        route, size = self._route(rate), size or self._chunk_frames(task)
+        block = min(frames, route.block_samples(channels) // shrink)
+        stacked = min(self._stacked_samples(channels, rate), channels * frames)
+        if shrink > 1:
+            seen.remarks.append(f"memory was short, so it ran in blocks of {block / rate:.1f} s")
 
         def read() -> Iterator[Tensor]:
             seen.not_finite = 0  # The file may be read twice.
@@ -201,10 +218,8 @@ class Worker:
 
         @torch.no_grad()
         def outputs() -> Iterator[Samples]:
-            found = list[Findings]()
-            for output in self._route(rate).run_long(
-                read, (channels, frames), self._noise([task]), found
-            ):
+            found, noise = list[Findings](), self._noise([task])
+            for output in route.run_long(read, (channels, frames), noise, found, shrink, stacked):
                 yield np.asarray(output[0].cpu())
             seen.add(found[-1], 0, rate)
 
@@ -213,7 +228,14 @@ class Worker:
             first = next(blocks)
             return self.write(task, itertools.chain([first], blocks), len(first), seen)
         except Exception as error:  # No one file may stop the rest.
-            size = min(size, frames) // 2
-            if not _out_of_memory(error) or size < LEAST_CHUNK_FRAMES:
+            if not memory.is_out_of_memory(error):
                 return failure(task.job, error)
-        return self._in_chunks(task, size)
+            if route.causal:
+                size = min(size, frames) // 2
+            elif stacked >= 2 * channels * block:
+                self._too_many = stacked
+            else:
+                shrink = 2 * max(shrink, route.block_samples(channels) // frames)
+            if size < LEAST_CHUNK_FRAMES or (shrink > 1 and (route.separates or block < 2 * rate)):
+                return failure(task.job, error)
+        return self._in_chunks(task, size, shrink)

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torch_bf.modules.binding import flatten_signal
 from torch_bf.modules.estimators import RecursiveSCM, SpeechPresenceTracker
 from torch_bf.modules.mixture import ModPMWF
+from torch_bf.modules.recurrence import recur
 from torch_bf.modules.running import RunningFilter
 from torch_bf.ops.portable import scan
 
@@ -125,7 +126,7 @@ class MaskEstimator(nn.Module):
         place = torch.arange(bands.shape[1], device=x.device).clamp(max=BANDS - 1)
         bands = (bands + self.place[place]).relu()  # (batch, band, time, hidden)
         bands = bands + self.across(bands[:, :BANDS].mean(1, keepdim=True))
-        followed, state["lstm"] = self.follow(bands.flatten(0, 1), state.get("lstm"))
+        followed, state["lstm"] = recur(self.follow, bands.flatten(0, 1), state.get("lstm"))
         outputs = self.spread(bands + followed.view_as(bands)).unflatten(-1, (OUTPUTS, BAND_BINS))
         outputs = outputs.permute(3, 0, 2, 1, 4).flatten(-2)[..., :bins].mT.to(presence.dtype)
         outputs = (2 * outputs).clamp(-12, 12).reshape(OUTPUTS, *presence.shape)

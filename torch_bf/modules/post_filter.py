@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torch_bf.modules.recurrence import recur
 from torch_bf.ops.portable import scan
 
 # Bins are 50 Hz apart. Up to 3.2 kHz each is a point; from there to 8 kHz three make one.
@@ -61,7 +62,7 @@ class _Foresight(nn.Module):
         """``bands`` come before their activation, and ``features`` are zero in silence."""
         heard = (features != 0).flatten(2).any(-1)[..., None, None]
         bands = (bands + self.gather(_in_bands(features))).relu()
-        later = self.back((bands * heard).flatten(1, 2).flip(0))[0].flip(0)
+        later = recur(self.back, (bands * heard).flatten(1, 2).flip(0))[0].flip(0)
         return bands + self.widen(later).view_as(bands)
 
 
@@ -135,9 +136,9 @@ class PostFilterNetwork(nn.Module):
             bands = bands.relu()
         else:
             bands = self.foresight(bands, features[..., FEATURES:])
-        wide, whole = _recur(self.whole, self.squeeze(bands).flatten(-2), whole)
+        wide, whole = recur(self.whole, self.squeeze(bands).flatten(-2), whole)
         bands = bands + self.widen(self.share(wide).unflatten(-1, (BANDS, SQUEEZED)))
-        followed, follow = _recur(self.follow, bands.flatten(1, 2), follow)
+        followed, follow = recur(self.follow, bands.flatten(1, 2), follow)
         bands = bands + followed.view_as(bands)
         bands = bands + self.across(_with_neighbours(self.narrow(bands))).relu()
         gains = self.spread(bands).sigmoid().unflatten(-1, (2, BAND_POINTS)).to(y.dtype)
@@ -148,14 +149,6 @@ class PostFilterNetwork(nn.Module):
         """The filter's output and what it removed are ``(batch, freq, time)``, as is the result."""
         gains, state = self.gains(torch.view_as_real(y.mT), torch.view_as_real(removed.mT), state)
         return y * gains[0].mT + removed * gains[1].mT, state
-
-
-def _recur(lstm: nn.LSTM, x: Tensor, state: Any) -> tuple[Tensor, Any]:
-    """For a live hop's one frame, the cell alone starts several times faster than the module."""
-    if len(x) > 1 or state is None or torch.compiler.is_compiling():
-        return lstm(x, state)
-    hidden, cell = torch.lstm_cell(x[0], (state[0][0], state[1][0]), *lstm.parameters())
-    return hidden[None], (hidden[None], cell[None])
 
 
 def _with_neighbours(bands: Tensor) -> Tensor:
