@@ -1,6 +1,7 @@
 import gc
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -67,3 +68,31 @@ def data():
     if "TORCH_BF_DATA" not in os.environ:
         pytest.skip("TORCH_BF_DATA does not name the folder of real audio")
     return Path(os.environ["TORCH_BF_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def conversation():
+    """The demo's: two synthetic voices, in four turns that overlap. With their true azimuths."""
+    from torch_bf.evaluation import demo
+    from torch_bf.simulation.scenes import make_scene
+
+    scene = make_scene(demo.MEETING, 0, demo.demo_room())
+    mixture = torch.from_numpy(scene.mix(demo.MEETING_RMNR)["mixture"])
+    turns = [(one.talker, one.start / 16000, one.stop / 16000) for one in scene.utterances]
+    voices = torch.from_numpy(scene.voices).float()
+    return SimpleNamespace(
+        mixture=mixture, voices=voices, turns=turns, azimuths=scene.room.azimuths, array=demo.ARRAY
+    )
+
+
+@pytest.fixture(scope="session")
+def untrained_whisper(tmp_path_factory):
+    """The folder of a very small one, which spares the tests a download."""
+    transformers, folder = pytest.importorskip("transformers"), tmp_path_factory.mktemp("whisper")
+    sizes = {"layers": 1, "attention_heads": 1, "ffn_dim": 8}
+    sizes = {f"{side}_{name}": n for side in ("encoder", "decoder") for name, n in sizes.items()}
+    transformers.WhisperModel(transformers.WhisperConfig(d_model=8, **sizes)).save_pretrained(
+        folder
+    )
+    transformers.WhisperFeatureExtractor().save_pretrained(folder)
+    return str(folder)

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.usefixtures("in_tmp_path")
 def test_an_output_folder_inside_the_corpus_keeps_its_recordings():
     record("corpus/a.wav", seed=1)
     original = record("corpus/day2/a.wav", seed=2).read_bytes()
-    enhance("corpus", "-o", "corpus/day2")
+    assert enhance("corpus", "-o", "corpus/day2").refused("would overwrite an input")
     kept = Path("corpus/day2/a.wav").read_bytes() == original
     assert kept, "an original was overwritten"
 
@@ -37,7 +37,7 @@ def test_a_recording_that_the_manifest_names_in_another_column_is_kept():
     record("noisy/a.wav", seed=1)
     original = record("clean/a.wav", seed=2).read_bytes()
     write("list.csv", "id,mixture,target", "a,noisy/a.wav,clean/a.wav")
-    enhance("list.csv", "-o", "clean")
+    assert enhance("list.csv", "-o", "clean").refused("would overwrite an input")
     kept = Path("clean/a.wav").read_bytes() == original
     assert kept, "an original was overwritten"
 

@@ -8,6 +8,7 @@ import torch
 
 from tests.helpers import error, hard_inputs, spectrogram
 from torch_bf import CACGMM, WPD, WPE, OnlineWPE, functional, reference
+from torch_bf.modules import sums
 from torch_bf.pipeline.stft import STFT
 from torch_bf.simulation import acoustics, rooms, speech
 
@@ -160,3 +161,44 @@ def test_wrong_input():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize("given", [False, True], ids=["delays per item", "power and lengths"])
+def test_wpes_own_gradients_equal_autograds(given, device):
+    x, power = spectrogram(2, 3, 5, 60).to(device), torch.rand(2, 5, 60).double().to(device) ** 3
+    x[0, :, 1, 10:14], x[1, :, 2] = 0, 0
+    arriving, found = torch.randn_like(x), []
+    for backend in ("auto", "torch"):
+        settings = {"loading": 1e-2, "floor": 0.05, "learnable": ("loading", "floor")}
+        module = WPE(3, 2, 3, backend=backend, **settings).double().to(device)
+        leaves = [x.clone().requires_grad_(), power.clone().requires_grad_()][: 1 + given]
+        later = torch.tensor([2, 0], device=device)
+        y = module(*leaves, lengths=[60, 50]) if given else module.delayed(*leaves, later, None)
+        found.append(torch.autograd.grad(y, [*leaves, *module.parameters()], arriving))
+    for own, expected in zip(*found, strict=True):
+        assert expected.any() and error(own, expected) < 1e-10
+
+
+def test_wpe_has_second_derivatives():
+    x = spectrogram(2, 1, 20).requires_grad_()
+    assert torch.autograd.gradgradcheck(WPE(2, 1, 2, loading=1e-2).double(), x, fast_mode=True)
+
+
+def test_a_learnable_wpe_floor_gets_a_gradient_from_its_default():
+    module = WPE(2, 1, learnable=["floor"])
+    module(spectrogram(2, 3, 50).cfloat()).abs().sum().backward()
+    assert all(parameter.grad.any() for parameter in module.parameters())
+
+
+@backends
+def test_the_segment_filters_weights_match_the_reference(backend):
+    x, mask = spectrogram(1, 3, 4, 30), torch.rand(1, 4, 30).double()
+    scms = torch.cat([sums.scm_sum(x, one, backend) for one in (mask, 1 - mask)], 1)
+    loading, mu = (mask.new_full((1, 4, 1), value) for value in (1e-3, 4.0))
+    found = sums.guided_weights(scms, torch.arange(3)[None], loading, mu, backend)
+    plain = [
+        np.einsum("mft,nft->fmn", x[0] * one, x[0].conj().resolve_conj())[:, None]
+        for one in (mask, 1 - mask)
+    ]
+    expected = reference.beamformers.guided_weights(*plain, 4.0, 1e-3)[0][:, 0]
+    assert error(found[0].transpose(0, 1), expected) < 1e-9

@@ -66,7 +66,9 @@ def test_hard_input_at_any_level(name):
     enhancer = Enhancer.from_preset(name, reference_channel=0)
     for label, (waveform, _) in hard_inputs().items():
         assert enhancer(waveform).square().sum() <= 2 * waveform.square().sum(), label
-    waveform = scene(2)["mixture"]
+    waveform, desired = (scene(2)[part] for part in ("mixture", "desired"))
+    before, after = (metrics.si_sdr(x, desired[0]) for x in (waveform[0], enhancer(waveform)))
+    assert after > before + 2
     for scale in (1e-4, 32768.0):
         assert error(enhancer(waveform * scale) / scale, enhancer(waveform)) < 5e-3
 

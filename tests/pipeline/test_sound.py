@@ -17,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("data")
 DATA = Path(os.environ.get("TORCH_BF_DATA", ""))
 RATE, LENGTH = 16000, 8 * 16000
 SPEECH = sorted((DATA / "speech").glob("*.flac"))
+INTACT = {}
 POSITIONS = ("near_AnglA", "near_AnglB", "far_AnglA", "far_AnglB")
 
 
@@ -64,8 +65,12 @@ def mean(measure):
 
 
 def intact(enhance, i, channels=slice(None), part=slice(None)):
+    """What the faulty recordings are held against. It must itself be far better than its input."""
     wet, early, noise = (x[channels] for x in scene(i))
-    return si_sdr(enhance(wet + noise)[part], early[0, part])
+    if (key := (i, repr(channels))) not in INTACT:
+        INTACT[key] = enhance(wet + noise)
+    assert si_sdr(INTACT[key], early[0]) > si_sdr((wet + noise)[0], early[0]) + 1
+    return si_sdr(INTACT[key][part], early[0, part])
 
 
 @pytest.mark.parametrize("hiss", [0, 3e-5])
@@ -143,12 +148,13 @@ def test_noise_that_rises_halfway_is_followed(enhance):
     "edit", [without_pauses, lambda s: without_pauses(s)[RATE : RATE + 4800]], ids=["all", "a word"]
 )
 def test_clean_speech_without_pauses_is_not_harmed(enhance, edit):
-    def loss(i):
-        wet, early, noise = scene(i, snr=25, edit=edit)
+    def loss(i, snr=25):
+        wet, early, noise = scene(i, snr=snr, edit=edit)
         x = wet + noise
         return si_sdr(x[0], early[0]) - si_sdr(enhance(x), early[0])
 
     assert mean(loss) < 1
+    assert loss(0, snr=0) < -0.2, "doing nothing would pass too"
 
 
 def hum(level):

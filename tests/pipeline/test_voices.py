@@ -100,3 +100,36 @@ def test_a_laugh_keeps_its_level():
         x, target = scene(soundfile.read(file)[0], 1, "near_AnglA", 20)
         changes.append(si_sdr(enhanced(x), target) - si_sdr(x[0], target))
     assert min(changes) > -3, np.round(changes)
+
+
+@pytest.mark.parametrize("preset", ["offline", "live"])
+@pytest.mark.parametrize("size", [1e3, -1e9, 3e38])
+def test_a_corrupt_sample_of_any_size_spoils_only_its_moment(preset, size):
+    x = in_hiss(5, 4)
+    intact, x[0, 30000] = enhanced(x, preset), size
+    y = enhanced(x, preset)
+    assert np.abs(y).max() < 2 and si_sdr(y[34000:], intact[34000:]) > 15
+
+
+@pytest.mark.parametrize("gain", [1, -0.5])
+def test_live_enhances_a_mono_recording_saved_as_stereo(gain):
+    x = in_hiss(6, 1)
+    assert si_sdr(enhanced(np.vstack([x, gain * x]), "live"), enhanced(x, "live")) > 15
+
+
+@pytest.mark.parametrize("preset", ["offline", "live"])
+def test_a_held_note_is_kept_from_the_talkers_seat_alone(preset, monkeypatch):
+    """Under a network that lets the speech through, and nothing after it."""
+
+    def gated(self, y, removed, state=None):
+        frames = (state or 0) + torch.arange(y.shape[-1])
+        return y * (frames < 450), int(frames[-1]) + 1
+
+    monkeypatch.setattr(torch_bf.PostFilterNetwork, "forward", gated)
+    voice, time = speech(2)[: 3 * RATE], np.arange(RATE) / RATE
+    note = sum(np.sin(2 * np.pi * 220 * n * time) / n for n in range(1, 16)) * voice.std()
+    x, kept = scene(voice, 1, "near_AnglA", 20, tail=2.5)[0], []
+    for seat in ("near_AnglA", "far_AnglB"):
+        image, target = heard(np.pad(note, (5 * RATE, RATE // 2)), 1, seat)
+        kept.append(level(enhanced(x + image, preset)[5 * RATE :], target[5 * RATE :]))
+    assert kept[0] > -3 and kept[1] < -12, kept

@@ -61,6 +61,14 @@ def arguments(config, name, *more):
     ]
 
 
+def run_ranks(line):
+    """Forked ranks share one import of torch and Lightning."""
+    line = [*COMMAND, *line, "--trainer.strategy=ddp_fork"]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stderr
+
+
 def learned_beta(config, name):
     return Enhancer.load(config.parent / name / "enhancer.safetensors").beamformer.beta.item()
 
@@ -85,9 +93,7 @@ def test_a_resumed_run_equals_an_unbroken_one(config):
 
 
 def test_two_processes_equal_one_with_twice_the_batch(config):
-    subprocess.run(
-        [*COMMAND, *arguments(config, "two", "--trainer.devices", 2)], check=True, timeout=300
-    )
+    run_ranks(arguments(config, "two", "--trainer.devices", 2))
     assert learned_beta(config, "two") == pytest.approx(
         fit(config, "one", "--data.batch_size", 4), abs=1e-5
     )
@@ -97,14 +103,21 @@ def test_validation_is_the_same_on_any_number_of_processes(config):
     def untrained_loss(processes):
         more = ("--trainer.devices", processes, "--trainer.max_epochs", 1, "--data.validation", 0.5)
         line = arguments(config, str(processes), *more, "--model.learning_rate", 0)
-        subprocess.run([*COMMAND, *line], check=True, timeout=300) if processes > 1 else main(line)
-        return torch.load(config.parent / str(processes) / "last.ckpt")["callbacks"]["ExportBest"][
-            "best"
-        ]
+        run_ranks(line) if processes > 1 else main(line)
+        checkpoint = torch.load(config.parent / str(processes) / "last.ckpt")
+        return checkpoint["callbacks"]["ExportBest"]["best"]
 
-    assert [untrained_loss(2), untrained_loss(3)] == pytest.approx(
-        [untrained_loss(1)] * 2, abs=1e-4
-    )
+    assert untrained_loss(3) == pytest.approx(untrained_loss(1), abs=1e-4)  # 5 pairs, in 3 shares.
+
+
+def test_prepared_scenes_are_made_once_for_two_processes(tmp_path):
+    line = ["fit", "post-filter", "-o", tmp_path / "run", "--data.prepared", tmp_path / "scenes"]
+    line += ["--data.scenes.count=4", "--data.scenes.rooms=1", "--data.scenes.t60=[0.2,0.2]"]
+    line += ["--data.scenes.seconds=0.5", "--data.scenes.arrays=line:3:0.1", "--data.prepare=live"]
+    line += ["--data.prepare_workers=0", "--trainer.max_epochs=1", "--trainer.devices=2"]
+    said = run_ranks([*map(str, line), "--trainer.accelerator=cpu", "--trainer.precision=32"])
+    assert said.count("Preparing: 100%") == len([*(tmp_path / "scenes").iterdir()]) == 2
+    assert (tmp_path / "run/network.safetensors").is_file()
 
 
 def test_a_second_run_keeps_the_first_and_says_how_to_use_its_own(config, capsys):
@@ -131,7 +144,7 @@ def test_a_bad_batch_on_one_process_does_not_hang_the_other(config):
     write_noise(cut, 2, format="FLAC", subtype="PCM_16")
     cut.write_bytes(cut.read_bytes()[:20000])
     more = ("--trainer.devices", 2, "--data.batch_size", 1)
-    subprocess.run([*COMMAND, *arguments(config, "two", *more)], check=True, timeout=300)
+    run_ranks(arguments(config, "two", *more))
     assert 0.4 < learned_beta(config, "two") < 0.8
 
 
@@ -159,20 +172,24 @@ def test_mistakes_are_named_before_training(config, capsys):
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem
 )
-def test_shipped_configs_run(path, tmp_path):
+def test_shipped_configs_learn(path, tmp_path, request):
     short = ["--trainer.max_epochs=1", "--data.scenes.count=1", "--data.scenes.rmnr=[10]"]
     short += ["--data.scenes.rooms=1", "--data.scenes.t60=[0.2,0.2]", "--data.scenes.seconds=1.5"]
     short += ["--data.scenes.arrays=line:3:0.1", "--data.prepare_workers=0", "--trainer.devices=1"]
-    assert (
-        main(["fit", "--config", str(path), f"--trainer.default_root_dir={tmp_path}", *short]) == 0
-    )
-    assert any(p.any() for p in Enhancer.load(tmp_path / "enhancer.safetensors").parameters())
+    if "recogniser" in path.read_text():
+        short.append(f"--model.recogniser={request.getfixturevalue('untrained_whisper')}")
+    assert main(["fit", f"--config={path}", f"--trainer.default_root_dir={tmp_path}", *short]) == 0
+    (optimizer,) = torch.load(tmp_path / "last.ckpt")["optimizer_states"]
+    assert any(state["exp_avg"].any() for state in optimizer["state"].values()), "no gradient"
+    waveform = write_noise(tmp_path / "a.wav")
+    assert Enhancer.load(tmp_path / "enhancer.safetensors")(waveform).isfinite().all()
 
 
 @pytest.mark.parametrize("name", losses.NAMES)
 @pytest.mark.parametrize("noise", ["recording", "auto", "online"])
-def test_silence_and_tones_leave_losses_finite(name, noise):
-    task = EnhancementTask(Enhancer(ModPMWF(learnable=("beta", "gamma"))), {name: 1.0}, (noise,))
+def test_silence_and_tones_leave_losses_finite(name, noise, untrained_whisper):
+    enhancer = Enhancer(ModPMWF(learnable=("beta", "gamma")))
+    task = EnhancementTask(enhancer, {name: 1.0}, (noise,), recogniser=untrained_whisper)
     signals = [
         torch.zeros(3, 4000),
         torch.sin(torch.arange(5000) * 0.3).expand(3, -1),

@@ -69,7 +69,9 @@ class Observations:
                 yield f"channel {channel} was {abs(late) / self.rate:.3f} s {side}, and was aligned"
             if distance:
                 yield f"channel {channel} is a copy of channel {channel - distance}"
-            elif lost - abs(late) / self.rate >= min(LEAST_NOTED_SECONDS, seconds / 2):
+            elif not late and lost >= min(
+                LEAST_NOTED_SECONDS, seconds / 2
+            ):  # Aligning leaves gaps.
                 yield f"channel {channel} is dead or broken, and was left out for {lost:.1f} s"
         if self.reference is None:
             return

@@ -95,7 +95,7 @@ class Worker:
             return 0  # Its stages fill the cores with one file, and padding would be waste.
         if self.settings.batch_seconds is not None or self.device.type != "cuda":
             return self.settings.batch_seconds or CPU_BATCH_SECONDS
-        needed = memory.bytes_per_instant(channels, self._route(rate).causal)
+        needed = memory.bytes_per_instant(channels, self.settings.choice.at(rate).causal)
         return memory.usable_bytes(self.device) / needed / rate
 
     def _stacked_samples(self, channels: int, rate: int) -> int:
@@ -207,7 +207,9 @@ class Worker:
         (channels, rate, frames), seen = self._shape(task), Observations()
         route, size = self._route(rate), size or self._chunk_frames(task)
         block = min(frames, route.block_samples(channels) // shrink)
-        stacked = min(self._stacked_samples(channels, rate), channels * frames)
+        stacked = min(self._stacked_samples(channels, rate), 2 * channels * frames) * (
+            frames > block
+        )
         if shrink > 1:
             seen.remarks.append(f"memory was short, so it ran in blocks of {block / rate:.1f} s")
 

@@ -1,5 +1,6 @@
 """The demo: a scene made from the package's own clips, enhanced with no knowledge of it."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +15,25 @@ from torch_bf.simulation import rooms, scenes
 CONFIG = scenes.SceneConfig(
     seconds=7.0, lead=(1.0,), turns=1.0, noises=("coloured",), noise_seconds=0.1, seed=4
 )
-RMNR = 3.0
+MEETING = replace(CONFIG, turns=0.0, utterances=4, overlap=0.25)
+ARRAY, RMNR, MEETING_RMNR = "circle:6:0.1", 3.0, 15.0
+
+
+def demo_room() -> rooms.Room:
+    return rooms.modelled_room(np.random.default_rng(0), ARRAY, 0.3, 2, CONFIG.sample_rate)
 
 
 def run_demo(folder: Path, preset: str) -> str:
-    rate = CONFIG.sample_rate
-    room = rooms.modelled_room(np.random.default_rng(0), "circle:6:0.1", 0.3, 2, rate)
+    rate, room = CONFIG.sample_rate, demo_room()
     signals = {
         n: torch.from_numpy(s) for n, s in scenes.make_scene(CONFIG, 0, room).mix(RMNR).items()
     }
     enhancer = Enhancer.from_preset(preset, rate, reference_channel=0)
     with torch.no_grad():
         before, after = signals["mixture"].numpy(), enhancer(signals["mixture"])[None].numpy()
-    for name, audio in (("array", before), ("before", before[:1]), ("after", after[:1])):
+    meeting = scenes.make_scene(MEETING, 0, room).mix(MEETING_RMNR)["mixture"]
+    files = {"array": before, "before": before[:1], "after": after[:1], "meeting": meeting}
+    for name, audio in files.items():
         write_audio(folder / f"{name}.wav", [audio], rate, audio.shape, "PCM_16")
     panels = {"Before: one microphone": before[0], f"After: the {preset} preset": after[0]}
     figures.spectrograms(panels, rate).savefig(folder / "spectrograms.png")
@@ -35,7 +42,8 @@ def run_demo(folder: Path, preset: str) -> str:
         for audio in (before, after)
     )
     return (
-        f"The speech now stands {second - first:.1f} dB further above the noise and echo: "
+        f"The speech now stands {second - first:.1f} dB further above the noise and reverberation: "
         f"{second:.1f} dB, from {first:.1f} dB at one microphone.\n"
-        f"Wrote before.wav, after.wav, array.wav and spectrograms.png in {folder}"
+        f"Wrote before.wav, after.wav, array.wav and spectrograms.png in {folder}, and a "
+        f"conversation to try this on: torch-bf separate {folder / 'meeting.wav'} -o tracks"
     )

@@ -90,7 +90,7 @@ def _stepped(
         if not all(map(torch.allclose, flat(*examples), later)):  # None is not a state of zeros.
             found = [*map(graph.at_first, graph.traced(flat, examples, inputs, network), found)]
     except (RuntimeError, TypeError) as error:
-        cause = str(error.__cause__ or error).strip().splitlines()[0]
+        cause = str(error.__cause__ or error).strip().splitlines()[0].partition(". See")[0]
         raise ValueError(f"{name} cannot be exported: {cause}") from error
     for (_, keep), value in zip(states, found[len(outputs) :], strict=True):
         keep(value)
@@ -106,14 +106,14 @@ def _like(real: Tensor, like: Tensor) -> Tensor:
 
 
 def _spectrogram(frame: Tensor) -> Tensor:
-    return torch.complex(frame[:, 0, :, None], frame[:, 1, :, None])
+    return torch.complex(frame[..., 0, :, None], frame[..., 1, :, None])
 
 
 def _beamform(graph: GraphBuilder, stage: Beamforming, x: str, like: Tensor, call: Call) -> str:
     arguments, changing, estimator = dict[str, Any](), dict[str, str](), stage.estimator
 
     def step(state: Any, frame: Tensor) -> tuple[list[Tensor], Any]:
-        found, state = estimator(_spectrogram(frame)[None], state)  # type: ignore[misc]
+        found, state = estimator(_spectrogram(frame[None]), state)  # type: ignore[misc]
         if given := [name for name in found if name.endswith("_scm")]:
             raise TypeError(f"it gives {given[0]}, and only masks and settings can change")
         planes = [torch.as_tensor(plane).expand(1, *like.shape[1:]) for plane in found.values()]

@@ -13,7 +13,7 @@ from torch_bf.ops import recycling, whole
 from torch_bf.precision import product
 
 # A smaller floor would let a weight times a signal's square overflow.
-LEAST_FLOOR = 1e-12
+LEAST_FLOOR, IDLE_FLOOR = 1e-12, 1e-9
 
 
 class Taps(NamedTuple):
@@ -35,7 +35,10 @@ def inverse_power(power: Tensor, heard: Tensor, floor: Tensor) -> Tensor:
     power = torch.where(heard, power, 0)
     peak = power.amax(-1, keepdim=True)
     usable = peak > 1 / whole.huge(power.dtype)
-    return heard / torch.maximum(power / torch.where(usable, peak, 1), floor)
+    power = power / torch.where(usable, peak, 1)
+    if floor.requires_grad:  # Too low to bind, it learns as if it were added, and so can rise.
+        power = power + (floor - floor.detach()) * (floor < IDLE_FLOOR)
+    return heard / torch.maximum(power, floor)
 
 
 def _shifted(x: Tensor, frames: Tensor | None) -> Tensor:

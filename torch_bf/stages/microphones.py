@@ -26,7 +26,7 @@ DEAD_DB = 25.0
 FLAT_SHARE, LIVELY = 0.15, 3.0
 # Unrelated signals reach a coherence of about 1 / frames.
 COHERENCE_FRAMES, COHERENT = 25, 0.3
-MUTED_DB = 30.0
+MUTED_DB, CLICK_SPREAD_DB = 30.0, 1.5
 # The first working microphone stays the reference unless another is this much better.
 BETTER_DB = 3.0
 
@@ -221,10 +221,12 @@ def with_copies(audio: Tensor, taps: Any) -> Tensor:
 def stand_ins(power: Tensor) -> Tensor:
     """For powers ``(batch, channel, time, freq)``, the channel to use in place of each.
 
-    A frame's spectrum is enough to tell a dead or humming microphone, so this needs no memory.
+    A frame's spectrum tells a dead, humming or corrupt microphone, so this needs no memory.
     """
     channels = power.shape[1]
-    level = (power[..., :LOW_BINS] + TINY).log10().mean(-1) * 10
+    levels = (power[..., :LOW_BINS] + TINY).log10()
+    # One corrupt sample has a flat spectrum. That of any sound varies by several dB.
+    level = torch.where(levels.std(-1) < CLICK_SPREAD_DB / 10, -300, levels.mean(-1) * 10)
     ranked = level.topk((channels + 1) // 2, 1)[0]
     dead = level < torch.maximum(ranked[:, -1:] - DEAD_DB, ranked[:, :1] - 1.5 * DEAD_DB)
     index = torch.arange(channels, device=power.device)[:, None]

@@ -39,7 +39,8 @@ def _running_sums(phases: Tensor, sizes: Tensor, state: Any) -> tuple[Tensor, An
     place, and the most that this could be."""
     energies = sizes.square().sum(-1, keepdim=True) + TINY
     (kept, removed, taken), pairs = energies.split(1, 1), phases.shape[2]
-    weights = (sizes[:, :1, :, BINS] * (kept * pairs).rsqrt())[..., None, :]
+    band = sizes[:, :1, :, None, BINS]
+    weights = band * (pairs * band.square().sum(-1, keepdim=True) + TINY**0.5).rsqrt()
     signature = (phases[:, None] * weights[..., None]).flatten(3)
     # A talker is whoever both the filter and the network let through.
     doubt = removed.add(taken, alpha=8)

@@ -28,8 +28,10 @@ def starting_point(
     enhancer = choice.at(sample_rate).train().requires_grad_()
     if enhancer.reference_channel == "auto":
         enhancer.reference_channel = 0
+    # A beamformer's default tracker is not saved with it, so it must stay as it is.
+    unsaved = [m.tracker for m in enhancer.modules() if getattr(m, "_shares_alpha", False)]
     for module in enhancer.modules():
-        if isinstance(module, Configurable):
+        if isinstance(module, Configurable) and module not in unsaved:
             module.learn_all()
     return enhancer
 

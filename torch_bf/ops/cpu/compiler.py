@@ -21,6 +21,14 @@ logger = logging.getLogger("torch_bf")
 
 # Beyond this many operations, register allocation takes longer than it can pay back.
 OPTIMISED_OPERATIONS = 50_000
+_SOURCES = (
+    "recursion.py",
+    "packing.py",
+    "recursions/*.py",
+    "fused/*.py",
+    "cpu/co*.py",
+    "cpu/loops.py",
+)
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _engines: list[llvm.ExecutionEngine] = []  # They own the code, so they live as long as the process.
 
@@ -56,7 +64,7 @@ def _machine(optimise: bool) -> llvm.TargetMachine:
 def _generator_digest() -> str:
     """Changes with any source file that could change a kernel."""
     digest = hashlib.sha256(f"{llvmlite.__version__}{_host()}".encode())
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+    for path in sorted(path for name in _SOURCES for path in Path(__file__).parents[1].glob(name)):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 

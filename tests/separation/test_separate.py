@@ -1,0 +1,126 @@
+"""Talkers counted, timed and separated with nothing told."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+import torch_bf
+from tests.commands import command, enhance, outputs
+from tests.helpers import error, read, spectrogram
+from torch_bf import metrics, reference
+from torch_bf.ops import clustering, places
+from torch_bf.presets import Meeting
+
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
+RATE = 16000
+
+
+def saved(waveform, name="m.wav"):
+    soundfile.write(name, waveform.T, RATE, "FLOAT")
+    return name
+
+
+def separate(*arguments):
+    return command("separate", "-q", *arguments)
+
+
+def assert_turns(found, expected):
+    assert [turn[0] for turn in found] == [turn[0] for turn in expected]
+    assert np.abs(np.subtract(found, expected)).max() < 0.4
+
+
+def test_two_talkers_get_a_clean_track_each(conversation, device):
+    x, voices = conversation.mixture[::2], conversation.voices
+    tracks, turns = torch_bf.separate(x.to(device), RATE)
+    assert_turns(turns, conversation.turns)
+    assert (metrics.si_sdr(tracks.cpu(), voices) > metrics.si_sdr(x[0], voices) + 8).all()
+    assert not tracks[1, : 4 * RATE].any()
+
+
+def test_labels_hold_across_stretches_and_silence(conversation):
+    x = conversation.mixture[::2]
+    later = torch.cat([x[:, : 10 * RATE], x[:, :RATE].tile(14), x[:, 14 * RATE :]], -1)
+    turns = torch_bf.separate(later, RATE, settings=Meeting(stretch_seconds=8))[1]
+    assert [turn[0] for turn in turns if turn[1] > 23] == [1] and turns[0][0] == 0
+    assert {turn[0] for turn in turns} == {0, 1}
+
+
+def test_a_device_that_starts_late_is_moved_back_and_named(conversation):
+    x = conversation.mixture[:, : 10 * RATE].clone()
+    x[3:] = x[3:].roll(round(0.7 * RATE), -1)
+    run = separate(saved(x), "-o", "out", "--reference-channel", 0)
+    assert "0.700 s late" in run.said and "dead" not in run.said, run.said
+    track, voice = read("out/m/spk1.wav")[0].float(), conversation.voices[1, : 10 * RATE]
+    assert metrics.si_sdr(track, voice) > metrics.si_sdr(x[0], voice) + 8
+
+
+def test_one_talker_gives_one_track_and_steady_noise_none(conversation):
+    x = conversation.mixture[::2, : round(4.7 * RATE)]
+    assert len(torch_bf.separate(x, RATE)[0]) == 1
+    fan = torch.randn(x.shape[1])
+    noise = torch.stack([fan.roll(n) for n in range(3)]) + 0.05 * torch.randn_like(x)
+    run = separate(saved(0.05 * noise), "-o", "out")
+    assert run.status == 0 and "no speech" in run.said and not outputs()
+
+
+@pytest.mark.parametrize("channels", [[0], [0, 0]], ids=["mono", "mono as stereo"])
+def test_one_microphone_is_refused(conversation, channels):
+    x = conversation.mixture[channels, : 3 * RATE]
+    assert separate(saved(x), "-o", "out").refused("at least 2 microphones")
+    with pytest.raises(ValueError, match="at least 2 microphones"):
+        torch_bf.separate(x, RATE)
+
+
+def test_the_command_writes_tracks_turns_directions_and_a_picture_once(conversation):
+    line = saved(conversation.mixture[:, : 9 * RATE]), "-o", "out", "--array", conversation.array
+    assert separate(*line).status == 0
+    assert [(p.name, soundfile.info(p).duration) for p in outputs()] == [
+        ("spk0.wav", 9),
+        ("spk1.wav", 9),
+    ]
+    assert Path("out/m.png").read_bytes().startswith(b"\x89PNG")
+    sources = json.loads(Path("out/m.json").read_text())["sources"]
+    assert [one["azimuth"] for one in sources] == pytest.approx(conversation.azimuths, abs=4)
+    assert "1 skipped" in separate(*line).said
+
+    assert enhance("m.wav", "--rttm", "out/m.rttm", "-o", "guided").status == 0
+    assert separate("m.wav", "--turns", "-o", "turns").status == 0
+    assert [p.name for p in outputs("turns")] == [p.name for p in outputs("guided")]
+    assert len(Path("turns/cuts.jsonl").read_text().splitlines()) == len(outputs("turns")) > 1
+
+
+def test_a_given_count_and_a_file_of_the_users_are_respected(conversation):
+    name = saved(conversation.mixture[::2, : 9 * RATE])
+    Path("out/m").mkdir(parents=True)
+    Path("out/m/spk0.wav").write_text("mine")
+    assert separate(name, "-o", "out", "--speakers", 1).refused("--overwrite")
+    assert Path("out/m/spk0.wav").read_text() == "mine"
+    assert separate(name, "-o", "out", "--speakers", 1, "--overwrite").status == 0
+    assert [path.name for path in outputs()] == ["spk0.wav"]
+
+
+def test_shared_priors_match_the_reference(device):
+    x, activity = spectrogram(2, 3, 5, 40), (torch.rand(3, 40) > 0.3).double()
+    activity[-1] = 1
+    module = torch_bf.CACGMM(iterations=4, shared_priors=True).double().to(device)
+    for found, item in zip(module(x.to(device), activity.to(device)), x, strict=True):
+        expected = reference.per_bin.shared_cacgmm(item.numpy(), activity.numpy(), iterations=4)
+        assert error(found, expected) < 1e-8
+
+
+def test_measures_of_place_match_the_reference():
+    z, masks, weights = (
+        spectrogram(3, 4, 30),
+        torch.rand(2, 4, 30).double(),
+        torch.rand(4, 30).double(),
+    )
+    z = z / z.norm(dim=0)
+    outer, own = clustering.outer_products(z.transpose(0, 1)), masks.transpose(0, 1)
+    expected = reference.per_bin.place_similarity(z.numpy(), masks.numpy())
+    assert error(places.similarity(places.scms_of(own, outer), own.sum(-1)), expected) < 1e-7
+    expected = reference.per_bin.held_out_fits(z.numpy(), masks.numpy(), weights.numpy(), 4)
+    assert error(places.held_out_fits(own, outer, weights, 4), expected) < 1e-7
