@@ -1,7 +1,7 @@
 """``torch-bf enhance`` end to end: throughput, growth with length and file count, and start-up.
 
-``python benchmarks/corpus.py [files] [plan] [long] [meeting]`` runs the named parts, or all. It
-writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
+``python benchmarks/corpus.py [files] [plan] [long] [meeting] [segments]`` runs those parts, or
+all. It writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
 """
 
 import os
@@ -111,6 +111,34 @@ def meeting(root):
         print(f"A meeting of {minutes} minutes: {seconds:.1f} s, {peak:.0f} MiB")
 
 
+def segments(root):
+    """Ten segments of unequal length in each file, in one process, so that no start-up hides."""
+    import torch_bf
+
+    for suffix in ("wav", "mp3"):
+        seconds = []
+        for files in (1, 6, 60):  # The first fills the kernel cache.
+            folder, rows, rng = (
+                root / f"{suffix}-{files}",
+                ["path,start,end"],
+                np.random.default_rng(0),
+            )
+            folder.mkdir()
+            for n in range(files):
+                soundfile.write(folder / f"{n}.{suffix}", rng.normal(0, 0.1, (30 * RATE, 2)), RATE)
+                rows += [
+                    f"{n}.{suffix},{3 * k}.5,{3 * k + rng.uniform(1, 3):.2f}" for k in range(10)
+                ]
+            (folder / "list.csv").write_text("\n".join(rows))
+            start = time.perf_counter()
+            results = torch_bf.enhance_files(folder / "list.csv", f"{folder}-out", preset="paper")
+            seconds.append(time.perf_counter() - start)
+            assert [result.status for result in results] == ["done"] * 10 * files
+        print(
+            f"{suffix}: {seconds[1]:.2f} s; for tenfold, {seconds[2] / seconds[1]:.1f} times that"
+        )
+
+
 def long(root):
     for minutes in (1, 12, 120):
         source = write(root / "long.wav", 60 * minutes, 8)
@@ -123,6 +151,6 @@ def long(root):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for part in (files, plan, long, meeting):
+        for part in (files, plan, long, meeting, segments):
             if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 part(Path(folder))

@@ -1,15 +1,18 @@
 """``torch_bf.separate`` beside true turns and AuxIVA, on speakers and noises that set nothing.
 
-``python benchmarks/separation.py DATA count|words|clips`` needs ``pyannote.metrics`` and
+``python benchmarks/separation.py DATA count|words|clips|hour`` needs ``pyannote.metrics`` and
 ``meeteval``. ``DATA`` is laid out as for the tests. ``tune`` is ``count`` on the training speakers.
 """
 
 import sys
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import soundfile
 import torch
+from corpus import measure
 
 import torch_bf
 from torch_bf.evaluation import words
@@ -137,6 +140,32 @@ def word_errors(cases, systems):
         )
 
 
+def hour(data):
+    """One conversation over and over, through the command. In the hour, ten minutes are silent."""
+    from pyannote.database.util import load_rttm
+    from pyannote.metrics.diarization import DiarizationErrorRate
+
+    scene, x = next(scenes(data, 2, talkers=(3,), microphones=(4,)))
+    room = x[:, : RATE // 2].tile(1 + x.shape[1] // (RATE // 2))[:, : x.shape[1]]
+    with tempfile.TemporaryDirectory() as folder:
+        for minutes in (6, 60):
+            path, truth = Path(folder, "m.wav"), []
+            with soundfile.SoundFile(path, "w", RATE, len(x), "FLOAT") as file:
+                while (at := file.frames / RATE) < 60 * minutes:
+                    is_silent = 1200 < at < 1800
+                    file.write((room if is_silent else x).T.numpy())
+                    truth += [(w, at + a, at + b) for w, a, b in true_turns(scene) if not is_silent]
+            seconds, peak = measure(
+                "-m", "torch_bf", "separate", path, "-o", Path(folder, "out"), "-q"
+            )
+            found = load_rttm(Path(folder, "out/m.rttm"))["m"]
+            parts = DiarizationErrorRate()(annotation(truth), found, detailed=True)
+            print(
+                f"{minutes} minutes: {seconds:.0f} s, {peak:.0f} MiB, {len(found.labels())} of 3 "
+                f"labels, confusion {parts['confusion'] / parts['total']:.1%}"
+            )
+
+
 @torch.no_grad()
 def main(data, mode):
     blind = {
@@ -145,6 +174,8 @@ def main(data, mode):
     }
     if mode == "words":
         word_errors(scenes(data, 12), blind | {"WPE and AuxIVA": auxiva})
+    elif mode == "hour":
+        hour(data)
     elif mode == "clips":
         offline = torch_bf.Enhancer.from_preset("offline", reference_channel=0)
         clips = scenes(data, 24, talkers=(2,), utterances=2, seconds=8, overlap=0.4, seed=52)

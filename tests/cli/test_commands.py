@@ -8,6 +8,7 @@ import torch
 
 from tests.helpers import COMMAND, error, read, write_noise
 from torch_bf import Enhancer, ModPMWF
+from torch_bf.benchmarking.trials import Trials
 from torch_bf.cli import configs, main, options
 from torch_bf.ops.cpu import launch
 from torch_bf.presets import curves
@@ -106,7 +107,9 @@ def test_real_recordings_lose_more_noise_than_speech(data, tmp_path, caplog):
 
 def test_doctor_passes_and_notices_a_wrong_kernel(capsys, monkeypatch):
     assert run("doctor", "-c", 3) == 0
-    assert "hybrid, blind: presence on numba; hybrid_mwf on numba" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert "hybrid, blind: presence on numba; hybrid_mwf on numba" in said
+    assert said.count("ok, a gain of") == 4
     forward = launch.forward
 
     def wrong(*arguments):
@@ -115,8 +118,9 @@ def test_doctor_passes_and_notices_a_wrong_kernel(capsys, monkeypatch):
         return state
 
     monkeypatch.setattr(launch, "forward", wrong)
+    monkeypatch.setattr(Trials, "on", lambda *_: {"a preset that does nothing": lambda: 0.0})
     assert run("doctor", "-c", 3) == 1
-    assert "Mod-PMWF: MISMATCH" in capsys.readouterr().out
+    assert "Mod-PMWF: MISMATCH" in (said := capsys.readouterr().out) and "TOO LITTLE" in said
 
 
 @pytest.mark.parametrize("words", [["a", "5"], ["a,5"], ["[a, 5]"], ['["a",5]'], ["[a,", "5]"]])

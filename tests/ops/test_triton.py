@@ -13,6 +13,7 @@ from tests.ops.calls import OPS, operands
 
 pytest.importorskip("triton")
 from benchmarks import cuda_counts
+from torch_bf.corpus import memory
 from torch_bf.ops import dispatch
 from torch_bf.ops.cuda import codegen, launch, resources
 from torch_bf.ops.fused.program import Kernel
@@ -81,9 +82,11 @@ def test_a_complex_number_is_one_access_and_the_tracker_reads_ahead():
 
 def test_operation_counts():
     assert cuda_counts.mod_pmwf()["operations"] <= 25
-    for preset in ("tuned", "offline"):
-        few, many = (cuda_counts.batch(preset, files) for files in (2, 17))
-        assert few == many and not many["blocking copies"]
+    for preset, seconds in (("tuned", 3), ("live", 3), ("offline", 21)):
+        few, many = (cuda_counts.batch(preset, files, seconds, 4) for files in (2, 5))
+        assert few["operations"] == many["operations"] and not many["blocking copies"]
+        assumed = memory.bytes_per_instant(4, preset != "offline") * 5 * seconds * 16000
+        assert 0.1 * assumed < many["peak bytes"] < assumed
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_bf import __version__, functional, reference
 from torch_bf.benchmarking import timing
+from torch_bf.benchmarking.trials import Trials
 from torch_bf.files.limits import check_limits
 from torch_bf.modules import CACGMM, WPE, ModPMWF
 from torch_bf.modules.guided import GuidedMWF
@@ -23,7 +24,7 @@ from torch_bf.ops.cpu.caching import cache_folder
 from torch_bf.presets import curves
 
 PACKAGES = ("torch", "triton", "numba", "llvmlite", "numpy", "soundfile", "av", "pytorch-lightning")
-TOLERANCE = 5e-3
+TOLERANCE, LEAST_GAIN_DB = 5e-3, 2.0
 BINS, FRAMES, CHECKED_BINS = 161, 400, 3
 # What to run, and what the first bins of its output should be.
 Check = tuple[Callable[[], Tensor], Callable[[], Any]]
@@ -65,7 +66,7 @@ def _backends(x: Tensor) -> Iterator[str]:
         for source, given in sources.items():
             recursions = module.to(x.device).bind(x, **given).recursions
             yield f"{name}, {source}: " + "; ".join(_why(r.name, r.options, x) for r in recursions)
-    own = "numba, and torch for gradients" if x.is_cpu else "torch, as matrix products"
+    own = "numba, and matrix products for gradients" if x.is_cpu else "torch, as matrix products"
     yield f"WPE and cACGMM: {own}"
 
 
@@ -115,8 +116,17 @@ def _verdict(check: Check, device: torch.device) -> tuple[bool, str]:
     return right, f"{'ok' if right else 'MISMATCH'}, error {error_size:.1e}, {1e3 * seconds:.1f} ms"
 
 
+def _trial(run: Callable[[], Tensor], device: torch.device) -> tuple[bool, str]:
+    try:
+        gain, seconds = float(run()), timing.elapsed(run, device)
+    except Exception as error:
+        return False, f"FAILED, {type(error).__name__}: {error}"
+    right = gain > LEAST_GAIN_DB
+    return right, f"{'ok' if right else 'TOO LITTLE'}, a gain of {gain:.1f} dB, {seconds:.2f} s"
+
+
 def examine(channels: int, say: Callable[[str], object]) -> bool:
-    """Whether every result agrees with the float64 reference."""
+    """Whether every result agrees with the float64 reference, and every preset helps."""
     check_limits(channels, 16000)
     say(", ".join([f"torch_bf {__version__}", *map(_version, PACKAGES)]))
     say(", ".join(f"{key}: {value}" for key, value in timing.hardware().items()))
@@ -129,6 +139,7 @@ def examine(channels: int, say: Callable[[str], object]) -> bool:
         say("mps: present; the commands use the CPU in its place, and it is not checked")
     noise = torch.randn(channels, FRAMES, BINS, dtype=torch.complex64, generator=torch.Generator())
     x, sound = (noise + 2 * noise[:1] * (torch.arange(FRAMES)[:, None] > FRAMES // 2)).mT, True
+    trials = Trials(channels)
     for device in (torch.device("cpu"), *devices):
         name = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
         say(f"\n{device}{name}, {channels} microphones. Backends:")
@@ -137,6 +148,11 @@ def examine(channels: int, say: Callable[[str], object]) -> bool:
         say(f"Against the reference, and the time for {FRAMES} frames of {BINS} bins:")
         for title, check in _checks(x.to(device)).items():
             right, text = _verdict(check, device)
+            say(f"  {title}: {text}")
+            sound &= right
+        say("From end to end, on a noisy conversation:")
+        for title, run in trials.on(device).items():
+            right, text = _trial(run, device)
             say(f"  {title}: {text}")
             sound &= right
     say("\nAll results agree." if sound else "\nSome results are wrong. Please report this text.")

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_bf.benchmarking import timing
 from torch_bf.benchmarking.contests import RATE, Size
 from torch_bf.benchmarking.timing import Contestant
-from torch_bf.corpus.enhance import enhance_files
+from torch_bf.corpus.enhance import enhance_files, separate_files
 from torch_bf.enhancer import Enhancer
 from torch_bf.files.turns import Turn, rttm_line
 from torch_bf.files.writing import write_audio
@@ -32,7 +32,7 @@ def _installed(*packages: str) -> bool:
 
 
 class Pipelines:
-    """nara_wpe and ONNX Runtime take part where they are installed, on the CPU."""
+    """nara_wpe, pb_bss and ONNX Runtime take part where they are installed, on the CPU."""
 
     def __init__(self, size: Size, device: torch.device) -> None:
         self.size, self.device, self._folder = size, device, tempfile.TemporaryDirectory()
@@ -63,6 +63,29 @@ class Pipelines:
         bins = np.ascontiguousarray(x.cpu().numpy().swapaxes(0, 1))
         return {"nara_wpe": Contestant(lambda: wpe(bins, 10, delay, 3), seconds, None)}
 
+    def _pb_bss(self) -> dict[str, Contestant]:
+        """The same job from the usual parts: WPE, a cACGMM of two classes, and Souden's MVDR."""
+        if not _installed("nara_wpe", "pb_bss"):
+            return {}
+        from nara_wpe import utils, wpe
+        from pb_bss import distribution, extraction, permutation_alignment
+
+        def enhance(waveform: np.ndarray) -> np.ndarray:
+            x = wpe.wpe(utils.stft(waveform, 512, 128).transpose(2, 0, 1), 10, 3, 3)
+            trainer, frames = distribution.CACGMMTrainer(), x.swapaxes(1, 2)
+            masks = trainer.fit(frames, num_classes=2, iterations=20).predict(frames)
+            align = permutation_alignment.DHTVPermutationAlignment.from_stft_size(512)
+            scms = [
+                extraction.get_power_spectral_density_matrix(x, m)
+                for m in align(masks.swapaxes(0, 1))
+            ]
+            weights = extraction.get_mvdr_vector_souden(*scms, ref_channel=0)
+            return np.asarray(
+                utils.istft(extraction.apply_beamforming_vector(weights, x).T, 512, 128)
+            )
+
+        return {"nara_wpe, pb_bss": self._entry(enhance, self.waveform.cpu().numpy())}
+
     def offline(self) -> dict[str, Contestant]:
         """WPE has 10 taps, delay 3 and 3 iterations, on a complex64 512-point STFT with hop 128."""
         plain = self._preset("offline", reference_channel="auto", network=False)
@@ -73,6 +96,7 @@ class Pipelines:
             ),
             "offline, no network": self._entry(plain, self.waveform),
             **self._nara_wpe(self.x, 3, self.size.seconds),
+            **self._pb_bss(),
         }
 
     def noise(self) -> dict[str, Contestant]:
@@ -91,14 +115,17 @@ class Pipelines:
         ]
         (folder / "a.rttm").write_text("\n".join(map(rttm_line, turns)))
 
-        def separate() -> None:
-            options: Any = {"rttm": folder / "a.rttm", "device": self.device}
-            results = enhance_files(folder / "a.wav", tempfile.mkdtemp(dir=folder), **options)
+        def run(job: Any, **options: Any) -> None:
+            results = job(
+                folder / "a.wav", tempfile.mkdtemp(dir=folder), device=self.device, **options
+            )
             if failed := [result.cause for result in results if result.status != "done"]:
                 raise ValueError(f"a turn failed: {failed[0]}")
 
         rival = self._nara_wpe(STFT(RATE, 1024, 256)(mixture), 2, seconds)
-        return {"turns": Contestant(separate, seconds, None), **rival}
+        guided = Contestant(lambda: run(enhance_files, rttm=folder / "a.rttm"), seconds, None)
+        blind = Contestant(lambda: run(separate_files), seconds, None)
+        return {"turns": guided, "separate": blind, **rival}
 
     def _exported(self, enhancer: Enhancer) -> Any:
         import onnxruntime

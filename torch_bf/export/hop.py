@@ -139,7 +139,7 @@ def _phase_differences(frame: Tensor) -> Tensor:
     frame = frame[voice_guard.spread_channels(len(frame)), :, voice_guard.BINS]
     frame = frame / frame.norm(dim=1, keepdim=True).clamp(min=1e-18)
     (a, b), (c, d) = frame.unbind(1), frame.roll(1, 0).unbind(1)
-    return torch.stack([a * c + b * d, b * c - a * d], -1)[None, None]
+    return torch.stack([a * c + b * d, b * c - a * d])[None, None]
 
 
 def _post_filter(

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_bf.ops.portable import scan
 from torch_bf.ops.whole import ramp
 
-BINS, MOST_PAIRS = slice(10, 80), 4  # 500 Hz to 4 kHz, where phase tells direction.
+BINS, MOST_PAIRS = slice(10, 80, 2), 4  # 500 Hz to 4 kHz, where phase tells direction.
 # Per 10 ms: of the energies, and of the talker's place while they speak.
 FORGETTING, PLACE_FORGETTING = 0.85, 0.99
 # The network may take this share of the energy that the filter removed.
@@ -29,26 +29,25 @@ def spread_channels(channels: int) -> slice:
 
 
 def phase_differences(x: Tensor) -> Tensor:
-    """``(batch, time, pair, freq, 2)`` of unit size, from ``(batch, channel, freq, time)``."""
+    """``(batch, time, 2, pair, freq)`` of unit size, from ``(batch, channel, freq, time)``."""
     x = x.permute(0, 3, 1, 2)[:, :, spread_channels(x.shape[1]), BINS].sgn()
-    return torch.view_as_real(x * x.roll(1, 2).conj())
+    return torch.view_as_real(x * x.roll(1, 2).conj()).movedim(-1, 2).contiguous()
 
 
-def _running_sums(phases: Tensor, sizes: Tensor, state: Any) -> tuple[Tensor, Any]:
+def _running_sums(
+    signature: Tensor, weights: Tensor, energies: Tensor, state: Any
+) -> tuple[Tensor, Any]:
     """``(batch, 1, time, 4)``: the energies removed and taken, the agreement with the talker's
     place, and the most that this could be."""
-    energies = sizes.square().sum(-1, keepdim=True) + TINY
-    (kept, removed, taken), pairs = energies.split(1, 1), phases.shape[2]
-    band = sizes[:, :1, :, None, BINS]
-    weights = band * (pairs * band.square().sum(-1, keepdim=True) + TINY**0.5).rsqrt()
-    signature = (phases[:, None] * weights[..., None]).flatten(3)
+    kept, removed, taken = energies.split(1, 1)
     # A talker is whoever both the filter and the network let through.
     doubt = removed.add(taken, alpha=8)
     rate = (1 - PLACE_FORGETTING) * (1 - doubt / torch.maximum(doubt, kept))
     place, sums = state or (0 * signature[:, :, :1], kept.new_zeros(len(kept), 1, 1, 4))
     place = scan(1 - rate, rate * signature, place)
-    most = (place.unflatten(-1, phases.shape[2:]).norm(dim=-1) * weights).flatten(3)
-    likeness = torch.stack([(place * signature).sum(-1), most.sum(-1)], -1) + PRIOR_SECONDS / 2
+    real, imaginary = place.square().unflatten(-1, (2, -1, weights.shape[-1])).unbind(-3)
+    most = ((real + imaginary + TINY).sqrt() * weights).sum((-2, -1))
+    likeness = torch.stack([(place * signature).sum(-1), most], -1) + PRIOR_SECONDS / 2
     now = torch.cat([removed, taken, likeness * kept], -1)
     sums = scan(torch.full_like(kept[:1], FORGETTING), now, sums)
     return sums, (place[:, :, -1:], sums[:, :, -1:])
@@ -60,9 +59,12 @@ def allowed_share(phases: Tensor, sizes: Tensor, state: Any, causal: bool) -> tu
     ``sizes``, ``(batch, 3, time, freq)``, has the magnitudes of the filter's output, of what the
     filter removed, and of what the network took.
     """
-    sums, state = _running_sums(phases, sizes, state)
+    energies, band = sizes.square().sum(-1, keepdim=True) + TINY, sizes[:, :1, :, None, BINS]
+    weights = band * (phases.shape[3] * band.square().sum(-1, keepdim=True) + TINY**0.5).rsqrt()
+    inputs = (phases[:, None] * weights[:, :, :, None]).flatten(3), weights, energies
+    sums, state = _running_sums(*inputs, state)
     if not causal:
-        sums = sums + _running_sums(phases.flip(1), sizes.flip(2), None)[0].flip(2)
+        sums = sums + _running_sums(*(part.flip(2) for part in inputs), None)[0].flip(2)
     removed, taken, agreement, most = sums.split(1, -1)
     fair = MOST_TAKEN * removed
     excess = 1 - (fair / torch.maximum(fair, taken) + 1e-6).sqrt()
