@@ -42,6 +42,7 @@ def test_simulated_meetings_go_to_enhance_and_to_evaluate(monkeypatch):
         "3 done" in command("enhance", "set/mixture", "--rttm", "set/turns.rttm", "-o", "out").said
     )
     monkeypatch.setattr(words, "recognise", lambda *arguments: "one")
+    monkeypatch.setattr(words, "load", lambda name: None)
     line = ["evaluate", "set", "--recogniser", "any", "--jobs", 1]
     run = command(*line, "--score", "turns", "--method", "turns,turns:error=0.25")
     assert "3 turns, 6 words" in run.said and "| 50.0 |" in run.said

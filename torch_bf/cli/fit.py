@@ -7,10 +7,7 @@ from pathlib import Path
 from torch_bf.cli import configs
 
 DESCRIPTION = """Train an enhancer with Lightning, for example:
-
   torch-bf fit --init live --pairs DIR -o runs/mine
-  torch-bf fit per-frequency --speech DIR -o runs/mine
-
   --init NAME|FILE     tune offline, live, tuned or a saved enhancer from where it stands
   --network MOD:CLASS  with --init, the class of your own network in that file
   --speech DIR         clean speech, to simulate scenes from

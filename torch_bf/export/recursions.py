@@ -47,7 +47,7 @@ class _OnnxFrame(OnnxAlgebra, Frame):
         found = self._quantity(slot, self.graph.constant(_laid_out(value)))
         if slot.kind != "lower":
             return found
-        inverse = torch.linalg.inv_ex(value.cdouble())[0].nan_to_num(0, 0, 0)
+        inverse = torch.linalg.inv_ex(value.to(torch.complex128))[0].nan_to_num(0, 0, 0)
         return Factor(
             **vars(found), inverse=self._quantity(slot, self.graph.constant(_laid_out(inverse)))
         )

@@ -1,12 +1,13 @@
 """Beams toward a direction, for an array whose positions are known."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from torch_bf import directions, functional
 from torch_bf.modules import checks
+from torch_bf.modules.calls import given
 from torch_bf.modules.supervised import PMWF
 
 KINDS = ("delay-and-sum", "superdirective", "mvdr")
@@ -68,15 +69,23 @@ class SteeredBeamformer(nn.Module):
         )
 
     def forward(
-        self, x: Tensor, azimuth: Tensor | float, elevation: Tensor | float = 0.0, **noise: Any
+        self,
+        x: Tensor,
+        azimuth: Tensor | float,
+        elevation: Tensor | float = 0.0,
+        *,
+        noise_scm: Tensor | None = None,
+        noise_mask: Tensor | None = None,
     ) -> Tensor:
         """Filter ``x``, ``(..., channel, freq, time)``, to the same shape or to the reference.
 
         Args:
             azimuth, elevation: In degrees: numbers, or tensors over the leading axes.
-            noise: For ``"mvdr"``, ``noise_scm`` or ``noise_mask``, as for the other beamformers.
+            noise_scm, noise_mask: For ``"mvdr"``, as for the other beamformers.
         """
-        return self.stream(x, None, azimuth, elevation, **noise)[0]
+        return self.stream(x, None, azimuth, elevation, noise_scm=noise_scm, noise_mask=noise_mask)[
+            0
+        ]
 
     def stream(
         self,
@@ -84,9 +93,12 @@ class SteeredBeamformer(nn.Module):
         state: Tensor | None,
         azimuth: Tensor | float,
         elevation: Tensor | float = 0.0,
-        **noise: Any,
+        *,
+        noise_scm: Tensor | None = None,
+        noise_mask: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """A chunk's output and the state for the next. The direction may change between chunks."""
+        noise = given({"noise_scm": noise_scm, "noise_mask": noise_mask})
         checks.check_spectrogram("x", x)
         check_array(self.positions, x.shape[-3])
         positions, hertz = self.positions.to(x.real.dtype), bin_frequencies(x, self.sample_rate)

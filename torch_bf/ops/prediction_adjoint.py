@@ -82,7 +82,7 @@ class _Dereverberation(torch.autograd.Function):
         return y
 
     @staticmethod
-    def backward(ctx: Any, arriving: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, arriving: Tensor) -> tuple[Tensor | None, ...]:
         (*operands, solutions), wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         if torch.is_grad_enabled() or is_transformed():  # Second derivatives come from autograd.
             inputs = [one for one, is_wanted in zip(operands, wanted, strict=True) if is_wanted]

@@ -108,7 +108,7 @@ def online_wpe(
                 covariance = alpha * covariance + np.outer(past[:, t], past[:, t].conj()) / level
                 cross = alpha * cross + np.outer(past[:, t], now[:, t].conj()) / level
                 frames_per_unknown = np.trace(covariance).real / len(past) ** 2
-                excess = 1 - min(1, np.linalg.norm(now[:, t]) / np.linalg.norm(y[:, t]))
+                excess = 1 - np.sqrt(np.minimum(1, _power(now[:, t]) / _power(y[:, t])))
                 y[:, t] *= 1 - np.interp(frames_per_unknown, [1.5, 3], [1, 0]) * excess
             if (t + 1) % interval == 0:
                 filters = _solve(covariance, cross, loading)

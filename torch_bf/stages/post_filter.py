@@ -1,6 +1,6 @@
 """A single-channel network after the spatial filter."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -29,10 +29,9 @@ def restored_share(
     filter removed, and of the network's output.
     """
     before, removed, after = sizes.unbind()
-    taken, share = (before - after).relu(), strength
+    taken, share = (before - after).relu(), cast(Any, strength)
     if phases is not None:
-        parts = torch.stack([before, removed, taken], 1)
-        parts = parts[:, :, 0] if parts.shape[2] == 1 else parts.norm(dim=2)
+        parts = torch.stack([before, removed, taken], -2)
         share, state = voice_guard.allowed_share(phases, parts, state, causal)
         share = share * strength
     return (1 - share) * taken / before.clamp(min=huge(before.dtype) ** -0.5), state

@@ -37,34 +37,35 @@ def phase_differences(x: Tensor) -> Tensor:
 def _running_sums(
     signature: Tensor, weights: Tensor, energies: Tensor, state: Any
 ) -> tuple[Tensor, Any]:
-    """``(batch, 1, time, 4)``: the energies removed and taken, the agreement with the talker's
-    place, and the most that this could be."""
-    kept, removed, taken = energies.split(1, 1)
+    """``(batch, channel, time, 4)``: the energies removed and taken, the agreement with the
+    talker's place, and the most that this could be."""
+    kept, removed, taken = energies.split(1, -1)
     # A talker is whoever both the filter and the network let through.
     doubt = removed.add(taken, alpha=8)
     rate = (1 - PLACE_FORGETTING) * (1 - doubt / torch.maximum(doubt, kept))
-    place, sums = state or (0 * signature[:, :, :1], kept.new_zeros(len(kept), 1, 1, 4))
+    place, sums = state or (0 * signature[:, :, :1], kept.new_zeros(*kept.shape[:2], 1, 4))
     place = scan(1 - rate, rate * signature, place)
     real, imaginary = place.square().unflatten(-1, (2, -1, weights.shape[-1])).unbind(-3)
     most = ((real + imaginary + TINY).sqrt() * weights).sum((-2, -1))
     likeness = torch.stack([(place * signature).sum(-1), most], -1) + PRIOR_SECONDS / 2
     now = torch.cat([removed, taken, likeness * kept], -1)
-    sums = scan(torch.full_like(kept[:1], FORGETTING), now, sums)
+    sums = scan(torch.full_like(kept[:1, :1], FORGETTING), now, sums)
     return sums, (place[:, :, -1:], sums[:, :, -1:])
 
 
 def allowed_share(phases: Tensor, sizes: Tensor, state: Any, causal: bool) -> tuple[Tensor, Any]:
-    """Of what the network takes in each frame, ``(batch, 1, time, 1)``, and the next state.
+    """Of what the network takes in each frame, ``(batch, channel, time, 1)``, and the next state.
 
-    ``sizes``, ``(batch, 3, time, freq)``, has the magnitudes of the filter's output, of what the
-    filter removed, and of what the network took.
+    ``sizes``, ``(batch, channel, time, 3, freq)``, has the magnitudes of the filter's output, of
+    what the filter removed, and of what the network took.
     """
-    energies, band = sizes.square().sum(-1, keepdim=True) + TINY, sizes[:, :1, :, None, BINS]
+    energies, band = sizes.square().sum(-1) + TINY, sizes[..., :1, BINS]
     weights = band * (phases.shape[3] * band.square().sum(-1, keepdim=True) + TINY**0.5).rsqrt()
-    inputs = (phases[:, None] * weights[:, :, :, None]).flatten(3), weights, energies
-    sums, state = _running_sums(*inputs, state)
+    signature = (phases[:, None] * weights[:, :, :, None]).flatten(3)
+    sums, state = _running_sums(signature, weights, energies, state)
     if not causal:
-        sums = sums + _running_sums(*(part.flip(2) for part in inputs), None)[0].flip(2)
+        backwards = _running_sums(signature.flip(2), weights.flip(2), energies.flip(2), None)[0]
+        sums = sums + backwards.flip(2)
     removed, taken, agreement, most = sums.split(1, -1)
     fair = MOST_TAKEN * removed
     excess = 1 - (fair / torch.maximum(fair, taken) + 1e-6).sqrt()
