@@ -6,21 +6,20 @@ studies:
     score: first-channel
     methods:
       - nara-wpe
-      - nara-wpe+tuned:noise=auto
-      - tuned:noise=auto
       - offline:network=false
       - offline
-      - tuned:noise=online
       - live:network=false
       - live
+      - offline:microphones=1
+      - live:microphones=1
     scenes: &scenes
       only_speakers: ["367", "533", "1688", "1998", "2033", "2414", "2609", "3005", "3080", "3331"]
       noise_kinds: [0.7, 1.0]
       count: 6
       rooms: 6
       talkers: [1]
-      utterances: 1
-      seconds: 12
+      utterances: 3
+      seconds: 9
       lead: [0.0, 0.3, 0.6]
       noise_seconds: 0.1
       arrays: ["circle:8:0.2", "line:4:0.15", "circle:6:0.08"]
@@ -35,7 +34,7 @@ studies:
     scenes: &measured
       <<: *scenes
       arrays: ["circle:8:0.2"]
-      count: 7
+      count: 5
       microphones: [8, 8, 4, 4, 6, 6]
       seed: 12
   held-out/diffuse/simulated:

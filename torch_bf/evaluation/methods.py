@@ -99,6 +99,7 @@ def _nara_wpe(mixture: Tensor, sample_rate: int) -> Tensor:
 def _enhancer(spec: str, case: Case, reference: int | None) -> tuple[Enhancer, str]:
     """With the source of its noise."""
     (name, options), rate = parse(spec), case.sample_rate
+    options.pop("microphones", None)
     mode = options.pop("noise", "auto" if name in presets.CHAINS else "recording")
     if name == "imce":  # As in the paper, it is told the number of talkers.
         options.setdefault("sources", min(case.facts["talkers"], len(case.signals["mixture"])))
@@ -138,6 +139,8 @@ def filtered_parts(spec: str, case: Case) -> Tensor:
     mixture, noise = (torch.from_numpy(case.signals[name]) for name in ("mixture", "noise"))
     parts, function = parts_of(case), _function(spec)
     if function is None:
+        if "microphones" in parse(spec)[1]:
+            raise ValueError(f"the method {spec!r} leaves microphones out: score first-channel")
         enhancer, mode = _enhancer(spec, case, None)
         filtered = enhancer(mixture, noise if mode == "recording" else mode, apply_to=parts)
     else:
@@ -161,5 +164,5 @@ def first_channel(spec: str, case: Case) -> Tensor:
             return mixture[0]
     elif _function(spec) is not None:
         return filtered_parts(spec, case).sum(0)[0]
-    enhancer, mode = _enhancer(spec, case, 0)
-    return enhancer(mixture, noise if mode == "recording" else mode)
+    (enhancer, mode), used = _enhancer(spec, case, 0), parse(spec)[1].get("microphones")
+    return enhancer(mixture[:used], noise[:used] if mode == "recording" else mode)

@@ -51,14 +51,14 @@ def _gradients(problem: Problem, wants_x: bool, *block: Any) -> tuple[Any, ...]:
         weights, ready = tracked.detach(), factors[:, :, n, :1, :1] != 0
         factor = torch.where(ready, factors[:, :, n], identity_like(factors))
         solved = whole.factor_solve(factor, -product(past, arriving.mH) * ready)
-        echoed = product(solved.mH.resolve_conj(), past)
+        projected = product(solved.mH.resolve_conj(), past)
         of_diagonal = -(solved.mT * own).real.sum((-2, -1))[..., None]
         of_loading = of_loading + of_diagonal * (weights * past_level).sum(-1, keepdim=True)
-        of_weights = torch.addcmul(_inner(y, echoed), of_diagonal * loading, past_level)
+        of_weights = torch.addcmul(_inner(y, projected), of_diagonal * loading, past_level)
         of_power, of_least = torch.autograd.grad(tracked, (power, least), of_weights)
         of_floor = of_floor + of_least
         if wants_x:
-            direct = arriving + _times(echoed, weights)
+            direct = arriving + _times(projected, weights)
             of_x, of_trace = of_x + direct, of_trace + of_diagonal * loading * weights
             lefts += [solved, -own.mH]
             rights += [_times(y, weights), direct]
