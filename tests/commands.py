@@ -15,6 +15,7 @@ import pytest
 import soundfile as sf
 
 from tests.helpers import COMMAND
+from torch_bf import enhance_files
 from torch_bf.cli import main
 
 RATE = 16000
@@ -76,6 +77,19 @@ def record(path, seconds=1.0, channels=2, seed=0, rate=RATE, **how):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     sf.write(path, 0.1 * samples + 0.02 * rng.standard_normal(samples.shape), rate, **how)
     return Path(path)
+
+
+def wav(path, seconds=3.0, channels=2, seed=0):
+    samples = 0.05 * np.random.default_rng(seed).standard_normal((int(seconds * RATE), channels))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    sf.write(path, samples, RATE, "PCM_16")
+    return path
+
+
+def run(source, output, **options):
+    results = enhance_files(source, output, **({"preset": "paper"} | options))
+    assert all(result.status == "done" for result in results), results
+    return results
 
 
 def ffmpeg(source, *arguments):

@@ -4,14 +4,12 @@ import logging
 from types import SimpleNamespace
 from unittest import mock
 
-import numpy as np
 import pytest
-import soundfile
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bf
-from tests.commands import record, same
+from tests.commands import record, run, same, wav
 from torch_bf.choice import EnhancerChoice
 from torch_bf.corpus import enhance, memory, sharding, worker
 from torch_bf.pipeline.signal import Signal
@@ -19,19 +17,6 @@ from torch_bf.route import Route
 from torch_bf.stages import microphones
 
 RATE = 16000
-
-
-def wav(path, seconds=3.0, channels=2, seed=0):
-    samples = 0.05 * np.random.default_rng(seed).standard_normal((int(seconds * RATE), channels))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    soundfile.write(path, samples, RATE, "PCM_16")
-    return path
-
-
-def run(source, output, **options):
-    results = torch_bf.enhance_files(source, output, **({"preset": "paper"} | options))
-    assert all(result.status == "done" for result in results), results
-    return results
 
 
 def record_lstms(monkeypatch):

@@ -8,25 +8,14 @@ import pytest
 import soundfile
 
 import torch_bf
+from tests.commands import run, wav
 from tests.scenes import RATE, hiss, jsonl, rows_of, text, write_rttm
 from torch_bf import enhance_files
+from torch_bf.files.turns import read_turns
 
 lhotse = pytest.importorskip("lhotse")
 AlignmentItem = lhotse.supervision.AlignmentItem
 TURNS = [("ann", 0.5, 3.0), ("bob", 2.5, 3.0)]
-
-
-def wav(path, seconds=3.0, channels=2, seed=0):
-    samples = 0.05 * np.random.default_rng(seed).standard_normal((int(seconds * RATE), channels))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    soundfile.write(path, samples, RATE, "PCM_16")
-    return path
-
-
-def run(source, output, **options):
-    results = torch_bf.enhance_files(source, output, **({"preset": "paper"} | options))
-    assert all(result.status == "done" for result in results), results
-    return results
 
 
 def noise(path, seconds=6.0, channels=2):
@@ -169,6 +158,11 @@ def test_speakers_with_spaces_are_not_merged(tmp_path, tail):
     if all(r.status == "done" and not r.cause for r in results):
         speakers = {row["supervisions"][0]["speaker"] for row in rows_of(tmp_path / "o/cuts.jsonl")}
         assert len(speakers) == 2, speakers
+
+
+def test_further_fields_are_no_part_of_a_speakers_name(tmp_path):
+    turns = rttm(tmp_path / "m.rttm", "m", [("Ann Lee", 0.5, 3)], "<NA> <NA> my note")
+    assert [turn.speaker for turn in read_turns(turns)] == ["Ann Lee"]
 
 
 def test_nemos_diarisation_manifest_works_with_its_rttm(tmp_path):

@@ -106,6 +106,7 @@ def test_tables_as_people_write_them(text):
         ("0,0\n10,0\n0,5\n", "centimetres"),
         ("0,0\n0.1,0\n0.1,0\n", "1 and 2 in one place"),
         ("0,0\n0.1,x\n0,0.1\n", "line 2"),
+        ("0,0\n#REF!,0\n0,0.1\n", "line 2"),
     ],
 )
 def test_a_bad_table_is_named_with_its_cause(text, words):

@@ -13,6 +13,7 @@ Array = NDArray[Any]
 SOUND_SPEED = 343.0
 # No array for directions has all its microphones this far apart, or two this close.
 WIDEST_SPACING, LEAST_SPACING = 1.0, 1e-3
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # And not a spreadsheet's error.
 _AXIS = re.compile(r"(?:pos\w*?[ _.-]?)?([xyz])(?:[ _]*[(\[]?(m|cm|mm)[)\]]?)?")
 
 
@@ -52,7 +53,7 @@ def _cells(line: str) -> list[str]:
 def _table(path: Path) -> Array:
     rows, columns, scale = list[list[float]](), list[int](), 1.0
     for line, text in numbered_lines(read_text(path)):
-        cells = [] if text.startswith("#") else _cells(text)
+        cells = [] if _COMMENT.match(text) else _cells(text)
         axes = {m[1]: (n, m[2]) for n, cell in enumerate(cells) if (m := _AXIS.fullmatch(cell))}
         if {"x", "y"} <= set(axes):
             columns = [axes[axis][0] for axis in "xyz" if axis in axes]

@@ -48,6 +48,8 @@ def _rttm_fields(text: str) -> tuple[list[str], list[str]]:
     pattern, times = [True, True, False, False], range(3, len(fields) - 4)
     at = next((n for n in times if [*map(_is_number, fields[n : n + 4])] == pattern), 3)
     words, tail = fields[at + 4 :], 0
+    while "<NA>" in words[1:-1] and words[-1] != "<NA>" and not _is_number(words[-1]):
+        words.pop()  # Fields of a tool's own, after the standard ones.
     while (
         words[1:]
         and tail < 2
