@@ -41,6 +41,6 @@ data:
     distance: [0.5, 2.4]
 trainer:
   default_root_dir: runs/offline_voices
-  max_epochs: 6
+  max_epochs: 4
   precision: bf16-mixed
   gradient_clip_val: 5.0

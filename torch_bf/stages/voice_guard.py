@@ -17,7 +17,7 @@ BINS, MOST_PAIRS = slice(10, 80, 2), 4  # 500 Hz to 4 kHz, where phase tells dir
 # Per 10 ms: of the energies, and of the talker's place while they speak.
 FORGETTING, PLACE_FORGETTING = 0.85, 0.99
 # The network may take this share of the energy that the filter removed.
-MOST_TAKEN = 0.25
+MOST_TAKEN = 0.5
 SAME_PLACE = (0.45, 0.65)
 # Until about this many seconds of a talker have been heard, any place may be one.
 PRIOR_SECONDS = 0.02
