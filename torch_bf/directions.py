@@ -60,6 +60,8 @@ def diffuse_coherence(positions: Tensor, frequencies: Tensor) -> Tensor:
 
 
 def _unit(x: Tensor) -> Tensor:
+    if not x.requires_grad:  # Faster, but its gradient would overflow on faint points.
+        return x.sgn()
     power = x.real.square() + x.imag.square()
     heard = power > torch.finfo(power.dtype).tiny ** 0.8
     return x * (torch.where(heard, power, 1).rsqrt() * heard)

@@ -15,7 +15,7 @@ studies:
     scenes: &scenes
       only_speakers: ["367", "533", "1688", "1998", "2033", "2414", "2609", "3005", "3080", "3331"]
       noise_kinds: [0.7, 1.0]
-      count: 6
+      count: 5
       rooms: 6
       talkers: [1]
       utterances: 3
@@ -34,7 +34,6 @@ studies:
     scenes: &measured
       <<: *scenes
       arrays: ["circle:8:0.2"]
-      count: 5
       microphones: [8, 8, 4, 4, 6, 6]
       seed: 12
   held-out/diffuse/simulated:

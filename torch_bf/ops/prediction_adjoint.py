@@ -90,8 +90,8 @@ class _Dereverberation(torch.autograd.Function):
                 y = on_tensors(ctx.problem, *operands)[0]
             found = iter(torch.autograd.grad(y, inputs, arriving, create_graph=True))
             return None, None, *(next(found) if is_wanted else None for is_wanted in wanted)
-        # Blocks a quarter of the usual size keep the delayed frames in the CPU's cache.
-        entries = 4 * ctx.problem.entries_per_bin(operands[0])
+        # Large enough that each product fills every thread.
+        entries = ctx.problem.entries_per_bin(operands[0]) // (1 + operands[0].is_cpu)
         blocks = whole.blocks_of_bins(entries, *operands, solutions, arriving)
         parts = zip(*(_gradients(ctx.problem, wanted[0], *block) for block in blocks), strict=True)
         return (

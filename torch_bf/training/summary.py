@@ -27,7 +27,7 @@ def picture(enhancer: Enhancer, before: dict[str, Any], losses: Sequence[Sequenc
     figure = Figure(figsize=(7, 2.4 + 1.4 * len(shown)), layout="constrained")
     first, *axes = figure.subplots(1 + len(shown), squeeze=False)[:, 0]
     first.plot(*np.reshape(losses, (-1, 2)).T, marker="o")
-    first.set(xlabel="Step", ylabel="Validation loss (dB)")
+    first.set(xlabel="Step", ylabel="Validation (dB)")
     for axis, (name, setting, stft) in zip(axes, shown, strict=True):
         hertz = np.arange(stft.bins) * enhancer.sample_rate / stft.window
         after = np.broadcast_to(setting().detach().cpu().numpy(), hertz.shape)
