@@ -213,4 +213,4 @@ def test_shipped_study_configs_parse(path):
     studies = configs.parse("evaluate", experiment.Studies, "", ["--config", str(path)])[0].studies
     arrays = {study.scenes.arrays for study in studies.values() if study.measured}
     assert len(studies) > 1
-    assert arrays == (set() if path.stem == "no_harm" else {("circle:8:0.2",)})
+    assert arrays == (set() if path.stem in ("no_harm", "other_voices") else {("circle:8:0.2",)})

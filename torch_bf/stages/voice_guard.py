@@ -16,8 +16,9 @@ from torch_bf.ops.whole import ramp
 BINS, MOST_PAIRS = slice(10, 80, 2), 4  # 500 Hz to 4 kHz, where phase tells direction.
 # Per 10 ms: of the energies, and of the talker's place while they speak.
 FORGETTING, PLACE_FORGETTING = 0.85, 0.99
-# The network may take this share of the energy that the filter removed.
-MOST_TAKEN = 0.5
+# The network may take this share of the energy that the filter removed. It is less in
+# ``offline``, where that also holds the reverberation which WPE took.
+MOST_TAKEN, MOST_TAKEN_OFFLINE = 0.5, 0.25
 SAME_PLACE = (0.45, 0.65)
 # Until about this many seconds of a talker have been heard, any place may be one.
 PRIOR_SECONDS = 0.02
@@ -67,6 +68,6 @@ def allowed_share(phases: Tensor, sizes: Tensor, state: Any, causal: bool) -> tu
         backwards = _running_sums(signature.flip(2), weights.flip(2), energies.flip(2), None)[0]
         sums = sums + backwards.flip(2)
     removed, taken, agreement, most = sums.split(1, -1)
-    fair = MOST_TAKEN * removed
+    fair = (MOST_TAKEN if causal else MOST_TAKEN_OFFLINE) * removed
     excess = 1 - (fair / torch.maximum(fair, taken) + 1e-6).sqrt()
     return 1 - excess * ramp(agreement / most, *SAME_PLACE), state
