@@ -165,16 +165,12 @@ def _post_filter(
 
 
 def _dry_mix(graph: GraphBuilder, stage: CausalDryMix, y: str, mixture: str, size: Tensor) -> str:
-    def step(y: Tensor, mixture: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    def step(state: Any, y: Tensor, mixture: Tensor) -> tuple[list[Tensor], Any]:
         energies = torch.stack([mixture - y, y]).square().sum((2, 3), keepdim=True)
-        back, state = stage.dry_share(energies, state)
-        return y + (mixture - y) * back, state
+        back, state = stage.dry_share(energies, 0 * energies if state is None else state)
+        return [y + (mixture - y) * back], state
 
-    first = torch.zeros(2, len(size), 1, 1)
-    state, keep = graph.state(first)
-    found, new = graph.traced(step, [size, size.clone(), first], [y, mixture, state])
-    keep(new)
-    return found
+    return _stepped(graph, stage, step, [size, size.clone()], [y, mixture])[0]
 
 
 def _check(enhancer: Enhancer, channels: int) -> None:

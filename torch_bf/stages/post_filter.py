@@ -37,10 +37,18 @@ def restored_share(
     return (1 - share) * taken / before.clamp(min=huge(before.dtype) ** -0.5), state
 
 
-def restored(found: Tensor, y: Tensor, mixture: Tensor, *options: Any) -> tuple[Tensor, Any]:
-    """A network's output with some of its input y. ``options`` go to :func:`restored_share`."""
+def restored(
+    found: Tensor,
+    y: Tensor,
+    mixture: Tensor,
+    strength: float,
+    phases: Tensor | None,
+    state: Any,
+    causal: bool,
+) -> tuple[Tensor, Any]:
+    """A network's output with :func:`restored_share` of its input y."""
     sizes = torch.stack([y.mT, (mixture - y).mT, found.mT]).abs()
-    share, state = restored_share(sizes, *options)
+    share, state = restored_share(sizes, strength, phases, state, causal)
     return torch.addcmul(found.mT, y.mT, share).mT, state
 
 
@@ -89,12 +97,11 @@ class PostFilter(FilterStage):
         else:  # After a fade in, the noise would pass for speech that has just begun.
             lift = unfaded(mixture)
             found = run_network(self.network, y * lift, mixture * lift, None)[0] / lift
-        if self.guards_voices:
-            phases = signal.taps.get("phases")
-            phases = voice_guard.phase_differences(signal.mixture) if phases is None else phases
+        phases = signal.taps.get("phases") if self.guards_voices else None
+        if self.guards_voices and phases is None:
+            phases = voice_guard.phase_differences(signal.mixture)
+        if self.guards_voices or self.strength < 1:
             found, guard = restored(found, y, mixture, self.strength, phases, guard, self.causal)
-        elif self.strength < 1:
-            found = restored(found, y, mixture, self.strength, None, None, True)[0]
         return as_gain(signal, found, call), (state, guard) if self.guards_voices else state
 
 
