@@ -121,6 +121,9 @@ def test_measures_of_place_match_the_reference():
     z = z / z.norm(dim=0)
     outer, own = clustering.outer_products(z.transpose(0, 1)), masks.transpose(0, 1)
     expected = reference.per_bin.place_similarity(z.numpy(), masks.numpy())
-    assert error(places.similarity(places.scms_of(own, outer), own.sum(-1)), expected) < 1e-7
+    directions, counts = places.strongest(places.scms_of(own, outer)), own.sum(-1)
+    assert error(places.similarity(directions, counts), expected) < 1e-7
+    expected = reference.per_bin.directness(directions.numpy(), counts.numpy())
+    assert error(places.directness(directions, counts), expected) < 1e-7
     expected = reference.per_bin.held_out_fits(z.numpy(), masks.numpy(), weights.numpy(), 4)
     assert error(places.held_out_fits(own, outer, weights, 4), expected) < 1e-7

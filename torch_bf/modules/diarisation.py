@@ -4,20 +4,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, normalize, one_hot, pad
+from torch.nn.functional import normalize, one_hot, pad
 
 from torch_bf.modules import checks
+from torch_bf.modules.candidates import Candidates
 from torch_bf.ops import clustering, places, whole
+from torch_bf.ops.levels import loud_points, loudest, smoothed
 from torch_bf.precision import product
 
 SEGMENT_SECONDS, FOLD_SECONDS, SMOOTHING_SECONDS = 0.128, 0.256, 0.1
 # A seed is judged by this much audio that is like it, and a class by this much of its best.
 SEED_SECONDS, EVIDENCE_SECONDS = 1.5, 1.0
-FLOOR_QUANTILE, LOUD_DB = 0.1, (3.0, 9.0)
-# Beside the best class, one stops being a voice as the mask keeps less of its power, and as its
-# sound gathers in one microphone, which is a knock on that microphone.
-KEPT_SHARES, ONE_MICROPHONE_SHARES = (0.55, 0.8), (0.55, 0.3)
-LOADING, FIRST_ROUNDS, LATER_ROUNDS, DROPPED_AT_ONCE = 1e-3, 5, 2, 3
+LOADING, FIRST_ROUNDS, LATER_ROUNDS = 1e-3, 5, 2
 
 
 class Talkers(NamedTuple):
@@ -38,49 +36,20 @@ class Talkers(NamedTuple):
     field: Tensor
 
 
-def smoothed(values: Tensor, reach: int) -> Tensor:
-    flat = pad(values.reshape(-1, 1, values.shape[-1]), (reach, reach), "replicate")
-    return avg_pool1d(flat, 2 * reach + 1, 1).view(values.shape)
-
-
-def loud_points(power: Tensor, decibels: tuple[float, float] = LOUD_DB) -> Tensor:
-    """0 to 1 between these levels over each frequency's floor, which a steady noise sets."""
-    heard = (power > 1 / whole.huge(power.dtype))[..., ::3]
-    ranked = torch.where(heard, smoothed(power, 2)[..., ::3], torch.inf).sort()[0]
-    floor = ranked.gather(-1, (heard.sum(-1, keepdim=True) * FLOOR_QUANTILE).long())
-    share = (10 * (power / floor).log10() - decibels[0]) / (decibels[1] - decibels[0])
-    return share.nan_to_num(0).clamp(0, 1)
-
-
-def _unwhitened(scms: Tensor, root: Tensor) -> Tensor:
-    return product(product(root[:, None], scms), root.mH[:, None])
-
-
-def _voice_likeness(own: Tensor, scms: Tensor, power: Tensor, speech_mask: Tensor) -> Tensor:
-    """From 0 to 1 for each class, from its masks on loud points and its SCMs."""
-    speech, total = ((own * part[:, None]).sum((0, 2)) for part in (power * speech_mask, power))
-    kept, counts, channels = speech / total.clamp(min=1e-30), own.sum(-1), scms.shape[-1]
-    peaks = whole.power(places.strongest(scms)).amax(-1)
-    gathered = (places.above_chance(peaks, channels) * counts).sum(0) / counts.sum(0).clamp(
-        min=1e-9
-    )
-    is_speech = whole.ramp(kept / kept.max().clamp(min=1e-9), *KEPT_SHARES)
-    return is_speech * whole.ramp(gathered - gathered.min(), *ONE_MICROPHONE_SHARES)
-
-
 class SpatialDiariser(nn.Module):
     """Counts the talkers in a spectrogram and finds when each speaks. It knows places, not voices.
 
     Short segments that look alike seed more classes than there can be talkers, after Boeddeker et
-    al. (Interspeech 2022), and a :class:`CACGMM` with shared priors refines them. A class stays
-    only if its direction, fitted to half of the time, explains speech in the other half better than
-    any other class's does. It decides on the host, and has no gradient.
+    al. (Interspeech 2022), and a :class:`CACGMM` with shared priors refines them. From the clearest
+    on, a class is a talker if it is a voice that arrives by a direct path, from a new place, at
+    times of its own. It decides on the host, and has no gradient.
 
     Args:
         frame_rate: Frames per second; about 30 is enough.
         most_talkers: How many classes it starts with.
-        least_evidence: What a talker needs: about the share of a frame that they alone explain.
-        least_share: And that, as a share of the clearest talker's evidence.
+        least_evidence: What the clearest talker needs: about the share of a frame they explain.
+        least_novelty: What each further one needs, from 0 to 1. Less finds quieter talkers, and
+            takes more noises and reflections for talkers.
         same_place: Classes whose directions are more alike than this, from 0 to 1, are one.
 
     >>> SpatialDiariser()(torch.randn(2, 4, 65, 100, dtype=torch.complex64)).shape
@@ -92,7 +61,7 @@ class SpatialDiariser(nn.Module):
         frame_rate: float = 31.25,
         most_talkers: int = 9,
         least_evidence: float = 0.025,
-        least_share: float = 0.11,
+        least_novelty: float = 0.011,
         same_place: float = 0.5,
     ) -> None:
         super().__init__()
@@ -100,7 +69,7 @@ class SpatialDiariser(nn.Module):
             frame_rate,
             checks.check_count("most_talkers", most_talkers, 1),
         )
-        self.least_evidence, self.least_share = least_evidence, least_share
+        self.least_evidence, self.least_novelty = least_evidence, least_novelty
         self.same_place = same_place
 
     def forward(
@@ -160,38 +129,41 @@ class SpatialDiariser(nn.Module):
             centres = normalize(product(members, patterns), dim=1)
         return pad((members > 0).to(outer.dtype).repeat_interleave(size, 1), (0, frames % size))
 
-    def _merged(
-        self, masks: Tensor, count: int, outer: Tensor, loud: Tensor, least: int
-    ) -> tuple[Tensor, int]:
-        """The first ``count`` classes may be talkers, and the others are noises."""
-        while count > max(1, least):
-            own = masks[:, :count] * loud[:, None]
-            alike = places.similarity(places.scms_of(own, outer), own.sum(-1)).triu(1)
+    def _merged(self, masks: Tensor, outer: Tensor, loud: Tensor, least: int) -> Tensor:
+        """The last class is the noise."""
+        own = masks[:, :-1] * loud[:, None]
+        scms, counts = places.scms_of(own, outer), own.sum(-1)
+        directions, groups = places.strongest(scms), [[k] for k in range(own.shape[1])]
+        while len(groups) > max(1, least):
+            firsts = [group[0] for group in groups]
+            alike = places.similarity(directions[:, firsts], counts[:, firsts]).triu(1)
             if alike.max() < self.same_place:
                 break
-            first, second = divmod(int(alike.argmax()), count)
-            masks[:, first] += masks[:, second]
-            masks, count = torch.cat([masks[:, :second], masks[:, second + 1 :]], 1), count - 1
-        return masks, count
+            first, second = divmod(int(alike.argmax()), len(groups))
+            groups[first] += groups.pop(second)
+            for sums in (scms, counts):
+                sums[:, firsts[first]] += sums[:, firsts[second]]
+            directions[:, firsts[first]] = places.strongest(scms[:, firsts[first]])
+        return torch.stack([masks[:, group].sum(1) for group in (*groups, [-1])], 1)
 
-    def _survivors(
-        self, fits: Tensor, dominance: Tensor, least: int, most: int
-    ) -> tuple[list[int], Tensor]:
-        """The classes that stay, with their evidence. Only a few go before the next fit."""
-        kept, best = list(range(len(fits))), min(fits.shape[1], self._frames(EVIDENCE_SECONDS))
-        while kept:
-            top = pad(fits[kept], (0, 0, 0, 1)).topk(2, 0)[0]
-            evidence = ((fits[kept] - top[1]).relu() * dominance[kept]).topk(best)[0].mean(1)
-            needed = max(self.least_evidence, self.least_share * float(evidence.max()))
-            # Nobody is made up where there is no speech, whatever count was given.
-            is_needed = (
-                len(kept) <= least and fits.topk(best)[0].mean(1).max() > self.least_evidence
-            )
-            is_clear = evidence.min() >= needed and len(kept) <= most
-            if is_needed or is_clear or len(fits) - len(kept) == DROPPED_AT_ONCE:
-                return kept, evidence
-            kept.pop(int(evidence.argmin()))
-        return kept, fits.new_zeros(0)
+    def _chosen(self, found: Candidates, least: int, most: int) -> dict[int, float]:
+        """The talkers' classes, with their evidence."""
+        talkers, novelties = dict[int, float](), dict[int, float]()
+        # Nobody is made up where there is no speech, whatever count was given.
+        if (found.fit if least else found.clarity).max() < self.least_evidence:
+            return talkers
+        order = found.clarity.argsort(descending=True).tolist()
+        for one in order:
+            evidence, novelties[one] = found.judged(one, [*talkers])
+            if not talkers or novelties[one] >= self.least_novelty:
+                talkers[one] = evidence
+        while len(talkers) < min(least, len(order)):
+            rest = {one: found.judged(one, [*talkers]) for one in order if one not in talkers}
+            one = max(rest, key=lambda one: rest[one][1])
+            talkers[one] = rest[one][0]
+        while len(talkers) > most:
+            del talkers[min([*talkers][1:], key=novelties.__getitem__)]
+        return talkers
 
     @torch.no_grad()
     def find(
@@ -205,39 +177,30 @@ class SpatialDiariser(nn.Module):
         power = whole.power(x).sum(1)
         z, field, root = places.whitened(x, heard)
         outer, loud = clustering.outer_products(z), loud_points(power)
-        speech = loud * speech_mask.sqrt()
-        start = (
-            self._seeded(outer, speech, max(self.most_talkers, least + 3)) * 0.9 * loud[:, None]
-            + 1e-3
-        )
-        masks = torch.cat([start, (1 - start.sum(1, keepdim=True)).clamp(min=0.01)], 1)
-        rounds, count, evidence = FIRST_ROUNDS, start.shape[1], power.new_zeros(0)
-        while count:
-            masks = clustering.shared_rounds(
-                outer, masks, heard[:, None], None, loud + 0.1, LOADING, rounds
-            )[0]
-            (masks, count), rounds = self._merged(masks, count, outer, loud, least), LATER_ROUNDS
-            own = masks[:, :count] * loud[:, None]
-            fits = smoothed(places.held_out_fits(own, outer, speech, self._frames(FOLD_SECONDS)), 1)
-            energy = smoothed((masks[:, :count] * (power * speech_mask)[:, None]).sum(0), 1)
-            scms = _unwhitened(places.scms_of(own, outer), root)
-            voices = _voice_likeness(own, scms, power, speech_mask)
-            dominance = voices[:, None] * energy / smoothed(power.sum(0), 1).clamp(min=1e-30)
-            kept, evidence = self._survivors(fits, dominance, least, most or count)
-            if len(kept) == count:
-                break
+        fold, reach, best = map(self._frames, (FOLD_SECONDS, SMOOTHING_SECONDS, EVIDENCE_SECONDS))
+
+        def refined(masks: Tensor, rounds: int) -> Tensor:
+            how = heard[:, None], None, loud + 0.1, LOADING, rounds
+            return clustering.shared_rounds(outer, normalize(masks + 1e-6, 1, 1), *how)[0]
+
+        seeds = self._seeded(outer, loud * speech_mask.sqrt(), max(self.most_talkers, least + 3))
+        masks, talkers = seeds * 0.9 * loud[:, None] + 1e-3, dict[int, float]()
+        if len(seeds):
+            masks = torch.cat([masks, (1 - masks.sum(1, keepdim=True)).clamp(min=0.01)], 1)
+            for rounds in (FIRST_ROUNDS, LATER_ROUNDS):
+                masks = self._merged(refined(masks, rounds), outer, loud, least)
+            points = power, loud, speech_mask
+            found = Candidates(masks[:, :-1], (outer, root), points, (fold, reach, best))
+            talkers = self._chosen(found, least, most or len(seeds))
             # A noise keeps its class, or else a talker's would take it up.
             noises = [
-                k
-                for k in range(masks.shape[1])
-                if k >= count or (k not in kept and voices[k] < 0.5)
+                k for k in range(len(found.fit)) if k not in talkers and found.voices[k] < 0.5
             ]
-            masks, count = normalize(masks[:, kept + noises] + 1e-6, 1, 1), len(kept)
-        own = masks[:, :count] * loud[:, None]
+            masks = refined(masks[:, [*talkers, *noises, -1]], LATER_ROUNDS)
+        own = masks[:, : len(talkers)] * loud[:, None]
         presence = (own * speech_mask[:, None]).mean(0)
-        if len(presence):
-            presence = smoothed(presence, self._frames(SMOOTHING_SECONDS))
-            loudest = presence.topk(min(presence.shape[1], self._frames(1.0)))[0]
-            presence = presence / loudest.mean(1, keepdim=True).clamp(min=1e-30)
-        scms = _unwhitened(places.scms_of(own, outer), root)
-        return Talkers(presence, evidence, scms, own.sum(-1), field)
+        if talkers:
+            presence = smoothed(presence, reach)
+            presence = presence / loudest(presence, best)[:, None].clamp(min=1e-30)
+        scms = product(product(root[:, None], places.scms_of(own, outer)), root.mH[:, None])
+        return Talkers(presence, power.new_tensor([*talkers.values()]), scms, own.sum(-1), field)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import directions, functional
-from torch_bf.modules.diarisation import loud_points, smoothed
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import whole
+from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.precision import product
 
 BAND_HERTZ, MOST_POINTS, MOST_SOURCES = (300, 7000), 12000, 6

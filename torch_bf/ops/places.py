@@ -1,7 +1,7 @@
 """A talker's place, as the strongest direction of their frames in each frequency.
 
-Signals are ``(freq, channel, time)``, masks ``(freq, class, time)``, and outer products as
-:func:`torch_bf.ops.clustering.outer_products` packs them.
+Signals are ``(freq, channel, time)``, masks ``(freq, class, time)``, directions ``(freq, class,
+channel)``, and outer products as :func:`torch_bf.ops.clustering.outer_products` packs them.
 """
 
 import math
@@ -57,10 +57,26 @@ def above_chance(squared_cosines: Tensor, channels: int) -> Tensor:
     return (channels * squared_cosines - 1) / (channels - 1)
 
 
-def similarity(scms: Tensor, counts: Tensor) -> Tensor:
-    """``(class, class)``: 1 for one place, and about 0 for two. The SCMs must be whitened."""
-    directions, trust = strongest(scms), counts / (counts + TRUSTED_FRAMES)
-    alike = above_chance(whole.power(product(directions.conj(), directions.mT)), scms.shape[-1])
+def _trust(counts: Tensor) -> Tensor:
+    return counts / (counts + TRUSTED_FRAMES)
+
+
+def directness(directions: Tensor, counts: Tensor) -> Tensor:
+    """``(class,)``: 1 if one delay explains each pair's phases, as for sound by a single path.
+
+    It is the peak of GCC-PHAT, and needs no positions. The frequencies must be evenly spaced.
+    """
+    channels, trust = directions.shape[-1], _trust(counts)
+    first, second = torch.triu_indices(channels, channels, 1, device=counts.device)
+    phases = (directions[..., first] * directions[..., second].conj()).sgn() * trust[..., None]
+    peaks = torch.fft.fft(phases, 4 * len(phases), 0).abs().amax(0)
+    return peaks.mean(-1) / trust.sum(0).clamp(min=1e-9)
+
+
+def similarity(directions: Tensor, counts: Tensor) -> Tensor:
+    """``(class, class)``: 1 for one place, and about 0 for two. They must be whitened."""
+    cosines, trust = whole.power(product(directions.conj(), directions.mT)), _trust(counts)
+    alike = above_chance(cosines, directions.shape[-1])
     both = trust[:, :, None] * trust[:, None]
     return (alike * both).sum(0) / both.sum(0).clamp(min=1e-9)
 

@@ -34,8 +34,10 @@ class Meeting:
         mu: More removes more of the other talkers, and more early reflections.
         same_place: Directions that are more alike than this, from 0 to 1, are one talker's.
         band_hz: Where talkers are sought. Lower has no direction, and higher little speech.
-        least_evidence_share: A talker is heard at least this clearly, beside the clearest one.
-            Less finds quieter talkers, and takes more noises for talkers.
+        least_novelty: What a further talker needs, from 0 to 1. Less finds quieter talkers, and
+            takes more noises and reflections for talkers.
+        least_evidence_share: One who is found in a quarter of the stretches is heard at least this
+            clearly, beside the clearest talker.
         presence_shares: A talker speaks while above the first share of their loudest presence,
             if they somewhere reach the second.
         longest_pause_seconds: A shorter pause does not end a turn.
@@ -58,10 +60,11 @@ class Meeting:
     mu: float = 2.0
     same_place: float = 0.5
     band_hz: tuple[float, float] = (200.0, 4400.0)
+    least_novelty: float = 0.011
     least_evidence_share: float = 0.11
-    presence_shares: tuple[float, float] = (0.03, 0.3)
+    presence_shares: tuple[float, float] = (0.015, 0.2)
     longest_pause_seconds: float = 1.4
-    widening_seconds: float = 0.06
+    widening_seconds: float = 0.1
 
     def __post_init__(self) -> None:
         parts.check_positive(self)

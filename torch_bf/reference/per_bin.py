@@ -194,6 +194,20 @@ def place_similarity(z: Array, masks: Array) -> Array:
     return np.asarray(total / weight)
 
 
+def directness(directions: Array, counts: Array) -> Array:
+    """``(class,)``, from directions ``(freq, class, channel)`` fitted to ``(freq, class)`` frames.
+
+    For each pair of microphones, it is the best agreement of their phases with one delay.
+    """
+    bins, classes, channels = directions.shape
+    trust, found = counts / (counts + 5), np.zeros(classes)
+    delays = np.exp(-2j * np.pi * np.outer(np.arange(4 * bins) / (4 * bins), np.arange(bins)))
+    for k, m, n in np.ndindex(classes, channels, channels):
+        phases = np.exp(1j * (np.angle(directions[:, k, m]) - np.angle(directions[:, k, n])))
+        found[k] += (m < n) * np.abs(delays @ (trust[:, k] * phases)).max() / trust[:, k].sum()
+    return found / (channels * (channels - 1) / 2)
+
+
 def held_out_fits(z: Array, masks: Array, weights: Array, fold: int) -> Array:
     """``(class, time)``: that measure between each frame and a direction from the other folds."""
     fits, channels = np.zeros(masks[:, 0].shape), len(z)

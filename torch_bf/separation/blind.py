@@ -64,11 +64,8 @@ def _similarity(first: _Talker, second: _Talker) -> float:
         m[..., shared[:, None], shared]
         for m in (fields[0] + fields[1], torch.stack([a.scm, b.scm], 1))
     )
-    return float(
-        places.similarity(places.rewhitened(scms, field), torch.stack([a.frames, b.frames], 1))[
-            0, 1
-        ]
-    )
+    directions = places.strongest(places.rewhitened(scms, field))
+    return float(places.similarity(directions, torch.stack([a.frames, b.frames], 1))[0, 1])
 
 
 def _closed(spans: list[Span], gap: float) -> list[Span]:
@@ -87,14 +84,14 @@ class Diarisation:
         self._rate, self._settings, self._device = rate, settings, device
         self._stft = stft = parts.long_stft(WINDOW_SECONDS, rate)
         low, high = (round(hertz * stft.window / rate) for hertz in settings.band_hz)
-        # Neighbouring bins and frames overlap, so every other one tells nearly as much.
+        # Neighbouring bins and frames overlap, so a few of them tell nearly as much.
         self._bins, self._frame_seconds = (
-            slice(min(low, stft.bins // 4), high, 2),
+            slice(min(low, stft.bins // 4), high, 4),
             2 * stft.hop / rate,
         )
         self._diariser = SpatialDiariser(
             1 / self._frame_seconds,
-            least_share=settings.least_evidence_share,
+            least_novelty=settings.least_novelty,
             same_place=settings.same_place,
         )
         self._steps = [
@@ -117,6 +114,14 @@ class Diarisation:
             (start + a * step, start + b * step) for a, b in edges if presence[a:b].max() > high
         ]
 
+    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The dereverberated spectrogram of a batch of one, and the share of it that is speech."""
+        spectra = self._stft(x)[:, :, self._bins]
+        speech = whole.power(self._stft(self._detector(x[0, :1])[0])[self._bins])
+        mask = (speech / whole.power(spectra[0, 0])).nan_to_num(0).clamp(max=1)
+        y = runner.run(self._steps, Signal(spectra, spectra), None, self._call)[0].audio[0]
+        return y[..., ::2], mask[:, ::2]
+
     def _search(
         self, x: Tensor, start: float, least: int | None, most: int | None
     ) -> list[_Talker] | None:
@@ -129,11 +134,7 @@ class Diarisation:
         x = signal.audio[:, working]
         if x.shape[1] < 2:
             return None if x.shape[1] else []
-        spectra = self._stft(x)[:, :, self._bins]
-        speech = whole.power(self._stft(self._detector(x[0, :1])[0])[self._bins])
-        mask = (speech / whole.power(spectra[0, 0])).nan_to_num(0).clamp(max=1)
-        y = runner.run(self._steps, Signal(spectra, spectra), None, self._call)[0].audio[0]
-        found = self._diariser.find(y[..., ::2], mask[:, ::2], least, most)
+        found = self._diariser.find(*self._features(x), least, most)
         return [
             _Talker(
                 _place(found, n, working),
@@ -160,7 +161,9 @@ class Diarisation:
                 (k.evidence for k in known), default=0
             )
             return [
-                k for k in known if k.evidence >= least * min(3, (stretches / k.stretches) ** 0.5)
+                k
+                for k in known
+                if k.evidence >= least * min(3, (stretches / k.stretches) ** 0.5 - 1)
             ]
         for extra in known[speakers:]:
             max(known[:speakers], key=lambda one: _similarity(one, extra)).spans += extra.spans

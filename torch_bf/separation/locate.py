@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_bf import directions
 from torch_bf.files.arrays import Array, line_azimuth
 from torch_bf.files.recording import Recording
-from torch_bf.modules.diarisation import loud_points
 from torch_bf.modules.locating import BAND_HERTZ, Source, find_sources
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import whole
+from torch_bf.ops.levels import loud_points
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.presets.parts import long_stft
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_bf import directions
 from torch_bf.files.arrays import line_azimuth
 from torch_bf.modules import sums
-from torch_bf.modules.diarisation import loud_points
 from torch_bf.modules.locating import Source, find_sources, separation_degrees
 from torch_bf.modules.steered import bin_frequencies
 from torch_bf.ops import clustering, whole
+from torch_bf.ops.levels import loud_points
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_bf.modules import CACGMM, sums
-from torch_bf.modules.diarisation import loud_points, smoothed
 from torch_bf.ops import places, whole
+from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product
@@ -62,7 +62,7 @@ class _Hearing:
         self.shares = self.mass[:-1] / (self.mass.sum(0) + 0.02)
         z = places.whitened(x, heard)[0][:, None]
         scms = product(z * own[:, :-1, None], z.mH)
-        self.together = places.similarity(scms, own[:, :-1].sum(-1)) > same_place
+        self.together = places.similarity(places.strongest(scms), own[:, :-1].sum(-1)) > same_place
 
     def speaker(self, talker: int, frames: slice, labelled: Tensor) -> int:
         """Someone else, if most of the turn's speech is theirs though their label is absent."""
