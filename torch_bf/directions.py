@@ -13,6 +13,8 @@ from torch_bf.files.arrays import SOUND_SPEED
 from torch_bf.precision import product
 
 __all__ = ["diffuse_coherence", "gcc_phat", "music", "srp_phat", "steering_vector"]
+# The CPU sums this many points at once, which stay in its cache.
+CACHED_POINTS = 2**18
 
 
 def _check_positions(positions: Tensor) -> None:
@@ -75,7 +77,17 @@ def _scm(x: Tensor | None, mask: Tensor | None, scm: Tensor | None, phase_only: 
             "give a spectrogram, perhaps with a mask, or else scm; found "
             + ("neither" if x is None and scm is None else "both")
         )
-    return functional.spatial_covariance(_unit(x) if phase_only and x.is_complex() else x, mask)
+
+    def summed(part: Tensor, weights: Tensor | None) -> Tensor:
+        part = _unit(part) if phase_only and part.is_complex() else part
+        return functional.spatial_covariance(part, weights)
+
+    if not x.is_cpu or x.ndim < 3 or x.numel() <= CACHED_POINTS:
+        return summed(x, mask)
+    size = max(1, CACHED_POINTS * x.shape[-2] // x.numel())
+    parts = x.split(size, -2)
+    weights = mask if mask is None else mask.expand(*mask.shape[:-2], *x.shape[-2:]).split(size, -2)
+    return torch.cat([*map(summed, parts, weights or [None] * len(parts))], -3)
 
 
 def _responses(matrix: Tensor, steering: Tensor) -> Tensor:

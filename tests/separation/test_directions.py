@@ -24,7 +24,9 @@ def plane_wave(azimuth, frames=60):
     return steering * spectrogram(17, frames) + 0.1 * spectrogram(5, 17, frames)
 
 
-def test_functions_match_the_reference_in_a_batch(device):
+@pytest.mark.parametrize("points", [2**18, 1000], ids=["at once", "in pieces"])
+def test_functions_match_the_reference_in_a_batch(device, points, monkeypatch):
+    monkeypatch.setattr(directions, "CACHED_POINTS", points)
     x, mask = spectrogram(2, 5, 17, 30), torch.rand(2, 17, 30).double()
     array, given = (POSITIONS.to(device), HERTZ.to(device)), (x.to(device), mask.to(device))
     plain = POSITIONS.numpy(), HERTZ.numpy()

@@ -114,3 +114,13 @@ def test_the_recogniser_loss_grows_with_noise_at_any_level(untrained_whisper, co
 
     assert loss(0.0) < loss(0.03) - 1 < loss(1.0) - 2
     assert loss(0.3, scale=1e-3) == pytest.approx(loss(0.3), abs=0.05)
+
+
+def test_the_perceptual_loss_ranks_faults_as_pesq_does(conversation):
+    pesq, target = pytest.importorskip("pesq").pesq, conversation.voices[:1, None, 16000:64000]
+    hiss = torch.randn_like(target) * target.std()
+    faults = [target + share * hiss for share in (0.002, 0.01, 0.1)]
+    faults += [target.lerp(target.roll(1, -1), 0.3), target + 0.3 * target.roll(1600, -1)]
+    found = torch.cat([losses.perceptual(1e-3 * fault, target, 16000) for fault in faults])
+    scores = [pesq(16000, target[0, 0].numpy(), fault[0, 0].numpy(), "wb") for fault in faults]
+    assert found.argsort().tolist() == torch.tensor(scores).argsort(descending=True).tolist()

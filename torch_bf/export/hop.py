@@ -55,7 +55,8 @@ def _synthesise(graph: GraphBuilder, stft: STFT, y: str, channels: int) -> str:
 
 def _stand_in(graph: GraphBuilder, x: str, like: Tensor) -> str:
     def replaced(frame: Tensor) -> Tensor:
-        return frame.index_select(0, stand_ins(frame.square().sum(1)[None, :, None]).flatten())
+        index = stand_ins(frame.square().sum(1)[None, :, None])
+        return frame if index is None else frame.index_select(0, index.flatten())
 
     return graph.traced(replaced, [torch.zeros(len(like), 2, like.shape[1])], [x])[0]
 

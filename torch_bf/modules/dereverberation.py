@@ -1,6 +1,7 @@
 """Dereverberation by weighted prediction error (WPE), and the beamformer that includes it."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch_bf.modules.per_bin import Batch, PerBinModule
 from torch_bf.modules.settings import Lengths, PerPoint, Value, per_point
 from torch_bf.ops import online_prediction, prediction, whole
 from torch_bf.ops.prediction_adjoint import dereverberate
-from torch_bf.ops.transforms import is_transformed
+from torch_bf.ops.transforms import is_transformed, recomputed
 from torch_bf.precision import product
 
 
@@ -184,16 +185,20 @@ class WPD(Predictor):
         power = whole.power(x / scale).sum(-2) * mask
         d = self._dereverberate(batch, power, None, 1)
         floor = batch.steady("floor").clamp(min=prediction.LEAST_FLOOR)
-        weighted, speech = (
-            whole.weighted_covariance(d / scale, weights)
-            for weights in (prediction.inverse_power(power, heard, floor), mask)
-        )
-        loading = batch.steady("loading")[..., None] + whole.least_loading(x.dtype)
-        ratio = whole.loaded_solve(weighted, speech, loading)
-        ready = whole.trace(ratio) > prediction.LEAST_FLOOR**2
-        weights = (ratio / torch.where(ready, whole.trace(ratio), 1)).to(x.dtype)
-        d = d if batch.target is None else self._dereverberate(batch, power, batch.target, 1)
-        return torch.where(ready, product(weights.mH, d), d)
+        planes = scale, prediction.inverse_power(power, heard, floor), mask, batch.steady("loading")
+        other = None if batch.target is None else self._dereverberate(batch, power, batch.target, 1)
+        entries = x[:, 0].numel()
+        return whole.in_blocks_of_bins(partial(recomputed, _beamformed), entries, d, other, *planes)
+
+
+def _beamformed(d: Tensor, target: Tensor | None, scale: Tensor, *planes: Tensor) -> Tensor:
+    """WPD's weighted MPDR filter, fitted to the dereverberated d."""
+    unit, (*masks, loading), target = d / scale, planes, d if target is None else target
+    weighted, speech = (whole.weighted_covariance(unit, mask) for mask in masks)
+    ratio = whole.loaded_solve(weighted, speech, loading[..., None] + whole.least_loading(d.dtype))
+    ready = whole.trace(ratio) > prediction.LEAST_FLOOR**2
+    weights = (ratio / torch.where(ready, whole.trace(ratio), 1)).to(d.dtype)
+    return torch.where(ready, product(weights.mH, target), target)
 
 
 class OnlineWPE(Predictor):

@@ -104,14 +104,15 @@ class PostFilterNetwork(nn.Module):
 
     def _features(self, y: Tensor, removed: Tensor, past: Tensor | None) -> tuple[Tensor, Tensor]:
         """``(batch, time, point, feature)``, and the running means."""
-        (a, b), (c, d) = y.unbind(-1), removed.unbind(-1)
-        kept, lost, shared = _points(torch.stack([a * a + b * b, c * c + d * d, a * c + b * d]))
-        level = (kept + lost).mean(-1, keepdim=True)
+        real, imaginary = torch.stack([y * y, removed * removed, y * removed]).unbind(-1)
+        powers = _points(real + imaginary)
+        level = powers[:2].sum(0).mean(-1, keepdim=True)
         heard = (level > 1e-24) & (level < 1e30)
-        level = torch.where(heard, level, 1.0)
-        kept, lost = (torch.where(heard, part / level, 0.0) + FLOOR for part in (kept, lost))
-        agreement = torch.where(heard, shared / level, 0.0) * (kept * lost).rsqrt()
-        kept, lost, level = kept.log(), lost.log(), level.log()
+        level = level.masked_fill(unheard := ~heard, 1)
+        shares = (powers / level).masked_fill(unheard, 0)
+        floored = shares[:2] + FLOOR
+        agreement = shares[2] * torch.mul(*floored.unbind()).rsqrt()
+        (kept, lost), level = floored.log().unbind(), level.log()
         logs = torch.cat([kept + level, level, torch.ones_like(level)], -1)
         rate = heard.to(logs.dtype) * (1 - FORGETTING)
         past = torch.zeros_like(logs[:, :1]) if past is None else past
@@ -121,7 +122,7 @@ class PostFilterNetwork(nn.Module):
             later = _running_sums(logs.flip(1), rate.flip(1), past).flip(1)
             parts += [0.3 * ratio for ratio in _over_means(now, sums + later)]
         features = torch.stack(parts, -1).clamp(-5, 5)
-        return torch.where(heard[..., None], features, 0.0), sums[:, -1:]
+        return features.masked_fill(unheard[..., None], 0), sums[:, -1:]
 
     def gains(self, y: Tensor, removed: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """One for each: ``(2, batch, time, freq)``. Both are ``(batch, time, freq, 2)``."""
@@ -148,9 +149,10 @@ class PostFilterNetwork(nn.Module):
     def forward(self, y: Tensor, removed: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """The filter's output and what it removed are ``(batch, freq, time)``, as is the result."""
         gains, state = self.gains(torch.view_as_real(y.mT), torch.view_as_real(removed.mT), state)
-        return y * gains[0].mT + removed * gains[1].mT, state
+        kept, restored = gains.mT.unbind()
+        return y * kept + removed * restored, state
 
 
 def _with_neighbours(bands: Tensor) -> Tensor:
-    padded = pad(bands, (0, 0, 1, 1))
-    return torch.cat([padded[..., :-2, :], bands, padded[..., 2:, :]], -1)
+    width = bands.shape[-1]
+    return pad(bands.flatten(-2), (width, width)).unfold(-1, 3 * width, width).contiguous()

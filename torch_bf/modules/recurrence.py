@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_bf.ops.transforms import recomputed
+
 MOST_STEPS = 65535  # cuDNN refuses a longer sequence.
 
 
@@ -20,6 +22,7 @@ def recur(lstm: nn.LSTM, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         return hidden.unsqueeze(time), (hidden[None], cell[None])
     outputs, options = [], (lstm.bias, 1, 0.0, torch.is_grad_enabled(), False, lstm.batch_first)
     for piece in x.split(MOST_STEPS, time):
-        output, *state = torch.lstm(piece, state, weights, *options)
+        # Its workspace for the backward pass is many times its output.
+        output, *state = recomputed(torch.lstm, piece, state, weights, *options)
         outputs.append(output)
     return torch.cat(outputs, time) if outputs[1:] else outputs[0], tuple(state)

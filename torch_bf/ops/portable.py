@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_bf.ops.packing import pack, unpack
 from torch_bf.ops.recursion import ALL_CHANNELS, Frame, Options, Recursion
 from torch_bf.ops.tensor_algebra import TensorAlgebra
+from torch_bf.ops.transforms import is_transformed
 from torch_bf.precision import guarded, product
 
 SCAN_FRAMES = 16
@@ -44,6 +45,8 @@ def scan(keep: Tensor, increment: Tensor, start: Tensor) -> Tensor:
 
 def _running_product(factors: Tensor) -> Tensor:
     """``cumprod`` over axis −2, whose own backward pass would synchronise to look for zeros."""
+    if not factors.requires_grad and not is_transformed():
+        return factors.cumprod(-2)
     shift = 1
     while shift < factors.shape[-2]:
         earlier = torch.nn.functional.pad(factors[..., :-shift, :], (0, 0, shift, 0), value=1.0)

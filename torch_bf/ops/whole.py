@@ -23,7 +23,8 @@ def huge(dtype: torch.dtype) -> float:
 
 
 def power(x: Tensor) -> Tensor:
-    return torch.addcmul(x.real.square(), x.imag, x.imag)
+    real, imaginary = x.real, x.imag
+    return torch.addcmul(real * real, imaginary, imaginary)
 
 
 def ramp(values: Tensor, zero_at: float, one_at: float) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_bf.modules import checks
@@ -26,6 +26,10 @@ class LiveStream:
     Attributes:
         latency: The output lags the input by less than this many samples.
     """
+
+    # A chain of many small operations starts them faster in inference mode. That is kept from a
+    # user's modules, which may store a tensor and later train with it.
+    _is_own = False
 
     def __init__(
         self, passes: list[Pass], call: Call, one_channel: bool = False, flat: bool = False
@@ -53,19 +57,25 @@ class LiveStream:
             samples.device,
         ):
             self._check(samples)
+        if self._is_own:
+            with torch.inference_mode():
+                y = self._pushed(samples)
+            return y.clone()  # The caller may write to it, or use it in a graph.
         tracking = torch.is_grad_enabled()
         torch.set_grad_enabled(False)  # A third of the cost of no_grad, which counts on one hop.
         try:
-            x = _finite(samples)
-            x = x.reshape(self._batch, *x.shape[-2:]) if self._flat else x
-            if x.shape[-1] <= self._block:
-                return self._shaped(self._advance(x, self._call))
-            parts = [self._advance(block, self._call) for block in x.split(self._block, -1)]
-            return self._shaped(torch.cat([part for part in parts if part is not None], -1))
+            return self._pushed(samples)
         finally:
             torch.set_grad_enabled(tracking)
 
-    @torch.no_grad()
+    def _pushed(self, samples: Tensor) -> Tensor:
+        x = _finite(samples)
+        x = x.reshape(self._batch, *x.shape[-2:]) if self._flat else x
+        if x.shape[-1] <= self._block:
+            return self._shaped(self._advance(x, self._call))
+        parts = [self._advance(block, self._call) for block in x.split(self._block, -1)]
+        return self._shaped(torch.cat([part for part in parts if part is not None], -1))
+
     def flush(self) -> Tensor:
         """Return the remaining samples and end the stream."""
         if self._closed and self._form is not None:
@@ -73,7 +83,9 @@ class LiveStream:
         self._closed = True
         if self._form is None:
             return torch.empty(0)
-        return self._shaped(self._advance(self._empty, replace(self._call, final=True)))
+        with torch.inference_mode() if self._is_own else torch.no_grad():
+            y = self._shaped(self._advance(self._empty, replace(self._call, final=True)))
+        return y.clone()
 
     def _advance(self, x: Tensor, call: Call) -> Tensor | None:
         found, self._states = run(self._passes, Signal(x, x), self._states, call)
@@ -113,6 +125,14 @@ class LiveStream:
         self._block = BLOCK_SAMPLES["cpu" if samples.device.type == "cpu" else "other"]
         if stft := next((one.stft for one in self._passes if one.stft is not None), None):
             self._block = max(32, self._block // max(1, rows.numel() * stft.window)) * stft.hop
+        stages = self._call.stages
+        if len(stages) > 1 and checks.is_readable(samples):
+            self._is_own = all(_is_plain(part) for stage in stages for part in stage.modules())
+
+
+def _is_plain(module: nn.Module) -> bool:
+    is_hooked = module._forward_hooks or module._forward_pre_hooks
+    return type(module).__module__.startswith(("torch_bf.", "torch.nn.")) and not is_hooked
 
 
 def _finite(samples: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class Live:
     warmup_seconds: float = 0.1
     recovery_seconds: float = 0.75
     slow_seconds: float = 1.0
-    strength: float = 0.9
+    strength: float = 0.8
     voice_guard: bool = True
     most_dry_share: float = 0.75
     own_error_db: tuple[float, float] = (-10.0, -14.0)

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from torch_bf.modules import checks
 from torch_bf.precision import product
@@ -47,15 +47,17 @@ def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | Non
     reach = min(round(most_seconds * rate), x.shape[-1] // 2) // step
     if x.shape[1] == 1 or reach <= near:
         return torch.zeros(x.shape[:2], dtype=torch.int64, device=x.device)
-    coarse = avg_pool1d(x.detach().float(), step)
-    anchor = _preferred(coarse.var(-1), reference).argmin(1)[:, None, None]
+    coarse = x.detach().float().unfold(-1, step, step).sum(-1)
+    swing = (coarse - coarse.mean(-1, keepdim=True)).square().sum(-1)
+    anchor = _preferred(swing, reference).argmin(1)[:, None, None]
     size = -(-(coarse.shape[-1] + reach) // 4096) * 4096
     phases = torch.fft.rfft(coarse, size).sgn()
     correlation = torch.fft.irfft(phases * phases.take_along_dim(anchor, 1).conj(), size)
     lags = correlation.roll(reach, -1)[..., : 2 * reach + 1].abs()
     peak, place = lags.amax(-1), lags.argmax(-1)
     acoustic = lags[..., reach - near : reach + near + 1].amax(-1)
-    is_offset = (peak > PEAK_RATIO * acoustic) & (peak > PEAK_DEVIATIONS * correlation.std(-1))
+    deviation = correlation.square().mean(-1).sqrt()
+    is_offset = (peak > PEAK_RATIO * acoustic) & (peak > PEAK_DEVIATIONS * deviation)
     return (place - reach) * step * is_offset
 
 

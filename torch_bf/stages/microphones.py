@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
@@ -218,17 +219,25 @@ def with_copies(audio: Tensor, taps: Any) -> Tensor:
     )
 
 
-def stand_ins(power: Tensor) -> Tensor:
-    """For powers ``(batch, channel, time, freq)``, the channel to use in place of each.
+def _levels(power: Tensor) -> Tensor:
+    """In bels, ``(batch, channel, time)``, and far below any sound for a corrupt frame."""
+    levels = (power[..., :LOW_BINS] + TINY).log10()
+    level = levels.mean(-1, keepdim=True)
+    # One corrupt sample has a flat spectrum. That of any sound varies by several dB.
+    least_spread = CLICK_SPREAD_DB / 10 * (levels.shape[-1] - 1) ** 0.5
+    return level[..., 0].masked_fill((levels - level).norm(dim=-1) < least_spread, -30)
+
+
+def stand_ins(power: Tensor) -> Tensor | None:
+    """For powers ``(batch, channel, time, freq)``, the channel to use in place of each, if any.
 
     A frame's spectrum tells a dead, humming or corrupt microphone, so this needs no memory.
     """
-    channels = power.shape[1]
-    levels = (power[..., :LOW_BINS] + TINY).log10()
-    # One corrupt sample has a flat spectrum. That of any sound varies by several dB.
-    level = torch.where(levels.std(-1) < CLICK_SPREAD_DB / 10, -300, levels.mean(-1) * 10)
+    level, channels = _levels(power), power.shape[1]
+    if checks.is_readable(level) and np.ptp(level.numpy(), 1).max(initial=0) < DEAD_DB / 10:
+        return None
     ranked = level.topk((channels + 1) // 2, 1)[0]
-    dead = level < torch.maximum(ranked[:, -1:] - DEAD_DB, ranked[:, :1] - 1.5 * DEAD_DB)
+    dead = level < torch.maximum(ranked[:, -1:] - DEAD_DB / 10, ranked[:, :1] - 0.15 * DEAD_DB)
     index = torch.arange(channels, device=power.device)[:, None]
     return torch.where(dead, torch.where(dead, channels, index).amin(1, keepdim=True), index)
 
@@ -237,11 +246,12 @@ class StandIn(FilterStage):
     """Causal: while a microphone is dead, the first working one stands in for it."""
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        index = stand_ins(power(signal.audio.mT.detach()[..., :LOW_BINS]))[..., None]
+        index = stand_ins(power(signal.audio.mT.detach()[..., :LOW_BINS]))
 
         def mended(other: Signal) -> Signal:
-            frames = other.audio.mT
-            audio = frames.gather(-3, index.expand(frames.shape)).mT
+            audio = other.audio
+            if index is not None:
+                audio = audio.mT.gather(-3, index[..., None].expand(audio.mT.shape)).mT
             return Signal(audio, audio, *other[2:])
 
         return mended, None

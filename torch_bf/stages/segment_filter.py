@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torch_bf.modules import HybridMWF, checks, segments
 from torch_bf.modules.settings import Configurable, Value
+from torch_bf.ops.transforms import recomputed
 from torch_bf.ops.whole import huge, power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
@@ -103,7 +104,7 @@ class _Fitting:
         self._single = single_microphone(self.working.mT).repeat_interleave(
             segments.SEGMENT_FRAMES, -1
         )
-        self._level = levels.sum(1) * ~self._single
+        self._level = levels.mT.sum(1).mT * ~self._single
 
     def fit_weights(self, speech_power: Tensor, mixture_power: Tensor, columns: Tensor) -> Tensor:
         """The powers are at one microphone, and ``columns`` are the output channels."""
@@ -166,8 +167,12 @@ class SegmentBeamforming(FilterStage):
         self, x: Tensor, scm: Tensor | None, frames: Tensor | None, channel: Tensor
     ) -> Tensor:
         """The sum of the guide's two runs at one channel, ``(batch, 1, time, freq)``."""
-        back = _reversed(self.guide(_reversed(x, frames), scm), frames).mT.gather(1, channel)
-        return self.guide(x, scm).mT.gather(1, channel) + back
+        runs = [x, _reversed(x, frames)]
+        if checks.is_readable(channel) and not channel.any():  # One output costs less than all.
+            ahead, back = (self.guide(run, scm, reference_channel=0)[:, None] for run in runs)
+            return (ahead + _reversed(back, frames)).mT
+        ahead, back = (self.guide(run, scm) for run in runs)
+        return ahead.mT.gather(1, channel) + _reversed(back, frames).mT.gather(1, channel)
 
     def _guided(self, signal: Signal, call: Call) -> tuple[Tensor, dict[str, Tensor]]:
         """The first working microphone after the guide and before it, and the voice guard's tap."""
@@ -225,7 +230,7 @@ class SegmentBeamforming(FilterStage):
         speech_power, mixture_power = power(padded_spectrogram(stft, guided)).unbind(1)
         second_round = self.network is not None and x.shape[1] > 1
         wanted = lead if second_round else torch.cat([lead, columns], -1)
-        weights = fitting.fit_weights(speech_power, mixture_power, wanted)
+        weights = recomputed(fitting.fit_weights, speech_power, mixture_power, wanted)
         y = segments.filtered(fitting.spectrogram, weights)
         gain = fitting.gain(speech_power, y[:, 0])
         if second_round:
@@ -238,7 +243,7 @@ class SegmentBeamforming(FilterStage):
             # The network runs again, and two gains cost words. But one microphone has no filter.
             single = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
             gain = torch.where(single[:, None, None], gain, 1)
-            weights = fitting.fit_weights(speech_power, mixture_power, columns)
+            weights = recomputed(fitting.fit_weights, speech_power, mixture_power, columns)
             y = segments.filtered(fitting.spectrogram, weights)
         else:
             weights, y = weights[..., 1:], y[:, 1:]

@@ -11,7 +11,7 @@ from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product
-from torch_bf.stages.levels import ratio_db
+from torch_bf.stages.levels import ratio_db, silent_frames
 
 LOADING = 1e-6
 # Of a frame's loud points, a talker must have this share to be heard against their label.
@@ -21,6 +21,7 @@ CHECKED_HERTZ = (200, 4400)
 # With few microphones the noise's class takes up speech, which the filter then cancels. So it
 # gives up the points that are this far over the floor.
 OVER_THE_NOISE_DB = (8.0, 18.0)
+MOST_GAP_SHARE = 0.03
 Span = tuple[int, int, int]  # A talker's number, a start and a stop, in samples.
 
 
@@ -135,16 +136,18 @@ class TurnBeamforming(FilterStage):
     def _mask(
         talker: int, frames: slice, labelled: Tensor, masks: Tensor, hearing: _Hearing
     ) -> Tensor:
-        """Only a talker who is labelled, or clearly heard from another place, can interfere.
+        """Only a talker from another place, who is labelled or clearly heard, can interfere.
 
         What the masks gave to anyone else is shared among those who can, and the talker.
         """
         own, speaking = masks[:-1, :, frames], labelled[:-1, frames]
-        is_heard = (hearing.shares[:, frames] > CLEAR_SHARE) & ~hearing.together[talker, :, None]
-        present = (speaking | is_heard)[:, None]
-        claimed, unclaimed = (own * present).sum(0), (own * ~present).sum(0)
-        share = (own[talker] + 1e-6) / (claimed + 1e-6 * present.sum(0).clamp(min=1))
-        return (own[talker] + unclaimed * share * speaking[talker]).clamp(max=1)
+        alike = hearing.together[talker].clone()
+        alike[talker] = True
+        present = (speaking | (hearing.shares[:, frames] > CLEAR_SHARE))[:, None]
+        rivals, wanted = present & ~alike[:, None, None], own[alike].sum(0)
+        claimed, unclaimed = wanted + (own * rivals).sum(0), (own * ~present)[~alike].sum(0)
+        share = (wanted + 1e-6) / (claimed + 1e-6 * (1 + rivals.sum(0)))
+        return (wanted + unclaimed * share * speaking[talker]).clamp(max=1)
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x, turns, wanted = signal.audio[0], call.arguments["turns"], call.arguments["wanted"]
@@ -159,12 +162,16 @@ class TurnBeamforming(FilterStage):
         heard = [(hearing.speaker(who, self._frames(a, b), labelled), a, b) for who, a, b in turns]
         if heard != turns:  # A wrong label has also bent its talker's class.
             labelled, masks, hearing = self._guided(x, heard, talkers, rate)
+        silent = silent_frames(whole.power(x[:, ::16]))
         y, rows = x.new_zeros(talkers, len(columns), x.shape[-1], x.shape[-2]).mT, []
         for index, start, stop in wanted:
             reach = max(0, round(self.least_fitted_seconds * rate) - (stop - start)) // 2
             fitted, frames = self._frames(start, stop, reach), self._frames(start, stop)
             mask = self._mask(heard[index][0], fitted, labelled, masks, hearing)
-            weights = self._weights(x[..., fitted], mask, columns)
+            # A device that starts late or stops early must not take part of the filter with it.
+            gaps = silent[:, frames].float().mean(1)
+            whole_turn = (gaps <= gaps.min() + MOST_GAP_SHARE).index_fill(0, columns, True)
+            weights = self._weights(x[..., fitted] * whole_turn[:, None, None], mask, columns)
             found = product(weights, x[..., frames].transpose(0, 1)).transpose(0, 1)
             y[turns[index][0], ..., frames] = found
             alone = labelled[:-1, frames].sum(0) == 1

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops.portable import scan
-from torch_bf.ops.whole import ramp
+from torch_bf.ops.whole import power, ramp
 
 BINS, MOST_PAIRS = slice(10, 80, 2), 4  # 500 Hz to 4 kHz, where phase tells direction.
 # Per 10 ms: of the energies, and of the talker's place while they speak.
@@ -31,7 +31,8 @@ def spread_channels(channels: int) -> slice:
 
 def phase_differences(x: Tensor) -> Tensor:
     """``(batch, time, 2, pair, freq)`` of unit size, from ``(batch, channel, freq, time)``."""
-    x = x.permute(0, 3, 1, 2)[:, :, spread_channels(x.shape[1]), BINS].sgn()
+    x = x.permute(0, 3, 1, 2)[:, :, spread_channels(x.shape[1]), BINS]
+    x = x * (power(x) + TINY).rsqrt()
     return torch.view_as_real(x * x.roll(1, 2).conj()).movedim(-1, 2).contiguous()
 
 
@@ -40,7 +41,7 @@ def _running_sums(
 ) -> tuple[Tensor, Any]:
     """``(batch, channel, time, 4)``: the energies removed and taken, the agreement with the
     talker's place, and the most that this could be."""
-    kept, removed, taken = energies.split(1, -1)
+    kept, removed, taken = energies.chunk(3, -1)
     # A talker is whoever both the filter and the network let through.
     doubt = removed.add(taken, alpha=8)
     rate = (1 - PLACE_FORGETTING) * (1 - doubt / torch.maximum(doubt, kept))
@@ -63,11 +64,13 @@ def allowed_share(phases: Tensor, sizes: Tensor, state: Any, causal: bool) -> tu
     energies, band = sizes.square().sum(-1) + TINY, sizes[..., :1, BINS]
     weights = band * (phases.shape[3] * band.square().sum(-1, keepdim=True) + TINY**0.5).rsqrt()
     signature = (phases[:, None] * weights[:, :, :, None]).flatten(3)
-    sums, state = _running_sums(signature, weights, energies, state)
+    parts = [signature, weights, energies]
+    parts = parts if causal else [torch.cat([part, part.flip(2)]) for part in parts]
+    sums, state = _running_sums(parts[0], parts[1], parts[2], state)
     if not causal:
-        backwards = _running_sums(signature.flip(2), weights.flip(2), energies.flip(2), None)[0]
-        sums = sums + backwards.flip(2)
-    removed, taken, agreement, most = sums.split(1, -1)
+        ahead, back = sums.chunk(2)
+        sums = ahead + back.flip(2)
+    removed, taken, agreement, most = sums.chunk(4, -1)
     fair = (MOST_TAKEN if causal else MOST_TAKEN_OFFLINE) * removed
     excess = 1 - (fair / torch.maximum(fair, taken) + 1e-6).sqrt()
     return 1 - excess * ramp(agreement / most, *SAME_PLACE), state

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from torch_bf import metrics
 from torch_bf.pipeline.stft import STFT
+from torch_bf.training.disturbance import disturbance
 from torch_bf.training.recogniser import encode
 
-__all__ = ["recogniser", "segmental", "si_sdr", "snr", "spectral"]
+__all__ = ["perceptual", "recogniser", "segmental", "si_sdr", "snr", "spectral"]
 
-NAMES = ("si_sdr", "snr", "spectral", "segmental", "recogniser")
+NAMES = ("si_sdr", "snr", "spectral", "segmental", "recogniser", "perceptual")
 # A perfect estimate scores −80 dB and not −∞.
 _FLOOR = 1e-8
 _COMPRESSION = 0.3
@@ -61,6 +62,14 @@ def spectral(estimate: Tensor, target: Tensor, stft: STFT) -> Tensor:
 
     wanted = compressed(target)
     return _mean_db(_energy(compressed(estimate) - wanted), _energy(wanted), heard)
+
+
+def perceptual(estimate: Tensor, target: Tensor, sample_rate: int) -> Tensor:
+    """The audible error, by a model like PESQ's. Use it beside a loss that holds the waveform."""
+    estimate, target, heard = _normalised(estimate, target)
+    with torch.autocast(target.device.type, enabled=False):
+        found = disturbance(estimate.flatten(0, -2), target.flatten(0, -2), sample_rate)
+    return _mean_db(found.view(heard.shape).square(), 1.0, heard)
 
 
 def segmental(d_hat: Tensor, v_hat: Tensor, d: Tensor, sample_rate: int) -> Tensor:

@@ -77,7 +77,8 @@ class EnhancementTask(LightningModule):
 
     Args:
         enhancer: What to train: its learnable settings and its estimator.
-        losses: Weights of si_sdr, snr, spectral, segmental (SegDIR with SegDDR) and recogniser.
+        losses: Weights of si_sdr, snr, spectral, perceptual, recogniser and segmental (SegDIR
+            with SegDDR).
         noise: Noise sources that the items take in turn: recording, auto or online.
         per_frequency: Give every learnable setting one value per frequency.
         smoothness: Weight of the squared steps between neighbouring frequencies' parameters.
@@ -192,6 +193,7 @@ class EnhancementTask(LightningModule):
             "si_sdr": lambda: loss_functions.si_sdr(estimate, target),
             "snr": lambda: loss_functions.snr(estimate, target),
             "spectral": lambda: loss_functions.spectral(estimate, target, enhancer.stft),
+            "perceptual": lambda: loss_functions.perceptual(estimate, target, enhancer.sample_rate),
             "recogniser": lambda: loss_functions.recogniser(
                 estimate, target, enhancer.sample_rate, self.recogniser
             ),
