@@ -61,7 +61,7 @@ class SpatialDiariser(nn.Module):
         frame_rate: float = 31.25,
         most_talkers: int = 9,
         least_evidence: float = 0.025,
-        least_novelty: float = 0.011,
+        least_novelty: float = 0.013,
         same_place: float = 0.5,
     ) -> None:
         super().__init__()

@@ -60,7 +60,7 @@ class Meeting:
     mu: float = 2.0
     same_place: float = 0.5
     band_hz: tuple[float, float] = (200.0, 4400.0)
-    least_novelty: float = 0.011
+    least_novelty: float = 0.013
     least_evidence_share: float = 0.11
     presence_shares: tuple[float, float] = (0.015, 0.2)
     longest_pause_seconds: float = 1.4
