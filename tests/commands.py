@@ -2,11 +2,13 @@
 
 import contextlib
 import io
+import multiprocessing
 import os
 import resource
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +47,24 @@ def command(*arguments):
         except SystemExit as stop:
             status = stop.code
     return Run(status, said.getvalue().replace(str(Path.cwd()), "."))
+
+
+def _redirected(line, path):
+    with open(path, "wb") as file:
+        os.dup2(file.fileno(), 2)
+    sys.exit(main(line))
+
+
+def command_forked(line, module):
+    """In a process of its own, forked from a server that has imported ``module`` once for all."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([module, "torch._dynamo"])
+    with tempfile.NamedTemporaryFile("r") as said:
+        process = context.Process(target=_redirected, args=(line, said.name))
+        process.start()
+        process.join(300)
+        process.kill()
+        return Run(process.exitcode, said.read())
 
 
 def enhance(*arguments):

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
+from tests.helpers import error
 from torch_bf import Enhancer, PostFilterNetwork
 from torch_bf.presets import parts as presets
 
@@ -46,3 +47,12 @@ def test_a_network_with_ahead_cannot_stream():
         network(*x, network(*x)[1])
     with pytest.raises(ValueError, match="PostFilter"):
         Enhancer.from_preset("live", network=network).stream()
+
+
+def test_it_trains_under_autocast_on_any_cpu():
+    network, (y, removed) = PostFilterNetwork(ahead=8), torch.randn(2, 1, 161, 20).cfloat()
+    with torch.autocast("cpu", torch.bfloat16):
+        found = network(y, removed)[0]
+    found.abs().sum().backward()
+    assert error(found, network(y, removed)[0]) < 0.02
+    assert network.follow.weight_hh_l0.grad.abs().sum() > 0

@@ -1,11 +1,10 @@
-import subprocess
-
 import pytest
 import soundfile
 import torch
 import yaml
 
-from tests.helpers import COMMAND, ROOT, write_noise
+from tests.commands import command_forked
+from tests.helpers import ROOT, write_noise
 from torch_bf import Enhancer, ModPMWF
 from torch_bf.cli import main
 
@@ -62,11 +61,10 @@ def arguments(config, name, *more):
 
 
 def run_ranks(line):
-    """Forked ranks share one import of torch and Lightning."""
-    line = [*COMMAND, *line, "--trainer.strategy=ddp_fork"]
-    done = subprocess.run(line, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    return done.stderr
+    """Every run, and its ranks, fork from one import of torch and Lightning."""
+    status, said = command_forked([*line, "--trainer.strategy=ddp_fork"], "torch_bf.training.fit")
+    assert status == 0, said
+    return said
 
 
 def learned_beta(config, name):
