@@ -220,12 +220,12 @@ def with_copies(audio: Tensor, taps: Any) -> Tensor:
 
 
 def _levels(power: Tensor) -> Tensor:
-    """In bels, ``(batch, channel, time)``, and far below any sound for a corrupt frame."""
+    """In dB, ``(batch, channel, time)``, and far below any sound for a corrupt frame."""
     levels = (power[..., :LOW_BINS] + TINY).log10()
     level = levels.mean(-1, keepdim=True)
     # One corrupt sample has a flat spectrum. That of any sound varies by several dB.
     least_spread = CLICK_SPREAD_DB / 10 * (levels.shape[-1] - 1) ** 0.5
-    return level[..., 0].masked_fill((levels - level).norm(dim=-1) < least_spread, -30)
+    return (10 * level[..., 0]).masked_fill((levels - level).norm(dim=-1) < least_spread, -300)
 
 
 def stand_ins(power: Tensor) -> Tensor | None:
@@ -234,10 +234,10 @@ def stand_ins(power: Tensor) -> Tensor | None:
     A frame's spectrum tells a dead, humming or corrupt microphone, so this needs no memory.
     """
     level, channels = _levels(power), power.shape[1]
-    if checks.is_readable(level) and np.ptp(level.numpy(), 1).max(initial=0) < DEAD_DB / 10:
+    if checks.is_readable(level) and np.ptp(level.numpy(), 1).max(initial=0) < DEAD_DB:
         return None
     ranked = level.topk((channels + 1) // 2, 1)[0]
-    dead = level < torch.maximum(ranked[:, -1:] - DEAD_DB / 10, ranked[:, :1] - 0.15 * DEAD_DB)
+    dead = level < torch.maximum(ranked[:, -1:] - DEAD_DB, ranked[:, :1] - 1.5 * DEAD_DB)
     index = torch.arange(channels, device=power.device)[:, None]
     return torch.where(dead, torch.where(dead, channels, index).amin(1, keepdim=True), index)
 

@@ -21,7 +21,7 @@ CHECKED_HERTZ = (200, 4400)
 # With few microphones the noise's class takes up speech, which the filter then cancels. So it
 # gives up the points that are this far over the floor.
 OVER_THE_NOISE_DB = (8.0, 18.0)
-MOST_GAP_SHARE = 0.03
+MOST_GAP_SHARE = 0.03  # A microphone that misses more of a turn is left out of its filter.
 Span = tuple[int, int, int]  # A talker's number, a start and a stop, in samples.
 
 
