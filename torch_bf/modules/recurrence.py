@@ -14,10 +14,10 @@ def recur(lstm: nn.LSTM, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
     """As ``lstm(x, state)``. Gradients flow in eval mode too, which cuDNN would refuse."""
     if torch.compiler.is_compiling():
         return lstm(x, state)
+    time, weights = int(lstm.batch_first), [getattr(lstm, n) for n in lstm._flat_weights_names]
     if x.is_cpu and torch.is_autocast_enabled("cpu"):  # Most CPUs have no LSTM in half precision.
         with torch.autocast("cpu", enabled=False):
-            return recur(lstm, x.to(lstm.weight_ih_l0.dtype), state)
-    time, weights = int(lstm.batch_first), [getattr(lstm, n) for n in lstm._flat_weights_names]
+            return recur(lstm, x.to(weights[0].dtype), state)
     if state is None:
         state = (x.new_zeros(1, x.shape[1 - time], lstm.hidden_size),) * 2
     elif x.shape[time] == 1:  # For a live hop, the cell alone starts several times faster.
