@@ -12,8 +12,11 @@ import torch_bf
 from tests.commands import command, enhance, outputs
 from tests.helpers import error, read, spectrogram
 from torch_bf import metrics, reference
+from torch_bf.files.turns import Turn
 from torch_bf.ops import clustering, places
 from torch_bf.presets import Meeting
+from torch_bf.separation.guided import GuidedSeparation
+from torch_bf.separation.tracks import track_pieces
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 RATE = 16000
@@ -47,6 +50,40 @@ def test_labels_hold_across_stretches_and_silence(conversation):
     turns = torch_bf.separate(later, RATE, settings=Meeting(stretch_seconds=8))[1]
     assert [turn[0] for turn in turns if turn[1] > 23] == [1] and turns[0][0] == 0
     assert {turn[0] for turn in turns} == {0, 1}
+
+
+def tracks_of(x, turns, **settings):
+    """With the spans that were read."""
+    tracks, reads = torch.zeros(2, x.shape[1]), []
+
+    def reader(start, stop):
+        reads.append((start, stop))
+        return x[:, start:stop]
+
+    separation = GuidedSeparation(reader, RATE, 0, Meeting(**settings))
+    turns = [Turn("", str(who), start, end, record={}) for who, start, end in turns]
+    for turn, at, piece in track_pieces(separation, turns, x.shape[1]):
+        tracks[int(turn.speaker), at : at + piece.audio.shape[1]] += piece.audio[0]
+    return tracks, reads
+
+
+def test_long_turns_that_overlap_share_their_blocks(conversation):
+    x, voices = conversation.mixture[::2], conversation.voices
+    tracks, reads = tracks_of(x, conversation.turns, stretch_seconds=4, context_seconds=0.5)
+    assert (metrics.si_sdr(tracks, voices) > metrics.si_sdr(x[0], voices) + 4).all()
+    assert sum(stop - start for start, stop in reads) < 1.5 * x.shape[1]
+
+
+def test_a_track_has_no_seam_between_blocks_or_touching_turns():
+    """One microphone with no WPE passes unfiltered, so whatever differs is a seam."""
+    x, plain = torch.randn(1, 8 * RATE), {"dereverberation": False, "microphone_check": False}
+    # The first run's blocks overlap from 2.17 to 2.67 s, and from 4.33 to 4.83 s.
+    turns = [(0, 0, 7), (1, 1, 2.3), (1, 2.3, 2.5), (1, 2.5, 5.2), (0, 7, 8), (1, 7.5, 9)]
+    tracks, reads = tracks_of(x, turns, stretch_seconds=2.6, context_seconds=0.1, **plain)
+    for talker, start, end in [(0, 0.01, 7.99), (1, 1.01, 5.19)]:
+        span = slice(round(start * RATE), round(end * RATE))
+        assert (tracks[talker, span] - x[0, span]).abs().max() < 1e-3
+    assert not tracks[1, round(5.2 * RATE) : round(7.5 * RATE)].any() and len(reads) <= 4
 
 
 def test_a_device_that_starts_late_is_moved_back_and_named(conversation):

@@ -68,7 +68,7 @@ def _similarity(first: _Talker, second: _Talker) -> float:
     return float(places.similarity(directions, torch.stack([a.frames, b.frames], 1))[0, 1])
 
 
-def _closed(spans: list[Span], gap: float) -> list[Span]:
+def joined_spans(spans: list[Span], gap: float) -> list[Span]:
     joined: list[Span] = []
     for start, end in sorted(spans):
         if joined and start - joined[-1][1] <= gap:
@@ -197,7 +197,7 @@ class Diarisation:
             )
         end, reach = samples * 1000 // rate / 1000, settings.widening_seconds
         spoken = [
-            _closed(talker.spans, settings.longest_pause_seconds)
+            joined_spans(talker.spans, settings.longest_pause_seconds)
             for talker in self._counted(known, speakers, len(searched))
         ]
         turns = [

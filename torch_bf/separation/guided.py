@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -24,23 +25,29 @@ Reader = Callable[[int, int], Tensor]
 
 
 class Stretch(NamedTuple):
-    """Seconds of a meeting that hold some turns whole, and all the turns within earshot."""
+    """Seconds of a meeting that hold a run of turns whole, and all the turns within earshot."""
 
     start: float
     end: float
     turns: tuple[Turn, ...]
 
 
-def stretches(turns: list[Turn], settings: Meeting) -> Iterator[tuple[list[Turn], Stretch]]:
-    """Sorted turns in runs that fit a stretch. A longer turn is a run of its own."""
-    runs, context = list[list[Turn]](), settings.context_seconds
+def stretches(
+    turns: list[Turn], settings: Meeting, cuts_turns: bool = False
+) -> Iterator[tuple[list[Turn], Stretch]]:
+    """Sorted turns in runs that fit a stretch. A longer turn is a run of its own.
+
+    With ``cuts_turns`` a run grows past that, if the next would repeat more of it than its context.
+    """
+    runs, context, reached = list[list[Turn]](), settings.context_seconds, 0.0
     for turn in turns:
-        if (
-            not runs
-            or max(turn.end, runs[-1][0].end) - runs[-1][0].start > settings.stretch_seconds
+        length = max(turn.end, runs[-1][0].end) - runs[-1][0].start if runs else math.inf
+        if length > settings.stretch_seconds and not (
+            cuts_turns and turn.start < reached - context
         ):
             runs.append([])
         runs[-1].append(turn)
+        reached = max(reached, turn.end)
     starts, latest = [t.start for t in turns], [*itertools.accumulate((t.end for t in turns), max)]
     for run in runs:
         start, end = run[0].start, max(turn.end for turn in run)
@@ -129,18 +136,39 @@ class GuidedSeparation:
         )
 
     @torch.no_grad()
+    def run_pieces(
+        self, spans: list[tuple[Turn, int, int]], stretch: Stretch
+    ) -> Iterator[tuple[Turn, int, Piece]]:
+        """Each turn from one sample to another, with the sample at which each piece starts.
+
+        A run that is longer than a stretch goes in blocks, each of which serves all turns in it.
+        """
+        rate, tails = self.rate, dict[int, Tensor]()
+        first, last = (round(seconds * rate) for seconds in stretch[:2])
+        fade, size = (round(s * rate) + 2 for s in (FADE_SECONDS, self.settings.stretch_seconds))
+        samples = max((end for *_, end in spans), default=first) - first
+        parts = blocks.blocks_of(samples, size + fade, fade)
+        for block in parts:
+            low, high = first + block.start, first + block.stop if parts[1:] else last
+            for index, (turn, begin, end) in enumerate(spans):
+                start, stop = max(begin, low), min(end, high) if block.fall else end
+                if start >= stop:
+                    continue
+                own = max(start, min(stop, high - block.fall))
+                piece = self._piece(self._separated(stretch, low, high), turn, start, stop, own)
+                audio = piece.audio
+                if parts[1:]:
+                    gains = blocks.Stack([block], audio.device).faded(audio.new_ones(()))
+                    audio = audio * gains[0, :, start - low : stop - low]
+                if index in tails:
+                    tail = tails.pop(index)
+                    audio[:, : tail.shape[-1]] += tail
+                if own < stop:
+                    tails[index] = audio[:, own - start :]
+                if start < own:
+                    yield turn, start, piece._replace(audio=audio[:, : own - start])
+
     def pieces(self, turn: Turn, stretch: Stretch, samples: int) -> Iterator[Piece]:
         """The turn's first ``samples``: one piece, unless it is longer than a stretch."""
-        rate, begin = self.rate, round(turn.start * self.rate)
-        fade, size = (round(s * rate) + 2 for s in (FADE_SECONDS, self.settings.stretch_seconds))
-        parts, tail = blocks.blocks_of(samples, size + fade, fade), 0
-        for block in parts:
-            start, stop = begin + block.start, begin + block.stop
-            span = (start, stop) if parts[1:] else (round(s * rate) for s in stretch[:2])
-            piece = self._piece(
-                self._separated(stretch, *span), turn, start, stop, stop - block.fall
-            )
-            audio = blocks.Stack([block], piece.audio.device).faded(piece.audio[None])[0]
-            audio[:, : block.rise] += tail
-            own, tail = audio.split([stop - start - block.fall, block.fall], -1)
-            yield piece._replace(audio=own)
+        begin = round(turn.start * self.rate)
+        return (one for *_, one in self.run_pieces([(turn, begin, begin + samples)], stretch))

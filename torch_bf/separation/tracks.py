@@ -1,6 +1,8 @@
 """A track per talker from a waveform in memory: :func:`torch_bf.separate`."""
 
+import bisect
 import logging
+import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -10,7 +12,7 @@ from torch import Tensor
 from torch_bf.files.turns import Turn
 from torch_bf.modules import checks
 from torch_bf.presets import Meeting
-from torch_bf.separation.blind import Diarisation, one_microphone
+from torch_bf.separation.blind import Diarisation, joined_spans, one_microphone
 from torch_bf.separation.guided import GuidedSeparation, Piece, stretches
 
 logger = logging.getLogger("torch_bf")
@@ -29,17 +31,23 @@ def track_pieces(
 ) -> Iterator[tuple[Turn, int, Piece]]:
     """Every piece of the sorted turns, with the sample at which it lies in its talker's track."""
     rate = separation.rate
-    for run, stretch in stretches(turns, separation.settings):
-        for turn in run:
-            at = start = round(turn.start * rate)
-            stop = min(samples, round(turn.end * rate))
-            for piece in separation.pieces(turn, stretch, stop - start) if stop > start else ():
-                time = torch.arange(at, at + piece.audio.shape[-1], device=piece.audio.device)
-                edge = (torch.minimum(time - start + 1, stop - time) / (EDGE_SECONDS * rate)).clamp(
-                    max=1
-                )
-                yield turn, at, piece._replace(audio=piece.audio * edge)
-                at += len(time)
+
+    def span(turn: Turn) -> tuple[int, int]:
+        return round(turn.start * rate), min(samples, round(turn.end * rate))
+
+    # Turns of one talker that touch are one sound, with no edge between them.
+    sounds = {
+        who: joined_spans([span(turn) for turn in turns if turn.speaker == who], 0)
+        for who in {turn.speaker for turn in turns}
+    }
+    for run, stretch in stretches(turns, separation.settings, cuts_turns=True):
+        wanted = [(turn, *span(turn)) for turn in run]
+        for turn, at, piece in separation.run_pieces(wanted, stretch):
+            own = sounds[turn.speaker]
+            start, stop = own[bisect.bisect(own, (at, math.inf)) - 1]
+            time = torch.arange(at, at + piece.audio.shape[-1], device=piece.audio.device)
+            edge = torch.minimum(time - start + 1, stop - time) / (EDGE_SECONDS * rate)
+            yield turn, at, piece._replace(audio=piece.audio * edge.clamp(max=1))
 
 
 def separate(
