@@ -1,6 +1,6 @@
 """``torch_bf.separate`` beside true turns and AuxIVA, on speakers and noises that set nothing.
 
-``python benchmarks/separation.py DATA count|words|clips|hour`` needs ``pyannote.metrics`` and
+``python benchmarks/separation.py DATA count|long|words|clips|hour`` needs ``pyannote.metrics`` and
 ``meeteval``. ``DATA`` is laid out as for the tests. ``tune`` is ``count`` on the training speakers.
 """
 
@@ -60,12 +60,12 @@ def true_turns(scene):
     return [(said.talker, said.start / RATE, said.stop / RATE) for said in scene.utterances]
 
 
-def count(data, held_out=True):
+def count(cases):
     from pyannote.core import Segment, Timeline
     from pyannote.metrics.diarization import DiarizationErrorRate
 
     metric, right, overlaps = DiarizationErrorRate(collar=0, skip_overlap=False), [], []
-    for scene, x in scenes(data, 36, held_out):
+    for scene, x in cases:
         tracks, turns = torch_bf.separate(x, RATE)
         everything = Timeline([Segment(0, x.shape[1] / RATE)])
         error = metric(annotation(true_turns(scene)), annotation(turns), uem=everything)
@@ -180,8 +180,10 @@ def main(data, mode):
         offline = torch_bf.Enhancer.from_preset("offline", reference_channel=0)
         clips = scenes(data, 24, talkers=(2,), utterances=2, seconds=8, overlap=0.4, seed=52)
         word_errors(clips, blind | {"offline": lambda scene, x: offline(x)[None]})
+    elif mode == "long":
+        count(scenes(data, 20, utterances=36, seed=53))
     else:
-        count(data, held_out=mode != "tune")
+        count(scenes(data, 36, held_out=mode != "tune"))
 
 
 if __name__ == "__main__":

@@ -152,9 +152,20 @@ class Diarisation:
             else:
                 known.append(talker)
 
+    def _without_doubles(self, known: list[_Talker], least: int) -> list[_Talker]:
+        """A place that was met once, and is half like one met again, is a rough estimate of it."""
+        regular = [one for one in known if one.stretches > 1]
+        for lone in [one for one in known if one.stretches == 1 and regular]:
+            nearest = max(regular, key=lambda one: _similarity(one, lone))
+            if len(known) > least and _similarity(nearest, lone) > self._settings.same_place / 2:
+                nearest.spans += lone.spans
+                known = [one for one in known if one is not lone]
+        return known
+
     def _counted(self, known: list[_Talker], speakers: int | None, stretches: int) -> list[_Talker]:
         """Beyond a count that was given, the least clear join whoever is nearest."""
         known = sorted((one for one in known if one.spans), key=lambda one: -one.evidence)
+        known = self._without_doubles(known, speakers or 0)
         if speakers is None:
             # Each stretch is a chance to mistake a noise, so who is seldom met must be clearer.
             least = self._settings.least_evidence_share * max(
