@@ -124,7 +124,7 @@ class Beamformer(Configurable):
         lengths: Tensor | None = None,
         unit_vectors: bool = False,
         separate: bool = False,
-        all_channels: bool = False,
+        reference_channel: int | Tensor | None = None,
         **arguments: Any,
     ) -> BoundBeamformer:
         """@private The call's checks and fixed work, done once for all chunks of x's form."""
@@ -136,10 +136,13 @@ class Beamformer(Configurable):
         settings.update({name: per_point(name, mask, x) for name, mask in masks.items()})
         leading = leading_axes(x, settings, {**scms, "apply_to": apply_to}, lengths)
         channels = int(x.shape[-3])
-        reference = checks.check_reference(self.reference_channel, channels)
+        reference = self.reference_channel if reference_channel is None else reference_channel
+        # The kernel computes one channel for all items, or else all, from which each item picks.
+        reference = reference if isinstance(reference, int) else None
+        checks.check_reference(reference, channels)
         options = Options(
             channels,
-            ALL_CHANNELS if reference is None or all_channels else reference,
+            ALL_CHANNELS if reference is None else reference,
             self.guard,
             apply_to=apply_to is not None or unit_vectors,
             separate=separate,
@@ -163,14 +166,7 @@ class Beamformer(Configurable):
         checks.check_apply_to(apply_to, x)
         if lengths is not None:
             lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
-        bound = self.bind(
-            x,
-            apply_to,
-            lengths,
-            unit_vectors,
-            all_channels=reference_channel is not None,
-            **arguments,
-        )
+        bound = self.bind(x, apply_to, lengths, unit_vectors, False, reference_channel, **arguments)
         leading = bound.leading
         if unit_vectors:
             identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
@@ -180,6 +176,6 @@ class Beamformer(Configurable):
         lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
         y, states = bound(signals, resume(bound.recursions, state, x), lengths)
         y = y.reshape(*leading, *y.shape[1:])
-        return y if reference_channel is None else at_channels(y, reference_channel), suspend(
-            states, leading
-        )
+        if reference_channel is not None and not isinstance(reference_channel, int):
+            y = at_channels(y, reference_channel)
+        return y, suspend(states, leading)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 SMALLEST_BYTES, LARGEST_BYTES = 2**23, 2**27
 SPARE_BLOCKS = 2
-ALIGNMENT = 64
+ALIGNMENT, COPIED_FRAMES = 64, 64
 
 # A finaliser can run at any moment in any thread, so this relies on atomic operations, not a lock.
 spare: collections.deque[NDArray[np.uint8]] = collections.deque(maxlen=SPARE_BLOCKS)
@@ -37,7 +37,13 @@ def contiguous(tensor: Tensor) -> Tensor:
     tensor = tensor.detach()
     if tensor.is_contiguous():
         return tensor
-    return empty(tensor, tuple(tensor.shape), tensor.dtype).copy_(tensor)
+    copy = empty(tensor, tuple(tensor.shape), tensor.dtype)
+    # Transposed in one go, a long signal's cache lines would be gone before their second use.
+    for place, piece in zip(
+        copy.split(COPIED_FRAMES, -1), tensor.split(COPIED_FRAMES, -1), strict=True
+    ):
+        place.copy_(piece)
+    return copy
 
 
 def empty(like: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

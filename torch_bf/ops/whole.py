@@ -24,7 +24,9 @@ def huge(dtype: torch.dtype) -> float:
 
 def power(x: Tensor) -> Tensor:
     real, imaginary = x.real, x.imag
-    return torch.addcmul(real * real, imaginary, imaginary)
+    if is_transformed():
+        return torch.addcmul(real * real, imaginary, imaginary)
+    return (real * real).addcmul_(imaginary, imaginary)  # Faulting in memory costs more than this.
 
 
 def ramp(values: Tensor, zero_at: float, one_at: float) -> Tensor:

@@ -65,10 +65,13 @@ class STFT:
     def tail_padding(self, samples: int) -> int:
         return self.frame_count(samples) * self.hop - samples
 
+    def _analysis_window(self, like: Tensor) -> Tensor:
+        window = torch.hann_window(self.window, dtype=like.dtype, device=like.device)
+        return window.sqrt() if self.root else window
+
     def windows(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The periodic Hann window, and the synthesis window that inverts it."""
-        analysis = torch.hann_window(self.window, dtype=like.dtype, device=like.device)
-        analysis = analysis.sqrt() if self.root else analysis
+        analysis = self._analysis_window(like)
         energy = pad(analysis.square(), (0, -self.window % self.hop)).view(-1, self.hop)
         return analysis, analysis / energy.sum(0).repeat(len(energy))[: self.window]
 
@@ -86,19 +89,22 @@ class STFT:
 
     def synthesise(self, spectrogram: Tensor, window: Tensor) -> Tensor:
         """Overlap-add; the last ``overlap`` samples still lack the frames that follow."""
-        frames = torch.fft.irfft(spectrogram.mT, self.window)
-        count = frames.shape[-2]
+        spectra, count = spectrogram.mT, spectrogram.shape[-1]
         if count == 1:
-            return frames[..., 0, :] * window
-        parts = list(zip(frames.split(self.hop, -1), window.split(self.hop), strict=True))
-        total = frames.new_zeros(*frames.shape[:-2], count + len(parts) - 1, self.hop)
-        for shift, (part, weights) in enumerate(parts):
-            total[..., shift : shift + count, : len(weights)].addcmul_(part, weights)
+            return torch.fft.irfft(spectra, self.window)[..., 0, :] * window
+        weights, step = window.split(self.hop), count
+        total = spectra.real.new_zeros(*spectra.shape[:-2], count + len(weights) - 1, self.hop)
+        if is_untracked(spectra) and spectra.numel() > PIECE_SAMPLES:
+            step = max(1, PIECE_SAMPLES * count // (2 * spectra.numel()))
+        for number, piece in enumerate(spectra.split(step, -2)):
+            parts = torch.fft.irfft(piece, self.window).split(self.hop, -1)
+            for at, (part, weight) in enumerate(zip(parts, weights, strict=True), number * step):
+                total[..., at : at + part.shape[-2], : len(weight)].addcmul_(part, weight)
         return total.flatten(-2)[..., : count * self.hop + self.overlap]
 
     def __call__(self, waveform: Tensor) -> Tensor:
         padded = pad(waveform, (self.overlap, self.tail_padding(waveform.shape[-1])))
-        return self.analyse(padded, self.windows(waveform)[0])
+        return self.analyse(padded, self._analysis_window(waveform))
 
     def inverse(self, spectrogram: Tensor, samples: int) -> Tensor:
         waveform = self.synthesise(spectrogram, self.windows(spectrogram.real)[1])
