@@ -10,10 +10,9 @@ import torch
 
 import torch_bf
 from tests.commands import command, enhance, outputs
-from tests.helpers import error, read, spectrogram
-from torch_bf import metrics, reference
+from tests.helpers import read
+from torch_bf import metrics
 from torch_bf.files.turns import Turn
-from torch_bf.ops import clustering, places
 from torch_bf.presets import Meeting
 from torch_bf.separation import blind
 from torch_bf.separation.guided import GuidedSeparation
@@ -63,7 +62,7 @@ def test_a_place_met_once_beside_a_regular_talker_is_theirs(likeness, stretches,
         direction = torch.tensor([share, 1 - share, 0, 0], dtype=torch.complex64).sqrt()
         scm, field = (m.expand(8, 4, 4) for m in (direction.outer(direction), torch.eye(4) + 0j))
         place = blind._Place(scm, torch.full((8,), 100.0), field, torch.ones(4, dtype=torch.bool))
-        return blind._Talker(place, 0.3, [span], stretches)
+        return blind._Talker(place, 5.0, [span], stretches)
 
     known = [talker(1, (0, 100), 3), talker(likeness, (110, 120), stretches)]
     found = blind.Diarisation(RATE, Meeting(), torch.device("cpu"))._counted(known, told, 3)
@@ -157,29 +156,3 @@ def test_a_given_count_and_a_file_of_the_users_are_respected(conversation):
     assert Path("out/m/spk0.wav").read_text() == "mine"
     assert separate(name, "-o", "out", "--speakers", 1, "--overwrite").status == 0
     assert [path.name for path in outputs()] == ["spk0.wav"]
-
-
-def test_shared_priors_match_the_reference(device):
-    x, activity = spectrogram(2, 3, 5, 40), (torch.rand(3, 40) > 0.3).double()
-    activity[-1] = 1
-    module = torch_bf.CACGMM(iterations=4, shared_priors=True).double().to(device)
-    for found, item in zip(module(x.to(device), activity.to(device)), x, strict=True):
-        expected = reference.per_bin.shared_cacgmm(item.numpy(), activity.numpy(), iterations=4)
-        assert error(found, expected) < 1e-8
-
-
-def test_measures_of_place_match_the_reference():
-    z, masks, weights = (
-        spectrogram(3, 4, 30),
-        torch.rand(2, 4, 30).double(),
-        torch.rand(4, 30).double(),
-    )
-    z = z / z.norm(dim=0)
-    outer, own = clustering.outer_products(z.transpose(0, 1)), masks.transpose(0, 1)
-    expected = reference.per_bin.place_similarity(z.numpy(), masks.numpy())
-    directions, counts = places.strongest(places.scms_of(own, outer)), own.sum(-1)
-    assert error(places.similarity(directions, counts), expected) < 1e-7
-    expected = reference.per_bin.directness(directions.numpy(), counts.numpy())
-    assert error(places.directness(directions, counts), expected) < 1e-7
-    expected = reference.per_bin.held_out_fits(z.numpy(), masks.numpy(), weights.numpy(), 4)
-    assert error(places.held_out_fits(own, outer, weights, 4), expected) < 1e-7

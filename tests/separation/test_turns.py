@@ -108,3 +108,12 @@ def test_one_talkers_hisses_and_vowels_are_one_track(data):
         1,
         1,
     ]
+
+
+@pytest.mark.parametrize(("who", "mics"), [("AB", FOUR), ("CD", FOUR), ("BC", EIGHT)])
+def test_talkers_who_only_ever_speak_at_once_are_separated(who, mics):
+    x, targets = meeting([(one, 0.5, 7.5) for one in who], 8, mics)
+    tracks = separate(torch.tensor(x).float(), RATE)[0].numpy()
+    assert len(tracks) == 2
+    for target in targets.values():
+        assert max(si_sdr(track, target) for track in tracks) > si_sdr(x[0], target) + 5

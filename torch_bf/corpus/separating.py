@@ -29,7 +29,7 @@ from torch_bf.separation.guided import GuidedSeparation, Reader, stretches
 from torch_bf.separation.locate import direction_of
 from torch_bf.separation.tracks import count_notes, track_pieces
 
-VERSION = 1  # In the journal's keys: raise it when the turns that are found change.
+VERSION = 2  # In the journal's keys: raise it when the turns that are found change.
 
 
 @dataclass(frozen=True)

@@ -1,75 +1,172 @@
-"""Which classes of a spatial mixture are talkers. Shapes are as in :mod:`torch_bf.ops.places`."""
+"""What the audio says of each class of a spatial mixture, as numbers for the judge.
+
+None depends on the recording's level, or on where the microphones are. The judge's weights fit
+these exact cues, so whoever changes one must train it again.
+"""
+
+import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import normalize
 
+from torch_bf.modules.spatial_mixture import SpatialMixture
 from torch_bf.ops import places, whole
 from torch_bf.ops.levels import loudest, smoothed
 from torch_bf.precision import product
 
+CLASS_CUES, FRAME_CUES = 79, 12
+# In frames: a fold of the held-out fit, a presence's reach, and a syllable, a word and a phrase.
+FOLD, REACH, SPANS = 8, 3, (8, 31, 94)
 # Beside the best class, one is a knock as its sound gathers in one microphone.
 ONE_MICROPHONE_SHARES = (0.55, 0.3)
-CHANCE_FIT = 0.03  # A class that fits no better than this explains nothing.
+BAND_EDGES_HZ = (600, 1200, 2400)
+TINY = 1e-9
+
+
+def _log(values: Tensor, floor: float) -> Tensor:
+    return (values.relu() + floor).log()
+
+
+def _best_parts(course: Tensor) -> list[Tensor]:
+    return [_log(loudest(course, frames), 1e-3) for frames in SPANS]
+
+
+def _most(values: Tensor) -> Tensor:
+    """Over the first axis, which may be empty, and at least 0."""
+    return values.amax(0).relu() if len(values) else values.sum(0)
+
+
+def _of_loudest(course: Tensor) -> Tensor:
+    return course / (loudest(course, SPANS[1])[:, None] + TINY)
+
+
+def _spectral_gaps(levels: Tensor, counts: Tensor) -> Tensor:
+    """``(class, class)``: how two spectra differ, but for their level, where both are heard."""
+    weights = normalize(torch.minimum(counts[:, None], counts[..., None]).clamp(max=20), 1, 0)
+    gaps = levels[:, None] - levels[..., None]
+    return ((gaps - (weights * gaps).sum(0)).abs() * weights).sum(0)
 
 
 class Candidates:
-    """What the audio says of each class.
+    """The classes of ``masks``, but for the last, which is the noise."""
 
-    Args:
-        masks: Of the classes, without the noise's.
-        frames: The whitened frames' outer products, and the root of what the whitening undid.
-        points: Each point's power, how loud it is from 0 to 1, and its share that is speech.
-        spans: In frames: a fold of the held-out fit, a presence's reach, and a class's best part.
-    """
+    def __init__(self, mixture: SpatialMixture, masks: Tensor) -> None:
+        self._mixture, speech, own = mixture, mixture.speech_mask, mixture.own(masks)
+        spoken, counts = own * speech[:, None], own.sum(-1)
+        whitened = places.strongest(places.scms_of(own, mixture.outer))
+        self._shares, self._spoken = own.mean(0), spoken.mean(0)
+        self._presence = smoothed(self._spoken, REACH)
+        self._energy = (masks[:, :-1] * (mixture.power * speech)[:, None]).sum(0)
+        self._dominance = smoothed(self._energy, 1) / (smoothed(mixture.power.sum(0), 1) + 1e-30)
+        weights = mixture.loud * speech.sqrt()
+        self._fits = smoothed(places.held_out_fits(own, mixture.outer, weights, FOLD), 1)
+        directness, delays = mixture.paths(whitened, counts)
 
-    def __init__(
-        self,
-        masks: Tensor,
-        frames: tuple[Tensor, Tensor],
-        points: tuple[Tensor, Tensor, Tensor],
-        spans: tuple[int, int, int],
-    ) -> None:
-        (outer, root), (power, loud, speech_mask), (fold, reach, self._best) = frames, points, spans
-        own = masks * loud[:, None]
-        spoken, counts = own * speech_mask[:, None], own.sum(-1)
-        whitened = places.strongest(places.scms_of(own, outer))
-        directions = normalize(product(whitened, root.mT), dim=-1)
-        energy = smoothed((masks * (power * speech_mask)[:, None]).sum(0), 1)
-        self._dominance = energy / smoothed(power.sum(0), 1).clamp(min=1e-30)
-        self._fits = smoothed(places.held_out_fits(own, outer, loud * speech_mask.sqrt(), fold), 1)
-        self._presence = smoothed(spoken.mean(0), reach)
-        self._directness = places.directness(directions, counts)
-        # Places differ only in frequencies that both have, unlike one voice's hisses and vowels.
-        spectra = normalize(spoken.sum(-1), 1, 0)
+        def over_points(values: Tensor) -> Tensor:
+            return values.sum(0) / (counts.sum(0) + TINY)
+
+        peaks = whole.power(normalize(product(whitened, mixture.root.mT), dim=-1)).amax(-1)
+        gathered = over_points(places.above_chance(peaks, whitened.shape[-1]) * counts)
+        voices = over_points(spoken.sum(-1))
+        likeness = voices * whole.ramp(gathered - gathered.min(), *ONE_MICROPHONE_SHARES)
+        #: Classes that are far less like a voice than the best.
+        self.are_noises = likeness < likeness.max() / 2
+        spectra, courses = normalize(spoken.sum(-1), 1, 0), normalize(self._presence, dim=1)
+        # Each of these is also given beside its mean over the talkers.
+        self._traits = torch.stack(
+            [
+                directness,
+                voices,
+                gathered,
+                _log(counts.sum(0) / len(counts), 0.1),
+                _log(self._energy.sum(1) / (mixture.power.sum() + 1e-30), 1e-5),
+                _log(loudest(self._energy, SPANS[1]) / (mixture.power.sum(0).max() + 1e-30), 1e-5),
+                (spectra * (mixture.hertz < 1000)[:, None]).sum(0),
+                (spectra * (mixture.hertz > 2500)[:, None]).sum(0),
+                _log(self._fits.mul(self._spoken).sum(1) / (self._spoken.sum(1) + TINY), 1e-2),
+                (courses * courses.roll(SPANS[0], 1)).sum(1),
+                _log(delays.abs().mean(1), 2e-5),
+            ]
+        )
+        # ``(talker, cue, class)``. Places differ only in frequencies that both have, unlike one
+        # voice's hisses and vowels, and reverberation follows the voice that made it.
+        alike, fine = places.similarity(whitened, counts), normalize(self._spoken, dim=1)
         shared = torch.minimum(spectra[:, None], spectra[..., None]).sum(0)
-        self._apart = (1 - places.similarity(whitened, counts)) * shared
-        self.voices = _voice_likeness(spoken.sum(-1), directions, counts)
-        self.fit = loudest(self._fits, self._best)
-        self.clarity = loudest(self._fits * self._dominance, self._best) * self.voices
+        bands = (mixture.hertz[:, None] > mixture.hertz.new_tensor(BAND_EDGES_HZ)).sum(1)
+        in_bands = [counts * (bands == band)[:, None] for band in range(len(BAND_EDGES_HZ) + 1)]
+        levels = ((spoken * mixture.power[:, None]).sum(-1) / (spoken.sum(-1) + TINY) + 1e-20).log()
+        relations = [
+            alike,
+            (-4 * places.delay_gaps(delays)).exp(),
+            # A head that moves keeps its place at low frequencies, and its voice.
+            *(places.similarity(whitened, band) for band in in_bands),
+            *(_spectral_gaps(levels, band) for band in (in_bands[0] + in_bands[1], counts)),
+            1 - (1 - alike) * shared,
+            shared,
+            (-(delays[:, None] - delays).abs() / 1e-4).exp().mean(-1),
+            product(courses, courses.T),
+            product(fine.roll(3, 1), fine.T) - product(fine.roll(-3, 1), fine.T) + 0.5,
+        ]
+        self._relations = torch.stack(relations, 1)
 
-    def judged(self, one: int, talkers: list[int]) -> tuple[float, float]:
-        """How clearly a class is heard beside these talkers, and its novelty, from 0 to 1.
+    def __len__(self) -> int:
+        return len(self._fits)
 
-        Novelty hardly depends on level. Reverberation, a noise and a talker's second class each
-        lack one of its factors.
-        """
-        rivals, presence = pad(self._fits[talkers], (0, 0, 0, 1)).amax(0), self._presence[one]
-        margins = (self._fits[one] - rivals).relu() * self._dominance[one]
-        evidence = loudest(margins, self._best) * self.voices[one]
-        unexplained = evidence / (self.fit[one].relu() + CHANCE_FIT)
-        shares = presence / (presence + self._presence[talkers].sum(0) + 1e-9)
-        unaccompanied = (shares * presence).sum() / (presence.sum() + 1e-9)
-        elsewhere = pad(self._apart[one, talkers], (0, 1), value=1).min()
-        novelty = unexplained * unaccompanied**2 * elsewhere * self._directness[one]
-        return float(evidence), float(novelty)
+    def beside(self, talkers: list[int]) -> Tensor:
+        """``(class, cue)``: what each class would add to those that are taken for talkers."""
+        mixture, presence, traits = self._mixture, self._presence, self._traits
+        margins = (self._fits - _most(self._fits[talkers])).relu()
+        alone = presence * presence / (presence + presence[talkers].sum(0) + TINY)
+        usual = traits[:, talkers or slice(None)].mean(1, keepdim=True)
+        everyone = torch.arange(len(self), device=traits.device)
+        rivals = everyone[talkers or slice(None)]
+        nearest = rivals[(self._relations[rivals, 0] + self._relations[rivals, 1] / 2).argmax(0)]
+        whole_recording = [
+            1 / mixture.root.shape[-1],
+            math.log(presence.shape[-1]),
+            float(not talkers),
+            float(mixture.loud.mean()),
+        ]
+        cues = [
+            *traits,
+            *(traits - usual),
+            *(traits - traits[:, nearest]) * bool(talkers),
+            *self._relations[nearest, :, everyone].T * bool(talkers),
+            *_most(self._relations[talkers]),
+            *_best_parts(self._fits),
+            *_best_parts(margins),
+            *_best_parts(margins * self._dominance),
+            *_best_parts(alone),
+            loudest(self._dominance, SPANS[1]),
+            alone.sum(1) / (presence.sum(1) + TINY),
+            (margins * self._spoken).sum(1) / ((self._fits.relu() * self._spoken).sum(1) + TINY),
+            (margins * presence).sum(1).log1p(),
+            *(presence.new_full((len(self),), value) for value in whole_recording),
+        ]
+        return torch.stack(cues, 1)
 
+    def over_time(self, talkers: int) -> Tensor:
+        """``(talker, cue, time)``, where the first classes are the talkers."""
+        others = ~torch.eye(talkers, dtype=torch.bool, device=self._fits.device)
 
-def _voice_likeness(spoken: Tensor, directions: Tensor, counts: Tensor) -> Tensor:
-    """From 0 to 1, which is the best class's."""
-    peaks = places.above_chance(whole.power(directions).amax(-1), directions.shape[-1])
-    speech, gathered = (
-        part.sum(0) / counts.sum(0).clamp(min=1e-9) for part in (spoken, peaks * counts)
-    )
-    likeness = speech * whole.ramp(gathered - gathered.min(), *ONE_MICROPHONE_SHARES)
-    return likeness / likeness.max().clamp(min=1e-9)
+        def of_rivals(course: Tensor) -> Tensor:
+            return (course * others[..., None]).amax(1)
+
+        spoken, fits = self._spoken[:talkers], self._fits[:talkers]
+        loud, energy = self._mixture.loud.mean(0), self._energy[:talkers]
+        cues = [
+            _log(spoken, 1e-3),
+            _log(_of_loudest(spoken), 1e-2),
+            _log(energy / (loudest(energy, SPANS[1])[:, None] + 1e-30), 1e-4),
+            _log(of_rivals(_of_loudest(spoken)), 1e-2),
+            self._shares[:talkers] / (loud + 1e-2),
+            spoken / (self._shares[:talkers] + 1e-3),
+            self._dominance[:talkers],
+            _log(fits, 1e-2),
+            _log(fits - of_rivals(fits), 1e-2),
+            _log(of_rivals(fits), 1e-2),
+            loud.expand_as(fits),
+            _log(self._mixture.speech_mask.mean(0), 1e-2).expand_as(fits),
+        ]
+        return torch.stack(cues, 1)

@@ -16,6 +16,7 @@ from torch_bf.precision import product
 LOADING = 1e-4
 # With this many frames in a frequency, a direction is trusted by half.
 TRUSTED_FRAMES = 5
+DELAYS_PER_BIN = 32  # Over 4 kHz that resolves 8 µs, or 3 mm.
 
 
 def whitened(x: Tensor, heard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -61,16 +62,26 @@ def _trust(counts: Tensor) -> Tensor:
     return counts / (counts + TRUSTED_FRAMES)
 
 
-def directness(directions: Tensor, counts: Tensor) -> Tensor:
-    """``(class,)``: 1 if one delay explains each pair's phases, as for sound by a single path.
+def direct_paths(directions: Tensor, counts: Tensor, hertz: Tensor) -> tuple[Tensor, Tensor]:
+    """How well one delay explains each pair's phases, ``(class,)``, and ``(class, pair)`` delays.
 
-    It is the peak of GCC-PHAT, and needs no positions. The frequencies must be evenly spaced.
+    They are the peak of GCC-PHAT and its place in seconds, and need no positions. ``hertz`` must be
+    evenly spaced. The first pairs are the first microphone with each other, which hears later.
     """
-    channels, trust = directions.shape[-1], _trust(counts)
+    channels, trust, size = directions.shape[-1], _trust(counts), DELAYS_PER_BIN * len(hertz)
     first, second = torch.triu_indices(channels, channels, 1, device=counts.device)
     phases = (directions[..., first] * directions[..., second].conj()).sgn() * trust[..., None]
-    peaks = torch.fft.fft(phases, 4 * len(phases), 0).abs().amax(0)
-    return peaks.mean(-1) / trust.sum(0).clamp(min=1e-9)
+    delays = torch.fft.fftfreq(size, dtype=hertz.dtype, device=hertz.device) / (hertz[1] - hertz[0])
+    spectra = torch.fft.fft(phases.movedim(0, -1), size)
+    peaks, where = (spectra * torch.exp(-2j * math.pi * hertz[0] * delays)).real.max(-1)
+    return peaks.mean(-1) / trust.sum(0).clamp(min=1e-9), delays[where]
+
+
+def delay_gaps(delays: Tensor) -> Tensor:
+    """``(class, class)``: about ``1 − cos`` of the angle between two classes' direct paths."""
+    sizes = delays.square().sum(-1).sort()[0]
+    typical = sizes[(len(sizes) - 1) // 2]
+    return (delays[:, None] - delays).square().sum(-1) / (2 * typical + 1e-12)
 
 
 def similarity(directions: Tensor, counts: Tensor) -> Tensor:

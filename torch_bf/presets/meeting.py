@@ -33,13 +33,10 @@ class Meeting:
         least_fitted_seconds: A shorter turn's filter is fitted to this much audio around it.
         mu: More removes more of the other talkers, and more early reflections.
         same_place: Directions that are more alike than this, from 0 to 1, are one talker's.
-        band_hz: Where talkers are sought. Lower has no direction, and higher little speech.
-        least_novelty: What a further talker needs, from 0 to 1. Less finds quieter talkers, and
-            takes more noises and reflections for talkers.
-        least_evidence_share: One who is found in a quarter of the stretches is heard at least this
-            clearly, beside the clearest talker.
-        presence_shares: A talker speaks while above the first share of their loudest presence,
-            if they somewhere reach the second.
+        least_chance: How likely a further talker must be. Less finds quieter talkers, and takes
+            more noises and reflections for talkers.
+        speaking_chance: A talker speaks while that is more likely than this. It is under a half,
+            since a lost word costs more than a kept pause.
         longest_pause_seconds: A shorter pause does not end a turn.
         widening_seconds: Added to both ends of a turn that was found, since words start softly.
     """
@@ -54,17 +51,15 @@ class Meeting:
     wpe_taps: int = 6
     wpe_delay_seconds: float = 0.064
     wpe_iterations: int = 2
-    rounds: int = 10
+    rounds: int = 5
     margin_seconds: float = 0.1
     least_fitted_seconds: float = 4.0
     mu: float = 2.0
     same_place: float = 0.5
-    band_hz: tuple[float, float] = (200.0, 4400.0)
-    least_novelty: float = 0.013
-    least_evidence_share: float = 0.11
-    presence_shares: tuple[float, float] = (0.015, 0.2)
-    longest_pause_seconds: float = 1.4
-    widening_seconds: float = 0.1
+    least_chance: float = 0.2
+    speaking_chance: float = 0.35
+    longest_pause_seconds: float = 0.8
+    widening_seconds: float = 0.08
 
     def __post_init__(self) -> None:
         parts.check_positive(self)

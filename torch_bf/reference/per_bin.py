@@ -194,18 +194,22 @@ def place_similarity(z: Array, masks: Array) -> Array:
     return np.asarray(total / weight)
 
 
-def directness(directions: Array, counts: Array) -> Array:
-    """``(class,)``, from directions ``(freq, class, channel)`` fitted to ``(freq, class)`` frames.
+def direct_paths(directions: Array, counts: Array, hertz: Array) -> tuple[Array, Array]:
+    """From directions ``(freq, class, channel)`` that were fitted to ``(freq, class)`` frames.
 
-    For each pair of microphones, it is the best agreement of their phases with one delay.
+    Each pair of microphones has a delay that agrees best with its phases. This gives each class's
+    mean agreement, and the delays, ``(class, pair)``.
     """
     bins, classes, channels = directions.shape
-    trust, found = counts / (counts + 5), np.zeros(classes)
-    delays = np.exp(-2j * np.pi * np.outer(np.arange(4 * bins) / (4 * bins), np.arange(bins)))
-    for k, m, n in np.ndindex(classes, channels, channels):
-        phases = np.exp(1j * (np.angle(directions[:, k, m]) - np.angle(directions[:, k, n])))
-        found[k] += (m < n) * np.abs(delays @ (trust[:, k] * phases)).max() / trust[:, k].sum()
-    return found / (channels * (channels - 1) / 2)
+    trust, tried = counts / (counts + 5), np.arange(-16 * bins, 16 * bins) / (32 * bins)
+    tried = tried / (hertz[1] - hertz[0])
+    pairs = [(m, n) for m in range(channels) for n in range(m + 1, channels)]
+    agreements, delays = np.zeros((2, classes, len(pairs)))
+    for k, pair in np.ndindex(delays.shape):
+        first, second = np.angle(directions[:, k, pairs[pair]]).T
+        found = np.cos(first - second - 2 * np.pi * np.outer(tried, hertz)) @ trust[:, k]
+        agreements[k, pair], delays[k, pair] = found.max(), tried[found.argmax()]
+    return agreements.mean(1) / trust.sum(0), delays
 
 
 def held_out_fits(z: Array, masks: Array, weights: Array, fold: int) -> Array:

@@ -1,30 +1,31 @@
 """Who speaks when in a recording of any length, with nothing told."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_bf.enhancer import Enhancer
 from torch_bf.files.turns import Turn
-from torch_bf.modules import WPE
 from torch_bf.modules.diarisation import SpatialDiariser, Talkers
 from torch_bf.ops import places, whole
-from torch_bf.pipeline import blocks, runner
+from torch_bf.pipeline import blocks
 from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import sanitised
-from torch_bf.presets import Live, Meeting, parts
+from torch_bf.presets import Meeting
 from torch_bf.separation.guided import Reader
+from torch_bf.separation.hearing import WINDOW_SECONDS, Hearing
 from torch_bf.stages import devices
-from torch_bf.stages.dereverberation import AdaptiveDereverberation
 from torch_bf.stages.microphones import MicrophoneCheck
 from torch_bf.stages.turns import seldom_broken
 
 # More would add time and memory with their square, and little else.
 MOST_CHANNELS = 8
-OVERLAP_SECONDS, WINDOW_SECONDS = 2.0, 0.064
+OVERLAP_SECONDS = 2.0
+SURELY_SPEAKS = 0.85  # A turn reaches this chance somewhere.
+SELDOM = 1.5  # Log odds that a talker needs for each factor of e by which they are seldom met.
 Span = tuple[float, float]
 
 
@@ -50,7 +51,7 @@ class _Talker:
         if torch.equal(mine.working, theirs.working):
             scm, frames, field = (a + b for a, b in zip(mine[:3], theirs[:3], strict=True))
             theirs = _Place(scm, frames, field, mine.working)
-        self.place, self.evidence = theirs, max(self.evidence, other.evidence)
+        self.place, self.evidence = theirs, self.evidence + other.evidence
         self.spans, self.stretches = self.spans + other.spans, self.stretches + 1
 
 
@@ -82,48 +83,23 @@ class Diarisation:
 
     def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
         self._rate, self._settings, self._device = rate, settings, device
-        self._stft = stft = parts.long_stft(WINDOW_SECONDS, rate)
-        low, high = (round(hertz * stft.window / rate) for hertz in settings.band_hz)
-        # Neighbouring bins and frames overlap, so a few of them tell nearly as much.
-        self._bins, self._frame_seconds = (
-            slice(min(low, stft.bins // 4), high, 4),
-            2 * stft.hop / rate,
-        )
+        self._hearing = Hearing(rate, settings, device)
         self._diariser = SpatialDiariser(
-            1 / self._frame_seconds,
-            least_novelty=settings.least_novelty,
-            same_place=settings.same_place,
+            rate, self._hearing.stft.hop, settings.least_chance, settings.same_place
         )
-        self._steps = [
-            AdaptiveDereverberation(WPE(5, 2, 2, loading=1e-3), *stft.form)
-        ] * settings.dereverberation
-        network = parts.shipped_network("speech")
-        self._detector = Enhancer.from_preset(
-            Live(False, most_dry_share=0), rate, network=network
-        ).to(device)
         self._call = Call(rate, None, Noise("online"))
 
-    def _spans(self, presence: Tensor, start: float) -> list[Span]:
-        """Runs over the lower threshold that somewhere pass the upper one."""
-        (low, high), step = self._settings.presence_shares, self._frame_seconds
-        edges = (
-            torch.nn.functional.pad(presence > low, (1, 1)).diff().nonzero().view(-1, 2).tolist()
-        )
+    def _spans(self, activity: Tensor, start: float) -> list[Span]:
+        speaks, step = activity > self._settings.speaking_chance, self._hearing.frame_seconds
+        edges = torch.nn.functional.pad(speaks, (1, 1)).diff().nonzero().view(-1, 2).tolist()
         start -= step / 2 + WINDOW_SECONDS / 4  # A frame's middle lies before its last hop.
+        sure = min(SURELY_SPEAKS, float(activity.max()))
         return [
-            (start + a * step, start + b * step) for a, b in edges if presence[a:b].max() > high
+            (start + a * step, start + b * step) for a, b in edges if activity[a:b].max() >= sure
         ]
 
-    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The dereverberated spectrogram of a batch of one, and the share of it that is speech."""
-        spectra = self._stft(x)[:, :, self._bins]
-        speech = whole.power(self._stft(self._detector(x[0, :1])[0])[self._bins])
-        mask = (speech / whole.power(spectra[0, 0])).nan_to_num(0).clamp(max=1)
-        y = runner.run(self._steps, Signal(spectra, spectra), None, self._call)[0].audio[0]
-        return y[..., ::2], mask[:, ::2]
-
     def _search(
-        self, x: Tensor, start: float, least: int | None, most: int | None
+        self, x: Tensor, start: float, samples: int, least: int | None, most: int | None
     ) -> list[_Talker] | None:
         """None if fewer than two microphones work."""
         signal = MicrophoneCheck(mends=True)._step(Signal(x, x), None, self._call)[0]
@@ -134,14 +110,14 @@ class Diarisation:
         x = signal.audio[:, working]
         if x.shape[1] < 2:
             return None if x.shape[1] else []
-        found = self._diariser.find(*self._features(x), least, most)
+        found = self._diariser.find(*self._hearing(x[0], samples), least, most)
         return [
             _Talker(
                 _place(found, n, working),
                 float(found.evidence[n]),
-                self._spans(presence.cpu(), start),
+                self._spans(activity.cpu(), start),
             )
-            for n, presence in enumerate(found.presence)
+            for n, activity in enumerate(found.activity)
         ]
 
     def _match(self, known: list[_Talker], found: list[_Talker], is_whole: bool) -> None:
@@ -168,14 +144,7 @@ class Diarisation:
         known = self._without_doubles(known, speakers or 0)
         if speakers is None:
             # Each stretch is a chance to mistake a noise, so who is seldom met must be clearer.
-            least = self._settings.least_evidence_share * max(
-                (k.evidence for k in known), default=0
-            )
-            return [
-                k
-                for k in known
-                if k.evidence >= least * min(3, (stretches / k.stretches) ** 0.5 - 1)
-            ]
+            return [k for k in known if k.evidence >= SELDOM * math.log(stretches / k.stretches)]
         for extra in known[speakers:]:
             max(known[:speakers], key=lambda one: _similarity(one, extra)).spans += extra.spans
         return known[:speakers]
@@ -198,7 +167,7 @@ class Diarisation:
             more = devices.find_offsets(x, rate, settings.most_offset_seconds, None)
             x, offsets = devices.shifted(x, more), offsets + more
             found = self._search(
-                x, block.start / rate, None if stretches[1:] else speakers, speakers
+                x, block.start / rate, samples, None if stretches[1:] else speakers, speakers
             )
             searched += [found is not None] * (found != [])
             self._match(known, found or [], not stretches[1:])

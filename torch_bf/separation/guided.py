@@ -17,7 +17,7 @@ from torch_bf.presets import Meeting
 from torch_bf.route import Findings, Reference, Route
 from torch_bf.stages.microphones import with_copies
 
-VERSION = 3  # In the journal's keys: raise it when the outputs change.
+VERSION = 4  # In the journal's keys: raise it when the outputs change.
 FADE_SECONDS = 0.5
 NOTED_LOSS_DB = 6.0
 # From one sample to another of a recording, as far as it goes: ``(channel, time)``.

@@ -4,8 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_bf.modules import CACGMM, sums
+from torch_bf.modules.diarisation import searched_bins
+from torch_bf.modules.spatial_mixture import SpatialMixture
 from torch_bf.ops import places, whole
 from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.pipeline.signal import Call, Signal
@@ -16,8 +19,7 @@ from torch_bf.stages.levels import ratio_db, silent_frames
 LOADING = 1e-6
 # Of a frame's loud points, a talker must have this share to be heard against their label.
 CLEAR_SHARE = 0.6
-# Labels are checked between these frequencies, where speech is strong and has direction.
-CHECKED_HERTZ = (200, 4400)
+LEAST_ACTIVITY = 0.13  # A labelled talker keeps this much prior, beside the frame's loudest.
 # With few microphones the noise's class takes up speech, which the filter then cancels. So it
 # gives up the points that are this far over the floor.
 OVER_THE_NOISE_DB = (8.0, 18.0)
@@ -50,6 +52,17 @@ class WorkingMicrophones(FilterStage):
         broken, taps = signal.broken | ~kept[:, None], {**signal.taps, "kept": kept}
         audio = signal.audio[:, kept]
         return lambda _: Signal(audio, audio, None, broken, taps), None
+
+
+def _activity(x: Tensor, labelled: Tensor, hertz: Tensor) -> Tensor:
+    """The labels, with each talker's lowered in the frames where another is louder.
+
+    That ties the frequencies together, and tells apart talkers who only ever speak at once.
+    """
+    mixture = SpatialMixture(x, torch.ones_like(x.real[0]), hertz)
+    presence = mixture.own(mixture.guided(labelled)).sum(0) + 1e-3
+    shares = torch.lerp(presence / presence.amax(0), presence.new_ones(()), LEAST_ACTIVITY)
+    return labelled * pad(shares, (0, 0, 0, 1), value=1)
 
 
 class _Hearing:
@@ -114,14 +127,12 @@ class TurnBeamforming(FilterStage):
         for talker, start, stop in turns:
             labelled[talker, self._frames(start, stop, round(self.margin_seconds * rate))] = True
         labelled = labelled.to(x.device)
-        masks, (low, high) = (
-            self.masks(x, labelled),
-            (f * self.stft.window // rate for f in CHECKED_HERTZ),
-        )
+        bins = searched_bins(x.shape[1], rate, x.shape[-1] * self.stft.hop / rate)
+        hertz = torch.linspace(0, rate / 2, x.shape[1]).to(x.real)[bins]
+        masks = self.masks(x, _activity(x[:, bins], labelled, hertz))
         masks[-1] *= 1 - loud_points(whole.power(x).sum(0), OVER_THE_NOISE_DB)
         masks += 1e-9 * labelled[:, None]
         masks /= masks.sum(0)
-        bins = slice(min(low, x.shape[1] // 4), high, 8)
         return labelled, masks, _Hearing(x[:, bins], masks[:, bins], self.same_place)
 
     def _weights(self, x: Tensor, mask: Tensor, columns: Tensor) -> Tensor:

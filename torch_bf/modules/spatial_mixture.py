@@ -1,0 +1,138 @@
+"""More spatial classes than there can be talkers. Shapes are as in :mod:`torch_bf.ops.places`."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, one_hot, pad
+
+from torch_bf.ops import clustering, places, whole
+from torch_bf.ops.levels import loud_points
+from torch_bf.precision import product
+
+FRAME_RATE = 31.25  # Frames overlap, so this many in a second tell nearly as much as all.
+# Seeds are this many frames long, and each is judged by the segments that are most like it.
+SEGMENT_FRAMES, SEED_SEGMENTS = 4, 12
+LOADING = 1e-3
+# More rounds split a talker's class before they sharpen it.
+FIRST_ROUNDS, LATER_ROUNDS, STEERED_ROUNDS, GUIDED_ROUNDS = 4, 2, 3, 6
+SMALL_ARRAY_SECONDS = 2.5e-4  # Sound crosses 9 cm in this.
+# Classes whose direct paths are over 25° apart merge only if they are more alike than this.
+SAME_PATH_GAP, SURELY_SAME_PLACE = 0.1, 0.8
+
+
+class SpatialMixture:
+    """Fits cACGMMs to one recording, ``(channel, freq, time)``. Their last class is the noise.
+
+    ``speech_mask`` is the share of each point that is speech, and ``hertz`` each bin's frequency.
+    """
+
+    def __init__(self, x: Tensor, speech_mask: Tensor, hertz: Tensor) -> None:
+        x, self._heard = whole.audible(x.transpose(0, 1), None)
+        x = x / whole.peak_scale(x).amax()
+        self.power, self.speech_mask, self.hertz = whole.power(x).sum(1), speech_mask, hertz
+        self._z, self.field, self.root = places.whitened(x, self._heard)
+        self.outer, self.loud = clustering.outer_products(self._z), loud_points(self.power)
+
+    def own(self, masks: Tensor) -> Tensor:
+        """The loud points of each class but the noise."""
+        return masks[:, :-1] * self.loud[:, None]
+
+    def paths(self, whitened: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+        return places.direct_paths(product(whitened, self.root.mT), counts, self.hertz)
+
+    def refined(
+        self, masks: Tensor, rounds: int = LATER_ROUNDS, allowed: Tensor | None = None
+    ) -> Tensor:
+        how = self._heard[:, None], allowed, self.loud + 0.1, LOADING, rounds
+        return clustering.shared_rounds(self.outer, normalize(masks + 1e-6, 1, 1), *how)[0]
+
+    def candidates(self, count: int, least: int, same_place: float) -> Tensor:
+        """The masks of up to ``count`` classes, which merge as long as ``least`` remain."""
+        masks = self._with_noise(self._seeded(count))
+        if masks.shape[1] > 1:
+            masks = self._steered(masks)
+            for rounds in (FIRST_ROUNDS, LATER_ROUNDS):
+                masks = self._merged(self.refined(masks, rounds), max(1, least), same_place)
+        return masks
+
+    def guided(self, labelled: Tensor) -> Tensor:
+        """The masks of classes that are heard only where ``(class, time)`` is true."""
+        allowed = labelled.to(self.loud.dtype)
+        shares, seeds = allowed[:-1].clone(), self._seeded(len(allowed) - 1)
+        shares[: len(seeds)] *= 1 + 0.1 * seeds  # Classes with equal labels must differ.
+        return self.refined(self._with_noise(normalize(shares, 1, 0)), GUIDED_ROUNDS, allowed)
+
+    def _with_noise(self, shares: Tensor) -> Tensor:
+        masks = shares * 0.9 * self.loud[:, None] + 1e-3
+        return torch.cat([masks, (1 - masks.sum(1, keepdim=True)).clamp(min=0.01)], 1)
+
+    def _seeded(self, count: int) -> Tensor:
+        """``(class, time)``: segments in groups, around seeds that are unlike each other."""
+        size, frames = SEGMENT_FRAMES, self.outer.shape[-1]
+        segments, weights = frames // size, self.loud * self.speech_mask.sqrt()
+        weights = weights[:, : segments * size].unflatten(-1, (segments, size))
+        parts = places.centred(self.outer[..., : segments * size]).mT.unflatten(1, (segments, size))
+        patterns = product(weights[:, :, None], parts).transpose(0, 1).flatten(1)
+        speaking = weights.mean((0, 2)) > 0.03
+        patterns = normalize(patterns, dim=1) * speaking[:, None]
+        alike = product(patterns, patterns.T)
+        alike = alike.triu(2) + alike.tril(-2)  # Neighbours share frames, which proves nothing.
+        covered, seeds = alike.new_zeros(segments), list[int]()
+        while len(seeds) < min(count, segments):
+            best = (alike - covered).relu().topk(min(segments, SEED_SEGMENTS))[0]
+            gain, seed = best.square().sum(1).max(0)
+            if gain < 1e-3:
+                break
+            seeds.append(int(seed))
+            covered = torch.maximum(covered, alike[seed]).index_fill(0, seed, 1)
+        if not seeds:
+            return weights.new_zeros(0, frames)
+        centres = patterns[seeds]
+        for _ in range(3):
+            likeness, nearest = product(patterns, centres.T).max(1)
+            members = one_hot(nearest, len(seeds)).T * likeness.relu()
+            centres = normalize(product(members, patterns), dim=1)
+        return pad((members > 0).to(weights.dtype).repeat_interleave(size, 1), (0, frames % size))
+
+    def _steered(self, masks: Tensor) -> Tensor:
+        """On a small array, points go to the class whose direct path they fit.
+
+        There, one frequency alone hardly tells places apart, so a free class would follow whoever
+        is louder in each. On a wider array, paths reflect too much for this to help.
+        """
+        channels = self._z.shape[1]
+        for _ in range(STEERED_ROUNDS):
+            own = self.own(masks)
+            delays = self.paths(places.strongest(places.scms_of(own, self.outer)), own.sum(-1))[1]
+            if delays.abs().amax(1).sort()[0][len(delays) // 2] > SMALL_ARRAY_SECONDS:
+                break
+            turns = self.hertz[:, None, None] * pad(delays[:, : channels - 1], (1, 0)).T
+            steering = torch.exp(-2j * math.pi * turns)
+            steering = torch.linalg.solve_triangular(self.root, steering, upper=False)
+            cosines = whole.power(product(normalize(steering, dim=1).mH, self._z))
+            priors = normalize(own.sum(0) + 1e-3, 1, 0) + 0.003
+            masks = self._with_noise((priors.log() - channels * (1.05 - cosines).log()).softmax(1))
+        return masks
+
+    def _merged(self, masks: Tensor, least: int, same_place: float) -> Tensor:
+        own = self.own(masks)
+        scms, counts = places.scms_of(own, self.outer), own.sum(-1)
+        directions, groups = places.strongest(scms), [[k] for k in range(own.shape[1])]
+        delays = self.paths(directions, counts)[1]
+        while len(groups) > least:
+            firsts = [group[0] for group in groups]
+            alike = places.similarity(directions[:, firsts], counts[:, firsts]).triu(1)
+            alike *= (places.delay_gaps(delays[firsts]) < SAME_PATH_GAP) | (
+                alike > SURELY_SAME_PLACE
+            )
+            if alike.max() < same_place:
+                break
+            first, second = divmod(int(alike.argmax()), len(groups))
+            groups[first] += groups.pop(second)
+            kept = slice(firsts[first], firsts[first] + 1)
+            for sums in (scms, counts):
+                sums[:, firsts[first]] += sums[:, firsts[second]]
+            directions[:, kept] = places.strongest(scms[:, kept])
+            delays[kept] = self.paths(directions[:, kept], counts[:, kept])[1]
+        return torch.stack([masks[:, group].sum(1) for group in (*groups, [-1])], 1)

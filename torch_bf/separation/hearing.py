@@ -1,0 +1,46 @@
+"""The points of a recording in which its talkers are sought."""
+
+import torch
+from torch import Tensor
+
+from torch_bf.enhancer import Enhancer
+from torch_bf.modules import WPE
+from torch_bf.modules.diarisation import searched_bins
+from torch_bf.ops import whole
+from torch_bf.pipeline import runner
+from torch_bf.pipeline.noise import Noise
+from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.presets import Live, Meeting, parts
+from torch_bf.stages.dereverberation import AdaptiveDereverberation
+
+WINDOW_SECONDS = 0.064
+
+
+class Hearing:
+    """WPE on some of the bins, and a network that tells speech from noise."""
+
+    def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
+        self._rate, self.stft = rate, parts.long_stft(WINDOW_SECONDS, rate)
+        self.frame_seconds = 2 * self.stft.hop / rate
+        wpe = AdaptiveDereverberation(WPE(5, 2, 2, loading=1e-3), *self.stft.form)
+        self._steps = [wpe] * settings.dereverberation
+        preset, network = Live(False, most_dry_share=0), parts.shipped_network("speech")
+        self._detector = Enhancer.from_preset(preset, rate, network=network).to(device)
+
+    def _bins(self, samples: int) -> slice:
+        return searched_bins(self.stft.bins, self._rate, samples / self._rate)
+
+    def spectra(self, x: Tensor, samples: int | None = None) -> Tensor:
+        return self.stft(x)[..., self._bins(samples or x.shape[-1]), :]
+
+    def __call__(self, x: Tensor, samples: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """Every second frame of ``(channel, time)``, its share that is speech, and its frequencies.
+
+        ``samples`` is the length of the recording that it is part of, all of which has these bins.
+        """
+        spectra, call = self.spectra(x[None], samples), Call(self._rate, None, Noise("online"))
+        speech = whole.power(self.spectra(self._detector(x[:1])[0], samples))
+        mask = (speech / whole.power(spectra[0, 0])).nan_to_num(0).clamp(max=1)
+        y = runner.run(self._steps, Signal(spectra, spectra), None, call)[0].audio[0]
+        hertz = torch.linspace(0, self._rate / 2, self.stft.bins).to(x)
+        return y[..., ::2], mask[:, ::2], hertz[self._bins(samples or x.shape[-1])]
