@@ -166,7 +166,8 @@ class Beamformer(Configurable):
         checks.check_apply_to(apply_to, x)
         if lengths is not None:
             lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
-        bound = self.bind(x, apply_to, lengths, unit_vectors, False, reference_channel, **arguments)
+        arguments["reference_channel"] = reference_channel
+        bound = self.bind(x, apply_to, lengths, unit_vectors, **arguments)
         leading = bound.leading
         if unit_vectors:
             identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
