@@ -5,6 +5,7 @@ host would raise, since fake tensors have none. This measures no time.
 """
 
 import contextlib
+import functools
 import weakref
 from collections import Counter, defaultdict
 from types import SimpleNamespace
@@ -17,9 +18,12 @@ from torch.utils._pytree import tree_map_only
 
 import torch_bf
 from torch_bf.corpus import memory
+from torch_bf.files.turns import Turn
 from torch_bf.ops import library
 from torch_bf.ops.cuda import launch
 from torch_bf.ops.recursions import RECURSIONS
+from torch_bf.presets import Meeting
+from torch_bf.separation.excerpts import Excerpt, Heard, Separator
 
 
 class Counting(TorchDispatchMode):
@@ -128,17 +132,41 @@ def batch(preset, files, seconds=3, channels=8):
     return count(build)
 
 
+def meetings(stretches, seconds=10, channels=8, turns=6):
+    """Stretches of three talkers. The one value that is read, which microphones work, is given."""
+
+    def build(mode):
+        separator = Separator(16000, "auto", Meeting())
+        _on_fake_cuda(torch.nn.ModuleList(separator.route.stages), mode)
+        step = seconds / (turns + 1)
+        said = tuple(Turn("", str(n % 3), n * step, (n + 2) * step) for n in range(turns))
+
+        def call(counting):
+            with mode, mock.patch("torch_bf.stages.turns._selected", lambda x, _: x.clone()):
+                x, samples = torch.empty(channels, 16000 * seconds, device="cuda"), 16000 * seconds
+                stack = [Heard(Excerpt(lambda a, b: x, 0, samples, said), 0, 16000)] * stretches
+                with counting:
+                    separator.run(stack)
+
+        return call
+
+    return count(build)
+
+
 if __name__ == "__main__":
     found = {"ModPMWF, known noise": mod_pmwf()}
     for name in ("tuned", "live", "offline"):
         for files, seconds in ((2, 3), (17, 3), (8, 20), (8, 21), (2, 30)):
             found[f"{name}, {files} files of {seconds} s"] = batch(name, files, seconds)
+    for stretches, seconds in ((2, 3), (17, 3), (8, 21)):
+        found[f"meeting, {stretches} stretches of {seconds} s"] = meetings(stretches, seconds)
     print("| Call | Operations | Blocking copies |\n|---|---|---|")
     for name, counts in found.items():
         print(f"| {name} | {counts['operations']} | {counts['blocking copies']} |")
     print("\n| Preset | Channels | Peak bytes per instant | Assumed |\n|---|---|---|---|")
-    for name in ("tuned", "live", "offline"):
+    for name in ("tuned", "live", "offline", "meeting"):
+        call = meetings if name == "meeting" else functools.partial(batch, name)
         for channels in (1, 2, 4, 8, 16):
-            peak = batch(name, 4, 21, channels)["peak bytes"] / (4 * 21 * 16000)
-            assumed = memory.bytes_per_instant(channels, name != "offline")
+            peak = call(4, 21, channels)["peak bytes"] / (4 * 21 * 16000)
+            assumed = memory.bytes_per_instant(channels, name in ("tuned", "live"))
             print(f"| {name} | {channels} | {peak:.0f} | {assumed} |")

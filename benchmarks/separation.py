@@ -19,6 +19,7 @@ from torch_bf.evaluation import words
 from torch_bf.files.turns import Turn
 from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import Meeting
+from torch_bf.separation.excerpts import Separator
 from torch_bf.separation.guided import GuidedSeparation
 from torch_bf.separation.tracks import track_pieces
 from torch_bf.simulation.scene_sets import overlapped_share
@@ -86,7 +87,7 @@ def with_true_turns(scene, x):
     )
     tracks, separation = (
         torch.zeros(len(scene.speakers), x.shape[1]),
-        GuidedSeparation(lambda a, b: x[:, a:b], RATE, 0, Meeting()),
+        GuidedSeparation(lambda a, b: x[:, a:b], Separator(RATE, 0, Meeting())),
     )
     for turn, at, piece in track_pieces(separation, turns, x.shape[1]):
         tracks[int(turn.speaker), at : at + piece.audio.shape[1]] = piece.audio[0]

@@ -15,6 +15,7 @@ from torch_bf import metrics
 from torch_bf.files.turns import Turn
 from torch_bf.presets import Meeting
 from torch_bf.separation import blind
+from torch_bf.separation.excerpts import Separator
 from torch_bf.separation.guided import GuidedSeparation
 from torch_bf.separation.tracks import track_pieces
 
@@ -78,7 +79,7 @@ def tracks_of(x, turns, **settings):
         reads.append((start, stop))
         return x[:, start:stop]
 
-    separation = GuidedSeparation(reader, RATE, 0, Meeting(**settings))
+    separation = GuidedSeparation(reader, Separator(RATE, 0, Meeting(**settings)))
     turns = [Turn("", str(who), start, end, record={}) for who, start, end in turns]
     for turn, at, piece in track_pieces(separation, turns, x.shape[1]):
         tracks[int(turn.speaker), at : at + piece.audio.shape[1]] += piece.audio[0]

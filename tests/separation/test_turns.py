@@ -93,6 +93,13 @@ def test_turns_of_a_mono_recording_saved_as_stereo_are_audible_or_noted(tmp_path
     assert max(losses, default=0) < 15, f"turns are {np.round(losses)} dB down, with no note"
 
 
+def test_labels_that_cannot_say_who_is_who_are_named(tmp_path):
+    turns = [("A", 0.5, 4), ("B", 0.7, 4.1), ("C", 3, 6)]
+    notes = [note for _, note in separated(tmp_path, meeting(turns, 6.5)[0], turns)]
+    assert "may hold B's voice" in notes[0] and "may hold A's voice" in notes[1]
+    assert "may hold" not in notes[2]
+
+
 def test_a_quiet_talker_who_says_little_gets_a_track():
     turns = [("A", 0.5, 6), ("B", 5, 8), ("A", 7.5, 12)]
     loud, quiet = (meeting(part, 12.5)[0] for part in (turns[::2], turns[1:2]))

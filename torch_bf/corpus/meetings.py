@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torch_bf.corpus import memory
 from torch_bf.corpus.jobs import Job, Outcome, failure
 from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.outputs import Observations, Task, Writer
@@ -21,6 +22,7 @@ from torch_bf.files.recording import Recording
 from torch_bf.files.turns import TO_THE_END, Turn, one_word, read_turns
 from torch_bf.presets import Meeting
 from torch_bf.route import Reference
+from torch_bf.separation.excerpts import Separator
 from torch_bf.separation.guided import GuidedSeparation, stretches
 
 logger = logging.getLogger("torch_bf")
@@ -175,37 +177,63 @@ class MeetingWorker:
     """Its tasks hold whole recordings, and their jobs say which turn to write."""
 
     def __init__(
-        self, reference: Reference, settings: Meeting, device: torch.device, write: Writer
+        self, reference: Reference, settings: Meeting, device: torch.device, seconds: float | None
     ) -> None:
-        self.reference, self.settings, self.device, self.write = reference, settings, device, write
+        """On a GPU, a batch has these ``seconds``, or else as many as fit."""
+        self.reference, self.settings, self.device = reference, settings, device
+        self._batch_seconds = seconds
 
-    def run(self, tasks: list[Task]) -> Iterator[Outcome]:
-        ordered = sorted(tasks, key=lambda task: task.job.index)
-        for _, together in itertools.groupby(ordered, lambda task: id(task.job.stretch)):
-            yield from self._of_one_stretch(list(together))
+    def separator(self, channels: int, rate: int) -> Separator:
+        """On the CPU one stretch fills the cores, and padding would be waste."""
+        seconds = self._batch_seconds if self.device.type == "cuda" else 0.0
+        if seconds is None:
+            needed = memory.bytes_per_instant(channels, causal=False) * rate
+            seconds = memory.usable_bytes(self.device) / needed
+        return Separator(rate, self.reference, self.settings, seconds)
 
-    def _of_one_stretch(self, tasks: list[Task]) -> Iterator[Outcome]:
-        recording, heard = tasks[0].recording, Observations()
-        rate = recording.sample_rate
+    def run(self, tasks: list[Task], write: Writer) -> Iterator[Outcome]:
+        def kind(task: Task) -> tuple[int, int]:
+            return task.recording.channels, task.recording.sample_rate
+
+        ordered = sorted(tasks, key=lambda task: (kind(task), task.job.index))
+        for shape, alike in itertools.groupby(ordered, kind):
+            separator = self.separator(*shape)
+            together = itertools.groupby(alike, lambda task: id(task.job.stretch))
+            # All are expected before the first runs, so that it can take later ones along.
+            for outcomes in [self._expected([*some], separator, write) for _, some in together]:
+                yield from outcomes
+
+    def _expected(
+        self, tasks: list[Task], separator: Separator, write: Writer
+    ) -> Iterator[Outcome]:
+        """The turns of one stretch, which are separated and written as they are asked for."""
+        (job, recording, _), heard = tasks[0], Observations()
+        assert job.stretch is not None
 
         def read(start: int, stop: int) -> Tensor:
             return torch.from_numpy(heard.see(recording.part(start, stop).read())).to(self.device)
 
-        def pieces(job: Job, samples: int, seen: Observations) -> Iterator[Samples]:
-            assert job.turn is not None and job.stretch is not None
-            for piece in separation.pieces(job.turn, job.stretch, samples):
+        separation, end = GuidedSeparation(read, separator), job.stretch.end * separator.rate
+        separation.expect(job.stretch, min(round(end), recording.frames))
+        return (self._written(task, separation, heard, write) for task in tasks)
+
+    def _written(
+        self, task: Task, separation: GuidedSeparation, heard: Observations, write: Writer
+    ) -> Outcome:
+        turn, stretch, seen = task.job.turn, task.job.stretch, Observations()
+        assert turn is not None and stretch is not None
+
+        def pieces(samples: int) -> Iterator[Samples]:
+            for piece in separation.pieces(turn, stretch, samples):
                 seen.not_finite, seen.variance = heard.not_finite, heard.variance
-                seen.add(piece.findings, 0, rate)
+                seen.add(piece.findings, 0, separation.rate)
                 seen.remarks += piece.remarks
                 yield piece.audio.cpu().numpy()
 
-        separation = GuidedSeparation(read, rate, self.reference, self.settings)
-        for task in tasks:
-            assert task.job.turn is not None
-            try:
-                seen, part = Observations(), turn_of(recording, task.job.turn)
-                count = part.channels if self.reference is None else 1
-                blocks = prefetched(pieces(task.job, part.frames, seen))
-                yield self.write(task._replace(recording=part), blocks, count, seen)
-            except Exception as error:  # No one turn may stop the rest.
-                yield failure(task.job, error)
+        try:
+            part = turn_of(task.recording, turn)
+            count = part.channels if self.reference is None else 1
+            blocks = prefetched(pieces(part.frames))
+            return write(task._replace(recording=part), blocks, count, seen)
+        except Exception as error:  # No one turn may stop the rest.
+            return failure(task.job, error)

@@ -23,9 +23,9 @@ from torch_bf.files.writing import write_bytes
 from torch_bf.modules.steered import check_array
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.presets import Meeting
-from torch_bf.route import Reference
 from torch_bf.separation.blind import Diarisation, one_microphone
-from torch_bf.separation.guided import GuidedSeparation, Reader, stretches
+from torch_bf.separation.excerpts import Reader, Separator
+from torch_bf.separation.guided import GuidedSeparation, stretches
 from torch_bf.separation.locate import direction_of
 from torch_bf.separation.tracks import count_notes, track_pieces
 
@@ -65,15 +65,13 @@ class SeparationWorker:
     def __init__(
         self,
         job: Separating,
-        reference: Reference,
-        settings: Meeting,
-        device: torch.device,
+        worker: meetings.MeetingWorker,
         write: Writer,
         journal: Journal,
         check: Callable[[Path], None],
     ) -> None:
-        self._job, self._reference, self._settings = job, reference, settings
-        self._device, self._write, self._journal, self._check = device, write, journal, check
+        self._job, self._worker, self._settings = job, worker, worker.settings
+        self._device, self._write, self._journal, self._check = worker.device, write, journal, check
 
     def run(self, tasks: list[Task]) -> Iterator[Outcome]:
         for task in tasks:
@@ -115,9 +113,8 @@ class SeparationWorker:
         if self._job.per_turn:
             results = self._turn_files(task, turns, seen)
         else:
-            results = self._tracks(
-                task, turns, GuidedSeparation(read, rate, self._reference, self._settings), seen
-            )
+            separator = self._worker.separator(recording.channels, rate)
+            results = self._tracks(task, turns, GuidedSeparation(read, separator), seen)
         files = [Path(one.result.output) for one in results]
         azimuths = self._azimuths(read, shown, rate)
         if self._job.positions is not None:
@@ -158,7 +155,7 @@ class SeparationWorker:
         """Each from the start of the talker's longest turn."""
         if self._job.positions is None:
             return {}
-        separation, found = GuidedSeparation(read, rate, "auto", self._settings), {}
+        separation, found = GuidedSeparation(read, Separator(rate, "auto", self._settings)), {}
         longest = {t.speaker: t for t in sorted(turns, key=lambda turn: turn.end - turn.start)}
         for run, stretch in stretches(turns, self._settings):
             for turn in (turn for turn in run if longest[turn.speaker] is turn):
@@ -174,10 +171,7 @@ class SeparationWorker:
         jobs = turn_jobs_of(task.job, turns, self._settings)
         for job in jobs:
             self._check(job.output)
-        worker = meetings.MeetingWorker(
-            self._reference, self._settings, self._device, self._write.part
-        )
-        results = list(worker.run([Task(job, task.recording) for job in jobs]))
+        results = [*self._worker.run([Task(job, task.recording) for job in jobs], self._write.part)]
         if failed := [one.result.cause for one in results if one.result.status == "failed"]:
             raise ValueError(failed[0])
         seen.remarks += [note for one in results for note in one.result.cause.split("; ") if note]
@@ -191,7 +185,7 @@ class SeparationWorker:
         paths = {t.speaker: folder / f"{meetings.file_name(t.speaker)}.wav" for t in turns}
         for path in paths.values():
             self._check(path)
-        channels = recording.channels if self._reference is None else 1
+        channels = recording.channels if self._worker.reference is None else 1
         folder.parent.mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as stack:
             spools = {

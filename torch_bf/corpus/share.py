@@ -171,14 +171,14 @@ def work(
     )
     with bar, torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         write = Writer(settings.subtype, journal, lambda s: bar.update(min(s, bar.total - bar.n)))
+        reference, seconds = settings.choice.reference, settings.batch_seconds
+        meetings = MeetingWorker(reference, settings.meeting, device, seconds)
         if settings.separating is not None and journal is not None:
             check = functools.partial(_check_writable, to, settings.separating.read, journal)
-            shared = settings.choice.reference, settings.meeting, device, write, journal, check
+            shared = meetings, write, journal, check
             running = separating.SeparationWorker(settings.separating, *shared).run(tasks)
         elif any(task.job.turn for task in tasks):
-            running = MeetingWorker(settings.choice.reference, settings.meeting, device, write).run(
-                tasks
-            )
+            running = meetings.run(tasks, write)
         else:
             running = Worker(settings, device, write).run(tasks)
         for found in running:

@@ -25,18 +25,19 @@ class SpatialMixture:
     """Fits cACGMMs to one recording, ``(channel, freq, time)``. Their last class is the noise.
 
     ``speech_mask`` is the share of each point that is speech, and ``hertz`` each bin's frequency.
+    Guided by labels it also takes a batch, and reads no value on the host.
     """
 
     def __init__(self, x: Tensor, speech_mask: Tensor, hertz: Tensor) -> None:
-        x, self._heard = whole.audible(x.transpose(0, 1), None)
-        x = x / whole.peak_scale(x).amax()
-        self.power, self.speech_mask, self.hertz = whole.power(x).sum(1), speech_mask, hertz
+        x, self._heard = whole.audible(x.transpose(-3, -2), None)
+        x = x / whole.peak_scale(x).amax(-3, keepdim=True)
+        self.power, self.speech_mask, self.hertz = whole.power(x).sum(-2), speech_mask, hertz
         self._z, self.field, self.root = places.whitened(x, self._heard)
         self.outer, self.loud = clustering.outer_products(self._z), loud_points(self.power)
 
     def own(self, masks: Tensor) -> Tensor:
         """The loud points of each class but the noise."""
-        return masks[:, :-1] * self.loud[:, None]
+        return masks[..., :-1, :] * self.loud[..., None, :]
 
     def paths(self, whitened: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
         return places.direct_paths(product(whitened, self.root.mT), counts, self.hertz)
@@ -44,12 +45,13 @@ class SpatialMixture:
     def refined(
         self, masks: Tensor, rounds: int = LATER_ROUNDS, allowed: Tensor | None = None
     ) -> Tensor:
-        how = self._heard[:, None], allowed, self.loud + 0.1, LOADING, rounds
-        return clustering.shared_rounds(self.outer, normalize(masks + 1e-6, 1, 1), *how)[0]
+        how = self._heard[..., None, :], allowed, self.loud + 0.1, LOADING, rounds
+        return clustering.shared_rounds(self.outer, normalize(masks + 1e-6, 1, -2), *how)[0]
 
     def candidates(self, count: int, least: int, same_place: float) -> Tensor:
         """The masks of up to ``count`` classes, which merge as long as ``least`` remain."""
-        masks = self._with_noise(self._seeded(count))
+        shares = self._seeded(self._heard.new_ones(count))
+        masks = self._with_noise(shares[shares.any(1)])
         if masks.shape[1] > 1:
             masks = self._steered(masks)
             for rounds in (FIRST_ROUNDS, LATER_ROUNDS):
@@ -57,43 +59,48 @@ class SpatialMixture:
         return masks
 
     def guided(self, labelled: Tensor) -> Tensor:
-        """The masks of classes that are heard only where ``(class, time)`` is true."""
+        """The masks of classes that are heard only where ``(..., class, time)`` is true."""
         allowed = labelled.to(self.loud.dtype)
-        shares, seeds = allowed[:-1].clone(), self._seeded(len(allowed) - 1)
-        shares[: len(seeds)] *= 1 + 0.1 * seeds  # Classes with equal labels must differ.
-        return self.refined(self._with_noise(normalize(shares, 1, 0)), GUIDED_ROUNDS, allowed)
+        # Classes with equal labels must differ.
+        shares = allowed[..., :-1, :] * (1 + 0.1 * self._seeded(labelled[..., :-1, :].any(-1)))
+        masks = self._with_noise(normalize(shares, 1, -2)[..., None, :, :])
+        return self.refined(masks, GUIDED_ROUNDS, allowed[..., None, :, :])
 
     def _with_noise(self, shares: Tensor) -> Tensor:
-        masks = shares * 0.9 * self.loud[:, None] + 1e-3
-        return torch.cat([masks, (1 - masks.sum(1, keepdim=True)).clamp(min=0.01)], 1)
+        masks = shares * 0.9 * self.loud[..., None, :] + 1e-3
+        return torch.cat([masks, (1 - masks.sum(-2, keepdim=True)).clamp(min=0.01)], -2)
 
-    def _seeded(self, count: int) -> Tensor:
-        """``(class, time)``: segments in groups, around seeds that are unlike each other."""
+    def _seeded(self, wanted: Tensor) -> Tensor:
+        """``(..., class, time)``: segments in groups, around seeds that are unlike each other.
+
+        A class is empty if it is not ``wanted``, or if the others leave nothing to explain.
+        """
         size, frames = SEGMENT_FRAMES, self.outer.shape[-1]
-        segments, weights = frames // size, self.loud * self.speech_mask.sqrt()
-        weights = weights[:, : segments * size].unflatten(-1, (segments, size))
-        parts = places.centred(self.outer[..., : segments * size]).mT.unflatten(1, (segments, size))
-        patterns = product(weights[:, :, None], parts).transpose(0, 1).flatten(1)
-        speaking = weights.mean((0, 2)) > 0.03
-        patterns = normalize(patterns, dim=1) * speaking[:, None]
-        alike = product(patterns, patterns.T)
+        if not (segments := frames // size):
+            return self.loud.new_zeros(*wanted.shape, frames)
+        weights, parts = (
+            values[..., : segments * size].unflatten(-1, (segments, size))
+            for values in (self.loud * self.speech_mask.sqrt(), places.centred(self.outer))
+        )
+        patterns = product(weights[..., None, :], parts.movedim(-3, -1))
+        patterns = normalize(patterns.transpose(-4, -3).flatten(-3), dim=-1)
+        patterns = patterns * (weights.mean((-3, -1)) > 0.03)[..., None]
+        alike = product(patterns, patterns.mT)
         alike = alike.triu(2) + alike.tril(-2)  # Neighbours share frames, which proves nothing.
-        covered, seeds = alike.new_zeros(segments), list[int]()
-        while len(seeds) < min(count, segments):
+        covered, seeds = torch.zeros_like(alike[..., :1, :]), []
+        for is_wanted in wanted[..., None, None].unbind(-3):
             best = (alike - covered).relu().topk(min(segments, SEED_SEGMENTS))[0]
-            gain, seed = best.square().sum(1).max(0)
-            if gain < 1e-3:
-                break
-            seeds.append(int(seed))
-            covered = torch.maximum(covered, alike[seed]).index_fill(0, seed, 1)
-        if not seeds:
-            return weights.new_zeros(0, frames)
-        centres = patterns[seeds]
+            gain, seed = best.square().sum(-1, keepdim=True).max(-2, keepdim=True)
+            is_seed = is_wanted & (gain >= 1e-3)
+            reached = alike.take_along_dim(seed, -2).scatter(-1, seed, 1)
+            covered = torch.maximum(covered, reached * is_seed)
+            seeds.append(patterns.take_along_dim(seed, -2) * is_seed)
+        centres = torch.cat(seeds, -2)
         for _ in range(3):
-            likeness, nearest = product(patterns, centres.T).max(1)
-            members = one_hot(nearest, len(seeds)).T * likeness.relu()
-            centres = normalize(product(members, patterns), dim=1)
-        return pad((members > 0).to(weights.dtype).repeat_interleave(size, 1), (0, frames % size))
+            likeness, nearest = product(patterns, centres.mT).max(-1)
+            members = (one_hot(nearest, len(seeds)) * likeness.relu()[..., None]).mT
+            centres = normalize(product(members, patterns), dim=-1)
+        return pad((members > 0).to(weights.dtype).repeat_interleave(size, -1), (0, frames % size))
 
     def _steered(self, masks: Tensor) -> Tensor:
         """On a small array, points go to the class whose direct path they fit.

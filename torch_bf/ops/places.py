@@ -25,11 +25,11 @@ def whitened(x: Tensor, heard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     That lets a small array tell directions apart at low frequencies. Also returns the mean outer
     product that was undone, and its root.
     """
-    z = whole.normalised(x, heard[:, None])
-    field = product(z, z.mH) / heard.sum(-1).clamp(min=1)[:, None, None]
+    z = whole.normalised(x, heard[..., None, :])
+    field = product(z, z.mH) / heard.sum(-1).clamp(min=1)[..., None, None]
     root = whole.loaded_factor(field, LOADING)[0]
     z = torch.linalg.solve_triangular(root, z, upper=False)
-    return whole.normalised(z, heard[:, None]), field, root
+    return whole.normalised(z, heard[..., None, :]), field, root
 
 
 def rewhitened(scms: Tensor, field: Tensor) -> Tensor:
@@ -88,8 +88,8 @@ def similarity(directions: Tensor, counts: Tensor) -> Tensor:
     """``(class, class)``: 1 for one place, and about 0 for two. They must be whitened."""
     cosines, trust = whole.power(product(directions.conj(), directions.mT)), _trust(counts)
     alike = above_chance(cosines, directions.shape[-1])
-    both = trust[:, :, None] * trust[:, None]
-    return (alike * both).sum(0) / both.sum(0).clamp(min=1e-9)
+    both = trust[..., None] * trust[..., None, :]
+    return (alike * both).sum(-3) / both.sum(-3).clamp(min=1e-9)
 
 
 def held_out_fits(masks: Tensor, outer: Tensor, weights: Tensor, fold: int) -> Tensor:

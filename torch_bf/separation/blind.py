@@ -15,7 +15,7 @@ from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.presets import Meeting
-from torch_bf.separation.guided import Reader
+from torch_bf.separation.excerpts import Reader
 from torch_bf.separation.hearing import WINDOW_SECONDS, Hearing
 from torch_bf.stages import devices
 from torch_bf.stages.microphones import MicrophoneCheck
@@ -105,7 +105,8 @@ class Diarisation:
         signal = MicrophoneCheck(mends=True)._step(Signal(x, x), None, self._call)[0]
         if signal.broken is None:
             return []
-        working = seldom_broken(signal.broken[0], self._settings.broken_share)
+        shares = signal.broken[0].count_nonzero(-1) / x.shape[-1]
+        working = seldom_broken(shares, self._settings.broken_share)
         working &= signal.audio[0].any(-1)
         x = signal.audio[:, working]
         if x.shape[1] < 2:

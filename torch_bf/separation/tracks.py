@@ -12,8 +12,10 @@ from torch import Tensor
 from torch_bf.files.turns import Turn
 from torch_bf.modules import checks
 from torch_bf.presets import Meeting
+from torch_bf.route import STACKED_SAMPLES
 from torch_bf.separation.blind import Diarisation, joined_spans, one_microphone
-from torch_bf.separation.guided import GuidedSeparation, Piece, stretches
+from torch_bf.separation.excerpts import Piece, Separator
+from torch_bf.separation.guided import GuidedSeparation, stretches
 
 logger = logging.getLogger("torch_bf")
 EDGE_SECONDS = 0.005  # A turn fades in and out over this, so that it starts with no click.
@@ -40,7 +42,10 @@ def track_pieces(
         who: joined_spans([span(turn) for turn in turns if turn.speaker == who], 0)
         for who in {turn.speaker for turn in turns}
     }
-    for run, stretch in stretches(turns, separation.settings, cuts_turns=True):
+    runs = [*stretches(turns, separation.settings, cuts_turns=True)]
+    for run, stretch in runs:
+        separation.expect(stretch, max(span(turn)[1] for turn in run))
+    for run, stretch in runs:
         wanted = [(turn, *span(turn)) for turn in run]
         for turn, at, piece in separation.run_pieces(wanted, stretch):
             own = sounds[turn.speaker]
@@ -94,8 +99,9 @@ def separate(
     turns = diarisation.turns(read, (channels, samples), "", speakers) if samples else []
     numbers = {turn.speaker: int(turn.speaker.removeprefix("spk")) for turn in turns}
     tracks = waveform.new_zeros(len(numbers), channels if reference_channel is None else 1, samples)
-    separation = GuidedSeparation(read, sample_rate, reference_channel, settings)
-    for turn, at, piece in track_pieces(separation, turns, samples):
+    stacked_seconds = 0 if waveform.is_cpu else STACKED_SAMPLES / channels / sample_rate
+    separator = Separator(sample_rate, reference_channel, settings, stacked_seconds)
+    for turn, at, piece in track_pieces(GuidedSeparation(read, separator), turns, samples):
         tracks[numbers[turn.speaker], :, at : at + piece.audio.shape[-1]] = piece.audio
     for note in count_notes(len(numbers), speakers):
         logger.warning("Note: %s", note)
