@@ -1,7 +1,8 @@
 """``torch_bf.separate`` beside true turns and AuxIVA, on speakers and noises that set nothing.
 
-``python benchmarks/separation.py DATA count|long|words|clips|hour`` needs ``pyannote.metrics`` and
-``meeteval``. ``DATA`` is laid out as for the tests. ``tune`` is ``count`` on the training speakers.
+``python benchmarks/separation.py DATA count|long|alone|words|clips|hour`` needs ``meeteval`` and
+``pyannote.metrics``. ``DATA`` is laid out as for the tests. ``tune`` is ``count`` on the training
+speakers.
 """
 
 import sys
@@ -79,6 +80,16 @@ def count(cases):
     }
     print(f"Count right in {sum(right)} of {len(right)}; error {abs(metric):.1%}: {parts}")
     print(f"Overlap {min(overlaps):.0%} to {max(overlaps):.0%}")
+
+
+def alone(data):
+    """One utterance, and then its noise with no speech. Two noises in three come from one place."""
+    found, noises = [], ("recorded", "recorded-point", "fan")
+    for scene, x in scenes(data, 48, talkers=(1,), utterances=1, noises=noises, seed=54):
+        noise = torch.from_numpy(scene.noise).float()
+        found.append([len(torch_bf.separate(audio, RATE)[0]) for audio in (x, noise)])
+    for name, counts in zip(("One talker", "No speech"), np.transpose(found), strict=True):
+        print(f"{name}: recordings with 0, 1, … tracks: {np.bincount(counts)}")
 
 
 def with_true_turns(scene, x):
@@ -177,6 +188,8 @@ def main(data, mode):
         word_errors(scenes(data, 12), blind | {"WPE and AuxIVA": auxiva})
     elif mode == "hour":
         hour(data)
+    elif mode == "alone":
+        alone(data)
     elif mode == "clips":
         offline = torch_bf.Enhancer.from_preset("offline", reference_channel=0)
         clips = scenes(data, 24, talkers=(2,), utterances=2, seconds=8, overlap=0.4, seed=52)

@@ -22,8 +22,8 @@ from torch_bf.ops.whole import power
 from torch_bf.presets import Meeting
 from torch_bf.separation.hearing import WINDOW_SECONDS, Hearing
 
-MEETINGS, BRIEF, VALIDATED = 3100, 700, 200  # The last are brief, and the first validate.
-ORDERS, CROP_FRAMES = 4, 256
+KINDS = ["table"] * 2400 + ["brief"] * 1200 + ["noisy"] * 600 + ["spread"] * 160
+VALIDATED, ORDERS, CROP_FRAMES = 200, 4, 256
 
 
 def matches(mixture, masks, x, voices):
@@ -72,7 +72,7 @@ def prepare(data, folder, seed):
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     if not (path := folder / f"{seed}.pt").exists():
-        mixture, voices, turns = meeting(data, seed, seed >= MEETINGS - BRIEF)
+        mixture, voices, turns = meeting(data, seed, KINDS[seed])
         hearing = Hearing(RATE, Meeting(), torch.device("cpu"))
         x, speech_mask, hertz = hearing(torch.from_numpy(mixture).float())
         if seed % 15 == 1:  # The module may be given no mask.
@@ -128,7 +128,7 @@ def train(judge, loss, stacked, items, validated, steps, batch):
 def fit(paths, output):
     torch.manual_seed(0)
     judge, meetings = Judge(), [torch.load(path) for path in paths]
-    parts = [(choice_loss, stacked_choices, 2000, 256), (course_loss, cropped_courses, 5000, 32)]
+    parts = [(choice_loss, stacked_choices, 2500, 256), (course_loss, cropped_courses, 4000, 32)]
     for n, (loss, stacked, *plan) in enumerate(parts):
         validated, trained = (
             [item for one in some for item in one[n]]
@@ -141,8 +141,8 @@ def fit(paths, output):
 def main(data, output):
     (folder := output.with_suffix(".cues")).mkdir(exist_ok=True)
     with multiprocessing.get_context("spawn").Pool() as pool:
-        pool.starmap(prepare, [(data, folder, seed) for seed in range(MEETINGS)])
-    fit([folder / f"{seed}.pt" for seed in range(MEETINGS)], output)
+        pool.starmap(prepare, [(data, folder, seed) for seed in range(len(KINDS))])
+    fit([folder / f"{seed}.pt" for seed in range(len(KINDS))], output)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ Arrays, seats, levels and turns are all drawn, heads move, and some talkers neve
 """
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyroomacoustics
@@ -18,6 +18,8 @@ from torch_bf.simulation.rooms import Room
 RATE, LEAST_DEGREES, LEAST_METRES = 16000, 25, 0.8
 TEST_SPEAKERS = ("367", "533", "1688", "1998", "2033", "2414", "2609", "3005", "3080", "3331")
 NOISES = ("recorded",) * 5 + ("recorded-point",) * 3 + ("fan", "point", "coloured", "babble")
+LOUD_NOISES = ("recorded-point",) * 4 + ("point",)
+Kind = Literal["table", "brief", "noisy", "spread"]
 Turn = tuple[int, int, Array]  # A talker, the sample at which they start, and what they say.
 
 
@@ -40,11 +42,15 @@ def _array(rng: np.random.Generator, is_brief: bool) -> Array:
 class _Hall:
     """The image method for the first 50 ms, and then a diffuse tail."""
 
-    def __init__(self, rng: np.random.Generator, is_brief: bool) -> None:
-        self.rng, self.microphones = rng, _array(rng, is_brief)
+    def __init__(self, rng: np.random.Generator, kind: Kind) -> None:
+        self.rng, self.microphones = rng, _array(rng, kind == "brief")
         self.size = rng.uniform([3.5, 3, 2.4], [10, 8, 3.6])
         self.t60 = max(rng.uniform(0.15, 0.8), 0.06 * self.size.prod() ** (1 / 3))
         self.centre = rng.uniform([1, 1, 0.7], [*self.size[:2] - 1, 1.5])
+        if kind == "spread":
+            devices = rng.uniform(-0.9, 0.9, (rng.integers(2, 5), 3)) * [1, 1, 0.1]
+            owners = np.arange(len(self.microphones)) % len(devices)
+            self.microphones = (devices[owners] + self.microphones / 3).clip(-0.95, 0.95)
 
     def seats(self, count: int, in_rows: bool) -> list[Array]:
         """In rows, talkers may sit behind one another, so that only their reflections differ."""
@@ -74,12 +80,13 @@ class _Hall:
         room = pyroomacoustics.ShoeBox(self.size, RATE, materials=material, max_order=7)
         room.add_source(place).add_microphone_array((self.centre + self.microphones).T)
         room.compute_rir()
-        length, distance = round((self.t60 + 0.05) * RATE), np.linalg.norm(place - self.centre)
+        length = round((self.t60 + 0.05) * RATE)
+        distance = np.linalg.norm(place - self.centre - self.microphones, axis=1)
         images = np.array([np.pad(row[0], (0, length))[:length] for row in room.rir])
         time = (np.arange(length) - 40) / RATE  # The images' filters are 81 samples long.
-        since = time - distance / SOUND_SPEED
+        since = time - distance[:, None] / SOUND_SPEED
         is_direct = since < 0.002
-        density = (images**2 * is_direct).sum(1).mean() * distance**2 * 4 * np.pi * SOUND_SPEED
+        density = ((images**2 * is_direct).sum(1) * distance**2).mean() * 4 * np.pi * SOUND_SPEED
         tail = self.rng.standard_normal(images.shape)
         tail = acoustics.diffuse(tail, self.microphones, RATE) * 10 ** (-3 * time / self.t60)
         tail *= np.sqrt(density / self.size.prod() / RATE)
@@ -125,19 +132,19 @@ def _turns(rng: np.random.Generator, voices: list[list[Path]], is_brief: bool) -
     return turns
 
 
-def meeting(data: Path, seed: int, is_brief: bool = False) -> Meeting:
+def meeting(data: Path, seed: int, kind: Kind = "table") -> Meeting:
     """``data`` has ``speech`` and ``noise``. The tests' speakers and noises are left out.
 
-    A brief one has up to three talkers at once, often on a very small array that hisses.
+    A brief one has up to three talkers at once, often on a very small array that hisses. A noisy
+    one has a loud noise, and often no talker. In a spread one, devices lie far apart.
     """
     rng = np.random.default_rng([seed, 7])
     files = [*speech.speakers(data / "speech", 0, 1, (), TEST_SPEAKERS).values()]
-    hall, talkers = (
-        _Hall(rng, is_brief),
-        rng.choice(7, p=[0.04, 0.17, 0.24, 0.22, 0.17, 0.13, 0.03]),
-    )
+    is_brief, is_noisy = kind == "brief", kind == "noisy"
+    hall, talkers = _Hall(rng, kind), rng.choice(7, p=[0.04, 0.17, 0.24, 0.22, 0.17, 0.13, 0.03])
     channels = len(hall.microphones)
     talkers = rng.integers(1, 4) if is_brief else min(talkers, channels + 1)
+    talkers = rng.choice(4, p=[0.55, 0.2, 0.15, 0.1]) if is_noisy else talkers
     chances = np.sqrt([len(own) for own in files])
     chosen = rng.choice(len(files), talkers, False, chances / chances.sum())
     turns = _turns(rng, [files[n] for n in chosen], is_brief) if talkers else []
@@ -162,6 +169,9 @@ def meeting(data: Path, seed: int, is_brief: bool = False) -> Meeting:
     mixture += noise * 10 ** (-(rng.triangular(2, 15, 35) + nearly_clean_db) / 20)
     if rng.random() < (0.5 if is_brief else 0.2):  # Cheap microphones hiss.
         mixture += rng.standard_normal(mixture.shape, "f4") * 10 ** (-rng.uniform(5, 25) / 20)
+    if is_noisy:
+        loud = noises.make_noise(rng, rng.choice(LOUD_NOISES), config, room, files, samples)
+        mixture += loud * 10 ** (rng.uniform(-8, 4) / 20)
     gains = 0.02 * 10 ** (rng.normal(0, 1, (channels, 1)) / 20).astype("f4")
     times = [(int(who), at / RATE, (at + len(clip)) / RATE) for who, at, clip in turns]
     return Meeting(mixture * gains, voices * gains[0], times)

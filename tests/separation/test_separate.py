@@ -9,6 +9,7 @@ import soundfile
 import torch
 
 import torch_bf
+from tests import scenes
 from tests.commands import command, enhance, outputs
 from tests.helpers import read
 from torch_bf import metrics
@@ -157,3 +158,19 @@ def test_a_given_count_and_a_file_of_the_users_are_respected(conversation):
     assert Path("out/m/spk0.wav").read_text() == "mine"
     assert separate(name, "-o", "out", "--speakers", 1, "--overwrite").status == 0
     assert [path.name for path in outputs()] == ["spk0.wav"]
+
+
+@pytest.mark.parametrize("kind", ["engine", "helicopter", "stream", "hand_saw"])
+def test_a_loud_noise_from_one_place_is_no_talker(data, kind):
+    """The judge was trained on none of these kinds."""
+    dry = soundfile.read(min(data.glob(f"train/noise/{kind}_*")), frames=5 * RATE)[0]
+    x = scenes.heard(dry / dry.std(), 2, "near_AnglA")[0]
+    x += 0.05 * scenes.noise(len(dry), 2)
+    assert torch_bf.separate(torch.from_numpy(0.05 * x).float(), RATE)[1] == []
+
+
+@pytest.mark.parametrize("talkers", [1, 2, 3])
+def test_real_talkers_who_never_speak_alone_are_counted(data, talkers):
+    paths = data.glob("recordings/respeaker/*.wav")
+    x, rate = soundfile.read(sorted(paths, key=lambda path: len(path.name))[talkers - 1])
+    assert len(torch_bf.separate(torch.from_numpy(x.T).float(), rate)[0]) == talkers
