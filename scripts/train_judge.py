@@ -22,7 +22,7 @@ from torch_bf.ops.whole import power
 from torch_bf.presets import Meeting
 from torch_bf.separation.hearing import WINDOW_SECONDS, Hearing
 
-KINDS = ["table"] * 2400 + ["brief"] * 1200 + ["noisy"] * 600 + ["spread"] * 160
+KINDS = ["table"] * 2400 + ["brief"] * 1200 + ["lone"] * 900 + ["noisy"] * 500 + ["spread"] * 160
 VALIDATED, ORDERS, CROP_FRAMES = 200, 4, 256
 
 
@@ -128,7 +128,7 @@ def train(judge, loss, stacked, items, validated, steps, batch):
 def fit(paths, output):
     torch.manual_seed(0)
     judge, meetings = Judge(), [torch.load(path) for path in paths]
-    parts = [(choice_loss, stacked_choices, 2500, 256), (course_loss, cropped_courses, 4000, 32)]
+    parts = [(choice_loss, stacked_choices, 3000, 256), (course_loss, cropped_courses, 4000, 32)]
     for n, (loss, stacked, *plan) in enumerate(parts):
         validated, trained = (
             [item for one in some for item in one[n]]

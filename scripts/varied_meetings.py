@@ -18,8 +18,8 @@ from torch_bf.simulation.rooms import Room
 RATE, LEAST_DEGREES, LEAST_METRES = 16000, 25, 0.8
 TEST_SPEAKERS = ("367", "533", "1688", "1998", "2033", "2414", "2609", "3005", "3080", "3331")
 NOISES = ("recorded",) * 5 + ("recorded-point",) * 3 + ("fan", "point", "coloured", "babble")
-LOUD_NOISES = ("recorded-point",) * 4 + ("point",)
-Kind = Literal["table", "brief", "noisy", "spread"]
+PLACED_NOISES = ("recorded-point",) * 4 + ("point",)
+Kind = Literal["table", "brief", "lone", "noisy", "spread"]
 Turn = tuple[int, int, Array]  # A talker, the sample at which they start, and what they say.
 
 
@@ -135,16 +135,18 @@ def _turns(rng: np.random.Generator, voices: list[list[Path]], is_brief: bool) -
 def meeting(data: Path, seed: int, kind: Kind = "table") -> Meeting:
     """``data`` has ``speech`` and ``noise``. The tests' speakers and noises are left out.
 
-    A brief one has up to three talkers at once, often on a very small array that hisses. A noisy
-    one has a loud noise, and often no talker. In a spread one, devices lie far apart.
+    A brief one has up to three talkers at once, often on a very small array that hisses. A lone
+    one is as short, and mostly has one talker beside a noise from one place. A noisy one has a loud
+    noise, and often no talker. In a spread one, devices lie far apart.
     """
     rng = np.random.default_rng([seed, 7])
     files = [*speech.speakers(data / "speech", 0, 1, (), TEST_SPEAKERS).values()]
-    is_brief, is_noisy = kind == "brief", kind == "noisy"
+    is_brief, is_noisy, is_lone = kind in ("brief", "lone"), kind == "noisy", kind == "lone"
     hall, talkers = _Hall(rng, kind), rng.choice(7, p=[0.04, 0.17, 0.24, 0.22, 0.17, 0.13, 0.03])
     channels = len(hall.microphones)
     talkers = rng.integers(1, 4) if is_brief else min(talkers, channels + 1)
     talkers = rng.choice(4, p=[0.55, 0.2, 0.15, 0.1]) if is_noisy else talkers
+    talkers = rng.choice([1, 2], p=[0.7, 0.3]) if is_lone else talkers
     chances = np.sqrt([len(own) for own in files])
     chosen = rng.choice(len(files), talkers, False, chances / chances.sum())
     turns = _turns(rng, [files[n] for n in chosen], is_brief) if talkers else []
@@ -164,13 +166,14 @@ def meeting(data: Path, seed: int, kind: Kind = "table") -> Meeting:
         voices[talker, at:][: heard.shape[1]] += heard[0]
     config = SceneConfig(noise_folder=data / "noise", noise_kinds=(0.0, 0.7), pitch=0.0)
     room = Room("", hall.microphones, responses, [], hall.t60)
-    noise = noises.make_noise(rng, rng.choice(NOISES), config, room, files, samples)
+    sound = rng.choice(PLACED_NOISES if is_lone else NOISES)
+    noise = noises.make_noise(rng, sound, config, room, files, samples)
     nearly_clean_db = 35 * (seed % 12 == 0)
     mixture += noise * 10 ** (-(rng.triangular(2, 15, 35) + nearly_clean_db) / 20)
-    if rng.random() < (0.5 if is_brief else 0.2):  # Cheap microphones hiss.
+    if rng.random() < (0.5 if kind == "brief" else 0.2):  # Cheap microphones hiss.
         mixture += rng.standard_normal(mixture.shape, "f4") * 10 ** (-rng.uniform(5, 25) / 20)
     if is_noisy:
-        loud = noises.make_noise(rng, rng.choice(LOUD_NOISES), config, room, files, samples)
+        loud = noises.make_noise(rng, rng.choice(PLACED_NOISES), config, room, files, samples)
         mixture += loud * 10 ** (rng.uniform(-8, 4) / 20)
     gains = 0.02 * 10 ** (rng.normal(0, 1, (channels, 1)) / 20).astype("f4")
     times = [(int(who), at / RATE, (at + len(clip)) / RATE) for who, at, clip in turns]

@@ -15,7 +15,7 @@ from torch_bf.ops import places, whole
 from torch_bf.ops.levels import loudest, smoothed
 from torch_bf.precision import product
 
-CLASS_CUES, FRAME_CUES = 79, 12
+CLASS_CUES, FRAME_CUES = 97, 12
 # In frames: a fold of the held-out fit, a presence's reach, and a syllable, a word and a phrase.
 FOLD, REACH, SPANS = 8, 3, (8, 31, 94)
 # Beside the best class, one is a knock as its sound gathers in one microphone.
@@ -46,6 +46,32 @@ def _spectral_gaps(levels: Tensor, counts: Tensor) -> Tensor:
     weights = normalize(torch.minimum(counts[:, None], counts[..., None]).clamp(max=20), 1, 0)
     gaps = levels[:, None] - levels[..., None]
     return ((gaps - (weights * gaps).sum(0)).abs() * weights).sum(0)
+
+
+def _mean(values: Tensor, weights: Tensor, axes: int | tuple[int, ...]) -> Tensor:
+    return (values * weights).sum(axes, keepdim=True) / (weights.sum(axes, keepdim=True) + TINY)
+
+
+def _unlike_noise(mixture: SpatialMixture, masks: Tensor, directions: Tensor) -> list[Tensor]:
+    """Traits that part a voice from a noise which comes from one place, under another's voice.
+
+    A noise's direction fits the quiet points too, and its level has no syllables. The points that
+    surely are its own are less like speech than others of their frame and frequency.
+    """
+    fits, own = places.point_fits(directions, mixture.outer), mixture.own(masks)
+    power, loud, speech = (v[:, None] for v in (mixture.power, mixture.loud, mixture.speech_mask))
+    quiet, sure, counts = (1 - loud) * (power > 0), fits.relu().square(), own.sum(-1, keepdim=True)
+    over_floor = (power / (_mean(power, quiet, 2) + 1e-30)).clamp(1e-2, 1e6)
+    envelope = (sure * masks[:, :-1] * over_floor**0.3).mean(0)
+    envelope = envelope / (envelope.mean(1, keepdim=True) + TINY)
+    syllables, own = smoothed(envelope, 1) - smoothed(envelope, 5), own * sure
+    usual = 0, _mean(speech, loud, 0), _mean(speech, loud, 2)
+    return [
+        _mean(_mean(fits, quiet, 2), counts / (counts + places.TRUSTED_FRAMES), 0).flatten(),
+        _log((envelope - 1).square().mean(1).sqrt(), 1e-2),
+        _log(syllables.abs().mean(1), 1e-2),
+        *(_mean(speech - level, own, (0, 2)).flatten() for level in usual),
+    ]
 
 
 class Candidates:
@@ -87,6 +113,7 @@ class Candidates:
                 _log(self._fits.mul(self._spoken).sum(1) / (self._spoken.sum(1) + TINY), 1e-2),
                 (courses * courses.roll(SPANS[0], 1)).sum(1),
                 _log(delays.abs().mean(1), 2e-5),
+                *_unlike_noise(mixture, masks, whitened),
             ]
         )
         # ``(talker, cue, class)``. Places differ only in frequencies that both have, unlike one

@@ -92,6 +92,12 @@ def similarity(directions: Tensor, counts: Tensor) -> Tensor:
     return (alike * both).sum(-3) / both.sum(-3).clamp(min=1e-9)
 
 
+def point_fits(directions: Tensor, outer: Tensor) -> Tensor:
+    """``(freq, class, time)``: 1 where a point lies in a class's direction, and 0 by chance."""
+    projectors = clustering.packed(directions[..., :, None] * directions[..., None, :].conj())
+    return above_chance(product(projectors, outer), directions.shape[-1])
+
+
 def held_out_fits(masks: Tensor, outer: Tensor, weights: Tensor, fold: int) -> Tensor:
     """``(class, time)``: how well a class's direction fits a frame that it was not fitted to.
 
@@ -101,9 +107,7 @@ def held_out_fits(masks: Tensor, outer: Tensor, weights: Tensor, fold: int) -> T
     fits = torch.zeros_like(masks[0])
     for fitted in (odd, 1 - odd):
         own = masks * fitted
-        directions = strongest(scms_of(own, outer))
-        projectors = clustering.packed(directions[..., :, None] * directions[..., None, :].conj())
-        alike = above_chance(product(projectors, outer), directions.shape[-1])
+        alike = point_fits(strongest(scms_of(own, outer)), outer)
         alike = alike * (own.sum(-1, keepdim=True) > 0.5)
         fits = fits + (alike * weights[:, None]).mean(0) * (1 - fitted)
     return fits
