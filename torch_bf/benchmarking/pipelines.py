@@ -14,7 +14,6 @@ from torch_bf.benchmarking.contests import RATE, Size
 from torch_bf.benchmarking.timing import Contestant
 from torch_bf.corpus.enhance import enhance_files, separate_files
 from torch_bf.enhancer import Enhancer
-from torch_bf.files.turns import Turn, rttm_line
 from torch_bf.files.writing import write_audio
 from torch_bf.modules import WPE, HybridMWF
 from torch_bf.modules.network import MaskEstimator
@@ -24,7 +23,6 @@ from torch_bf.simulation import rooms, scenes
 MODES = ("offline", "noise", "meeting", "hop")
 # A meeting is this many times longer than the other recordings, so that it spans several stretches.
 MEETING_FACTOR = 12
-TURN_SECONDS, TURN_STEP = 7.0, 5.0
 
 
 def _installed(*packages: str) -> bool:
@@ -109,21 +107,18 @@ class Pipelines:
         seconds, folder = MEETING_FACTOR * self.size.seconds, Path(self._folder.name)
         mixture = self._scene(seconds)["mixture"]
         write_audio(folder / "a.wav", [mixture.numpy()], RATE, mixture.shape)
-        turns = [
-            Turn("a", str(number % 3), start, min(seconds, start + TURN_SECONDS))
-            for number, start in enumerate(np.arange(0, seconds, TURN_STEP))
-        ]
-        (folder / "a.rttm").write_text("\n".join(map(rttm_line, turns)))
 
-        def run(job: Any, **options: Any) -> None:
-            results = job(
-                folder / "a.wav", tempfile.mkdtemp(dir=folder), device=self.device, **options
-            )
+        def run(job: Any, **options: Any) -> Path:
+            output = Path(tempfile.mkdtemp(dir=folder))
+            results = job(folder / "a.wav", output, device=self.device, **options)
             if failed := [result.cause for result in results if result.status != "done"]:
                 raise ValueError(f"a turn failed: {failed[0]}")
+            return output
 
+        # Turns that do not fit the audio would cost their correction, and flatter ``separate``.
+        rttm = run(separate_files) / "a.rttm"
         rival = self._nara_wpe(STFT(RATE, 1024, 256)(mixture), 2, seconds)
-        guided = Contestant(lambda: run(enhance_files, rttm=folder / "a.rttm"), seconds, None)
+        guided = Contestant(lambda: run(enhance_files, rttm=rttm), seconds, None)
         blind = Contestant(lambda: run(separate_files), seconds, None)
         return {"turns": guided, "separate": blind, **rival}
 
