@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_bf.benchmarking import timing
 from torch_bf.benchmarking.contests import RATE, Size
 from torch_bf.benchmarking.timing import Contestant
-from torch_bf.corpus.enhance import enhance_files, separate_files
+from torch_bf.corpus.enhance import separate_files
 from torch_bf.enhancer import Enhancer
 from torch_bf.files.writing import write_audio
 from torch_bf.modules import WPE, HybridMWF
@@ -118,7 +118,7 @@ class Pipelines:
         # Turns that do not fit the audio would cost their correction, and flatter ``separate``.
         rttm = run(separate_files) / "a.rttm"
         rival = self._nara_wpe(STFT(RATE, 1024, 256)(mixture), 2, seconds)
-        guided = Contestant(lambda: run(enhance_files, rttm=rttm), seconds, None)
+        guided = Contestant(lambda: run(separate_files, rttm=rttm), seconds, None)
         blind = Contestant(lambda: run(separate_files), seconds, None)
         return {"turns": guided, "separate": blind, **rival}
 
