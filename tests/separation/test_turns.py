@@ -104,8 +104,8 @@ def test_a_quiet_talker_who_says_little_gets_a_track():
     turns = [("A", 0.5, 6), ("B", 5, 8), ("A", 7.5, 12)]
     loud, quiet = (meeting(part, 12.5)[0] for part in (turns[::2], turns[1:2]))
     found = separate(torch.tensor(loud + 0.25 * quiet).float(), RATE)[1]
-    assert [turn[0] for turn in found if turn[1] < 7] == [0, 1]
-    assert {turn[0] for turn in found} == {0, 1}
+    assert [turn[0] for turn in found] == [0, 1, 0]
+    assert found[1][1:] == pytest.approx(turns[1][1:], abs=0.25)
 
 
 def test_one_talkers_hisses_and_vowels_are_one_track(data):
