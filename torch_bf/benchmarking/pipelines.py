@@ -108,18 +108,18 @@ class Pipelines:
         mixture = self._scene(seconds)["mixture"]
         write_audio(folder / "a.wav", [mixture.numpy()], RATE, mixture.shape)
 
-        def run(job: Any, **options: Any) -> Path:
+        def run(**options: Any) -> Path:
             output = Path(tempfile.mkdtemp(dir=folder))
-            results = job(folder / "a.wav", output, device=self.device, **options)
+            results = separate_files(folder / "a.wav", output, device=self.device, **options)
             if failed := [result.cause for result in results if result.status != "done"]:
                 raise ValueError(f"a turn failed: {failed[0]}")
             return output
 
         # Turns that do not fit the audio would cost their correction, and flatter ``separate``.
-        rttm = run(separate_files) / "a.rttm"
+        rttm = run() / "a.rttm"
         rival = self._nara_wpe(STFT(RATE, 1024, 256)(mixture), 2, seconds)
-        guided = Contestant(lambda: run(separate_files, rttm=rttm), seconds, None)
-        blind = Contestant(lambda: run(separate_files), seconds, None)
+        guided = Contestant(lambda: run(rttm=rttm), seconds, None)
+        blind = Contestant(run, seconds, None)
         return {"turns": guided, "separate": blind, **rival}
 
     def _exported(self, enhancer: Enhancer) -> Any:

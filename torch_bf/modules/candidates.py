@@ -67,7 +67,7 @@ def _unlike_noise(mixture: SpatialMixture, masks: Tensor, directions: Tensor) ->
     syllables, own = smoothed(envelope, 1) - smoothed(envelope, 5), own * sure
     usual = 0, _mean(speech, loud, 0), _mean(speech, loud, 2)
     return [
-        _mean(_mean(fits, quiet, 2), counts / (counts + places.TRUSTED_FRAMES), 0).flatten(),
+        _mean(_mean(fits, quiet, 2), places.trust_in(counts), 0).flatten(),
         _log((envelope - 1).square().mean(1).sqrt(), 1e-2),
         _log(syllables.abs().mean(1), 1e-2),
         *(_mean(speech - level, own, (0, 2)).flatten() for level in usual),

@@ -58,7 +58,7 @@ def above_chance(squared_cosines: Tensor, channels: int) -> Tensor:
     return (channels * squared_cosines - 1) / (channels - 1)
 
 
-def _trust(counts: Tensor) -> Tensor:
+def trust_in(counts: Tensor) -> Tensor:
     return counts / (counts + TRUSTED_FRAMES)
 
 
@@ -68,7 +68,7 @@ def direct_paths(directions: Tensor, counts: Tensor, hertz: Tensor) -> tuple[Ten
     They are the peak of GCC-PHAT and its place in seconds, and need no positions. ``hertz`` must be
     evenly spaced. The first pairs are the first microphone with each other, which hears later.
     """
-    channels, trust, size = directions.shape[-1], _trust(counts), DELAYS_PER_BIN * len(hertz)
+    channels, trust, size = directions.shape[-1], trust_in(counts), DELAYS_PER_BIN * len(hertz)
     first, second = torch.triu_indices(channels, channels, 1, device=counts.device)
     phases = (directions[..., first] * directions[..., second].conj()).sgn() * trust[..., None]
     delays = torch.fft.fftfreq(size, dtype=hertz.dtype, device=hertz.device) / (hertz[1] - hertz[0])
@@ -86,7 +86,7 @@ def delay_gaps(delays: Tensor) -> Tensor:
 
 def similarity(directions: Tensor, counts: Tensor) -> Tensor:
     """``(class, class)``: 1 for one place, and about 0 for two. They must be whitened."""
-    cosines, trust = whole.power(product(directions.conj(), directions.mT)), _trust(counts)
+    cosines, trust = whole.power(product(directions.conj(), directions.mT)), trust_in(counts)
     alike = above_chance(cosines, directions.shape[-1])
     both = trust[..., None] * trust[..., None, :]
     return (alike * both).sum(-3) / both.sum(-3).clamp(min=1e-9)
