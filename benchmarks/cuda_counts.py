@@ -1,29 +1,30 @@
 """What a call asks of a GPU, counted on fake tensors: ``python -m benchmarks.cuda_counts``
 
 An operation is a kernel launch, an allocation or a copy; views are free. Reading a value on the
-host would raise, since fake tensors have none. This measures no time.
+host would raise, since fake tensors have none. The bytes moved are those of every tensor that an
+operation takes or gives, once each, so a kernel's second pass over one is not counted. This
+measures no time.
 """
 
-import contextlib
 import functools
 import weakref
-from collections import Counter, defaultdict
-from types import SimpleNamespace
+from collections import Counter
 from unittest import mock
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torch_bf
 from torch_bf.corpus import memory
 from torch_bf.files.turns import Turn
 from torch_bf.ops import library
-from torch_bf.ops.cuda import launch
 from torch_bf.ops.recursions import RECURSIONS
 from torch_bf.presets import Meeting
 from torch_bf.separation.excerpts import Excerpt, Heard, Separator
+
+ALLOCATIONS = ("empty", "new_empty", "empty_like", "empty_strided")
 
 
 class Counting(TorchDispatchMode):
@@ -45,17 +46,20 @@ class Counting(TorchDispatchMode):
             self.counts["peak bytes"] = max(self.counts["peak bytes"], self._bytes)
             weakref.finalize(storage, self._freed, key, storage.nbytes())
 
-    def launched(self, *arguments, **options):
+    def count(self, operation, tensors):
         self.counts["operations"] += 1
+        if operation._opname not in ALLOCATIONS:
+            self.counts["bytes moved"] += sum(t.numel() * t.itemsize for t in tensors)
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        if operation.namespace == "torch_bf" and arguments[0][0].is_cuda:
+        if operation._opname in RECURSIONS and arguments[0][0].is_cuda:
             with self:
                 return library.forward(RECURSIONS[operation._opname], *arguments)
         result = operation(*arguments, **(options or {}))
         tree_map_only(torch.Tensor, self._hold, result)
-        if operation.namespace == "aten" and not operation.is_view:
-            self.counts["operations"] += 1
+        if operation.namespace in ("aten", "torch_bf") and not operation.is_view:
+            leaves = tree_leaves((arguments, options, result))
+            self.count(operation, [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)])
             if operation._opname == "_to_copy" and result.device != arguments[0].device:
                 self.counts["blocking copies"] += not options.get("non_blocking")
         return result
@@ -70,12 +74,7 @@ def _cudnn_lstm(x, state, *options):
 def count(build):
     """``build`` makes its tensors and modules on the default device, and returns the call."""
     counting = Counting()
-    kernel = mock.Mock(return_value=defaultdict(lambda: counting.launched))
-    stubs = {"triton_kernel": kernel, "carry_kernel": kernel, "_announce": mock.Mock()}
-    stubs["_target"] = lambda device: SimpleNamespace(warp_size=32, backend="cuda")
-    stubs["_on"] = lambda device: contextlib.nullcontext()
-    lstm = mock.patch.object(torch, "lstm", _cudnn_lstm)
-    with mock.patch.multiple(launch, **stubs), lstm, torch.no_grad():
+    with mock.patch.object(torch, "lstm", _cudnn_lstm), torch.no_grad():
         call = build(FakeTensorMode(allow_non_fake_inputs=True))
         call(counting)
     return counting.counts
@@ -154,15 +153,19 @@ def meetings(stretches, seconds=10, channels=8, turns=6):
 
 
 if __name__ == "__main__":
-    found = {"ModPMWF, known noise": mod_pmwf()}
+    second = 8 * 16000 * 4
+    found = {"`ModPMWF`, known noise": (mod_pmwf(), 4 * 8 * 161 * 2000 * 8)}
     for name in ("tuned", "live", "offline"):
-        for files, seconds in ((2, 3), (17, 3), (8, 20), (8, 21), (2, 30)):
-            found[f"{name}, {files} files of {seconds} s"] = batch(name, files, seconds)
-    for stretches, seconds in ((2, 3), (17, 3), (8, 21)):
-        found[f"meeting, {stretches} stretches of {seconds} s"] = meetings(stretches, seconds)
-    print("| Call | Operations | Blocking copies |\n|---|---|---|")
-    for name, counts in found.items():
-        print(f"| {name} | {counts['operations']} | {counts['blocking copies']} |")
+        found[f"`{name}`, 4 files of 10 s"] = batch(name, 4, 10), 40 * second
+    found["A meeting, 4 windows of 10 s with six turns each"] = meetings(4), 40 * second
+    print("| Call | Operations | Bytes moved / the input's | Blocking copies |\n|---|---|---|---|")
+    for name, (counts, input_bytes) in found.items():
+        cells = (
+            counts["operations"],
+            round(counts["bytes moved"] / input_bytes),
+            counts["blocking copies"],
+        )
+        print("|", " | ".join(map(str, (name, *cells))), "|")
     print("\n| Preset | Channels | Peak bytes per instant | Assumed |\n|---|---|---|---|")
     for name in ("tuned", "live", "offline", "meeting"):
         call = meetings if name == "meeting" else functools.partial(batch, name)

@@ -1,18 +1,29 @@
-"""Registers, instructions and spills of the Triton kernels, read from their binaries.
+"""Registers, spills and compile times of the CUDA kernels in float32. It needs no GPU.
 
-python benchmarks/cuda_resources.py 2,4,8,16 80,90,120 [KERNEL ...]
+python -m benchmarks.cuda_resources 2,4,8,16 80,90 [KERNEL ...]
 """
 
 import sys
+import time
 
 import torch
 
-from torch_bf.ops import dispatch
-from torch_bf.ops.cuda import resources
+from torch_bf.ops.cuda import clustering, compiler, prediction
+from torch_bf.ops.cuda.codegen import recursion_source
+from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import MASKED, Options
+from torch_bf.ops.recursions import RECURSIONS
 
-COLUMNS = ("Mics", "Kernel", "Target", "Pass", "Registers", "Stack bytes", "Barriers")
-COLUMNS += ("Instructions", "Spill instructions", "Spilled bytes", "Other loads and stores")
+COLUMNS = (
+    "Mics",
+    "Kernel",
+    "Target",
+    "Pass",
+    "Registers",
+    "Spilled bytes",
+    "Shared bytes",
+    "Seconds",
+)
 VARIANTS = {
     "SCM": ("scm", {}),
     "Mod-PMWF": ("pmwf", {}),
@@ -25,28 +36,43 @@ VARIANTS = {
     "Hybrid": ("hybrid_mwf", {}),
     "Tracker": ("presence", {}),
     "Live filter": ("guided_mwf", {"masked_noise": True}),
+    "Segment filter": ("guided_weights", {}),
     "ISCE": ("ice", {}),
 }
 
 
-def main(channel_counts: str, architectures: str, *labels: str) -> None:
+def recursion_sources(name, options):
+    """By pass. The backward one has every gradient."""
+    kernel, layout = (
+        Kernel(RECURSIONS[name], options, torch.float32),
+        RECURSIONS[name].layout(options),
+    )
+    kinds = ("forward", "checkpoint", *["summarise"] * layout.linear)
+    wanted = (True,) * (2 + options.apply_to + len(layout.settings))
+    backward = recursion_source(kernel._replace(wanted=wanted), "backward")
+    return {**{kind: recursion_source(kernel, kind) for kind in kinds}, "backward": backward}
+
+
+def sources(label, channels):
+    if label == "WPE":
+        return {"10 taps": prediction.plan(channels, 10, torch.complex64, 163 * 1024).source}
+    if label == "cACGMM":
+        return {"4 classes": clustering.source(channels, 4, torch.complex64)}
+    name, options = VARIANTS[label]
+    return recursion_sources(name, Options(channels, **options))
+
+
+def main(channel_counts, architectures, *labels):
     print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
     for channels in map(int, channel_counts.split(",")):
-        for label in labels or VARIANTS:
-            name, options = VARIANTS[label][0], Options(channels, **VARIANTS[label][1])
-            if dispatch.obstacle("triton", name, options, torch.device("cuda")):
-                continue
+        for label in labels or (*VARIANTS, "WPE", "cACGMM"):
             for target in map(int, architectures.split(",")):
-                for kind in resources.kinds(name, options):
-                    binary = resources.compile_ahead(name, options, kind, target)
-                    cells = [
-                        channels,
-                        label,
-                        f"sm_{target}",
-                        kind,
-                        *resources.read_resources(binary),
-                    ]
-                    print("|", " | ".join(map(str, cells)), "|", flush=True)
+                for kind, source in sources(label, channels).items():
+                    start = time.perf_counter()
+                    cells = [*compiler.resources(source, target), source.shared_bytes]
+                    cells.append(f"{time.perf_counter() - start:.1f}")
+                    row = [channels, label, f"sm_{target}", kind, *cells]
+                    print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     torch.set_num_threads(1)
 
 needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
-SLOWEST_FILES = ["test_stand_in", "test_fit", "test_triton", "test_broken_cache", "test_originals"]
+SLOWEST_FILES = ["test_cuda_on_cpu", "test_fit", "test_cuda", "test_broken_cache", "test_originals"]
 SLOWEST_FILES += [
     "test_corpus",
     "test_in_a_network",
@@ -44,7 +44,7 @@ def seeded():
     params=[
         pytest.param(("numba", "cpu"), id="numba"),
         pytest.param(("torch", "cpu"), id="torch"),
-        pytest.param(("triton", "cuda"), id="triton-cuda", marks=needs_gpu),
+        pytest.param(("cuda", "cuda"), id="cuda-cuda", marks=needs_gpu),
         pytest.param(("torch", "cuda"), id="torch-cuda", marks=needs_gpu),
     ]
 )

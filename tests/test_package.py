@@ -20,14 +20,15 @@ LAYERS = {
     "padding": [],
     "metrics": ["padding"],
     "functional": ["precision", "padding"],
-    "ops": ["functional"],
+    "ops": ["functional", "files"],
     "directions": ["functional", "files"],
     "modules": ["ops", "directions"],
     "pipeline": ["modules"],
     "stages": ["pipeline"],
     "route": ["stages"],
     "arguments": [],
-    "storage": ["stages", "arguments"],
+    "migrations": [],
+    "storage": ["stages", "arguments", "migrations"],
     "presets": ["storage"],
     "enhancer": ["route", "presets"],
     "choice": ["enhancer"],
@@ -83,7 +84,7 @@ def test_import_is_light():
         "import sys, torch_bf; [getattr(torch_bf, n) for n in torch_bf.__all__]; "
         "print(*sys.modules)"
     )
-    heavy = {"pytorch_lightning", "lightning_fabric", "numba", "triton", "torchaudio", "matplotlib"}
+    heavy = {"pytorch_lightning", "lightning_fabric", "numba", "cuda", "torchaudio", "matplotlib"}
     assert not heavy & set(loaded.split())
 
 

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_bf import modules
+from torch_bf import migrations, modules
 from torch_bf.arguments import constructor_arguments
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
@@ -192,7 +192,7 @@ def fingerprint(enhancer: Any) -> str:
     tensors, header = _contents(enhancer)
     settings = json.loads(header["settings"], parse_float=lambda text: f"{float(text):.6e}")
     single = {n: t.float() if t.dtype == torch.float64 else t for n, t in tensors.items()}
-    return _checksum(json.dumps(settings), single)
+    return _checksum(json.dumps(migrations.with_first_backend_names(settings)), single)
 
 
 def write(path: str | os.PathLike[str], enhancer: Any) -> None:
@@ -240,7 +240,7 @@ def _open(path: Path, kind: str = FORMAT) -> tuple[dict[str, Any], dict[str, Ten
         )
     if header.get("sha256") != _checksum(header.get("settings", ""), tensors):
         raise ValueError(f"{path} is damaged: its contents do not match their checksum")
-    return json.loads(header["settings"]), tensors
+    return migrations.with_backends_renamed(json.loads(header["settings"])), tensors
 
 
 def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[Any]) -> Any:

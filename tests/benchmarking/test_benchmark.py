@@ -35,3 +35,14 @@ def test_a_contestant_that_disagrees_is_not_timed():
     }
     with pytest.raises(ValueError, match="b disagrees"):
         timing.race(entries, torch.device("cpu"), 1)
+
+
+def test_the_gpu_config_needs_one_and_its_batch_modes_agree_on_the_cpu(tmp_path, capsys):
+    sizes = ["--microphones=[3]", "--batch=1", "--seconds=2", "--repeats=1"]
+    command = ["benchmark", "gpu", "-o", str(tmp_path), *sizes, "--modes=wpe,cacgmm,offline_batch"]
+    if not torch.cuda.is_available():
+        assert main(command) == 1 and "finds no GPU" in capsys.readouterr().err
+    assert main([*command, "--devices", "cpu"]) == 0
+    rows = json.loads((tmp_path / "benchmark.json").read_text())["rows"]
+    names = {"numba", "portable", "copy", "reference", "offline"}
+    assert {row["contestant"] for row in rows} == names

@@ -33,7 +33,7 @@ WRONG = {
     ),
     "state must be None or": lambda: ModPMWF().stream(X, ModPMWF().stream(X)[1], noise_scm=SCM),
     "found 'cuda'": lambda: ModPMWF(backend="cuda"),
-    "needs CUDA tensors": lambda: ModPMWF(backend="triton")(X, SCM),
+    "needs CUDA tensors": lambda: ModPMWF(backend="cuda")(X, SCM),
     "exact eigenvector": lambda: GEVMVDR(iterations=None, backend="numba")(X, SCM),
     "up to 32 channels": lambda: ModPMWF(backend="numba")(spectrogram(33, 2, 2)),
 }

@@ -86,7 +86,6 @@ def test_recursion_stays_in_float32(case, where):
 @every_module
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_fake_cuda_has_no_mixed_devices_or_synchronisation(case, backend):
-    pytest.importorskip("triton")
     with FakeTensorMode(), torch.device("cuda"), torch.no_grad():
         module = case.build(backend=backend)
         x = spectrogram(2, 3, 4, 2, dtype=torch.complex64)

@@ -12,7 +12,7 @@ from torch_bf.ops import library  # noqa: F401  Registers the ops.
 def test_gradcheck_and_opcheck(name, device):
     recursion, options, inputs, constants, state = operands(name, device, bins=2, frames=3)
     operation = getattr(torch.ops.torch_bf, recursion)
-    rest = (None, [int(v) for v in options], "numba" if device == "cpu" else "triton")
+    rest = (None, [int(v) for v in options], "numba" if device == "cpu" else "cuda")
     assert gradcheck(
         lambda c, s, *i: operation(list(i), c, s, *rest),
         (constants, state, *inputs),
@@ -27,7 +27,7 @@ def test_fused_gradients_equal_the_portable_ones(name, device):
         operands(name, device, bins=19, frames=37),
         torch.tensor([37, 20], device=device),
     )
-    fused = results(call, "numba" if device == "cpu" else "triton", lengths)
+    fused = results(call, "numba" if device == "cpu" else "cuda", lengths)
     for found, expected in zip(fused, results(call, "torch", lengths), strict=True):
         assert error(found, expected) < 1e-9
 

@@ -14,14 +14,15 @@ from lightning_fabric.accelerators import CUDAAccelerator
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torch_bf.benchmarking import pipelines, timing
+from torch_bf.benchmarking import batches, pipelines, timing
 from torch_bf.benchmarking.contests import REFERENCES, Contest, Size
 from torch_bf.benchmarking.timing import hardware
 from torch_bf.evaluation.tables import Row, Table, grouped
 
 FORMAT_VERSION = 1
 METHOD_MODES = ("forward", "backward", "masked", "waveforms", "live")
-MODES = (*METHOD_MODES, *pipelines.MODES)
+MODES = (*METHOD_MODES, *pipelines.MODES, *batches.MODES)
+DEVICES = ("cpu", "cuda")
 HOP_MODES = ("live", "hop")
 SWEEPS = (*Size._fields, "threads")
 PAPER_GROWTH = {"mod-pmwf": "M²", "gev-mvdr": "M²", "ur-mwf": "M²", "isce": "M²", "imce": "NM²"}
@@ -36,6 +37,8 @@ class BenchmarkConfig:
         modes: forward; backward (with the forward); masked (both, from a mask); waveforms; live.
             And, for one recording and whatever the methods: offline (with WPE, against nara_wpe);
             noise (estimated against known); meeting (against nara_wpe); hop (the live preset).
+            And, for a batch: wpe and cacgmm (against gss); offline_batch.
+        devices: Of cpu and cuda. By default, those that are present.
         microphones: Channel counts.
         batch: Items per call.
         seconds: Length of an item.
@@ -45,6 +48,7 @@ class BenchmarkConfig:
 
     methods: tuple[str, ...] = tuple(REFERENCES)
     modes: tuple[str, ...] = METHOD_MODES
+    devices: tuple[str, ...] = ()
     microphones: tuple[int, ...] = (5, 8)
     batch: int = 4
     seconds: float = 10.0
@@ -52,7 +56,8 @@ class BenchmarkConfig:
     sweeps: dict[str, list[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, known in (("methods", tuple(REFERENCES)), ("modes", MODES), ("sweeps", SWEEPS)):
+        choices = {"methods": REFERENCES, "modes": MODES, "devices": DEVICES, "sweeps": SWEEPS}
+        for name, known in choices.items():
             if not set(getattr(self, name)) <= set(known):
                 raise ValueError(
                     f"{name} must be among {', '.join(known)}, found {list(getattr(self, name))}"
@@ -96,11 +101,14 @@ def _measure(
     if mode in pipelines.MODES:
         size = size._replace(batch=1)
     contest: Any
-    contest = (
-        pipelines.Pipelines(size, device)
-        if mode in pipelines.MODES
-        else Contest(method, size, device)
-    )
+    if mode in pipelines.MODES:
+        contest = pipelines.Pipelines(size, device)
+    else:
+        contest = (
+            batches.Batches(size, device)
+            if mode in batches.MODES
+            else Contest(method, size, device)
+        )
     with _threads(threads):
         rows = contest.own() if mode in SWEEPS else getattr(contest, mode)()
         if rows and mode not in HOP_MODES:
@@ -194,8 +202,10 @@ def _plot(mode: str, rows: list[Row], path: Path) -> None:
 def run(config: BenchmarkConfig, folder: Path) -> str:
     """Write ``benchmark.json``, ``benchmark.md`` and a plot per mode, and return the tables."""
     seed_everything(0, verbose=False)
+    present = DEVICES if CUDAAccelerator.is_available() else ("cpu",)
+    if not set(accelerators := config.devices or present) <= set(present):
+        raise ValueError("devices names cuda, and torch finds no GPU; --devices cpu needs none")
     folder.mkdir(parents=True, exist_ok=True)
-    accelerators = ["cpu", *(["cuda"] if CUDAAccelerator.is_available() else [])]
     variations: dict[str, Any] = {
         **dict.fromkeys(config.modes, config.microphones),
         **config.sweeps,
@@ -204,7 +214,7 @@ def run(config: BenchmarkConfig, folder: Path) -> str:
         (Fabric(accelerator=accelerator, devices=1).device, method, mode, value)
         for accelerator in accelerators
         for mode, values in variations.items()
-        for method in (["presets"] if mode in pipelines.MODES else config.methods)
+        for method in (config.methods if mode in (*METHOD_MODES, *SWEEPS) else ["presets"])
         for value in values
     ]
     rows: list[Row] = []

@@ -24,6 +24,8 @@ FRAME_RATE = 200
 LIVE_HOPS = 2000
 # The slowest contestants run on one item's first second, and are compared by throughput.
 SAMPLE_FRAMES = FRAME_RATE
+# These many items are enough for the CPU, and for what holds every frame's SCM.
+FEW_ITEMS = 4
 # ICE amplifies rounding, most of all from a singular start. With this much loading, which costs no
 # more, its contestants agree over the first frames.
 ICE_LOADING, ICE_FRAMES = 1e-2, 30
@@ -89,13 +91,16 @@ class Contest:
             seconds,
             compared,
         )
+        if x.is_cuda:
+            entries["CPU kernels"] = self._on_cpu(compared)
         if self.method in EAGER:
             entries["eager loop"] = self._entry(lambda: EAGER[self.method](x, known["noise_scm"]))
         if self.method == "mod-pmwf":
             silent, existing = x.clone(), torch.empty_like(x)
             silent[..., FRAME_RATE // 2 :] = 0
-            entries["torchaudio"] = self._entry(
-                lambda: baselines.torchaudio_solve(x, known["noise_scm"])
+            few = x[:FEW_ITEMS], known["noise_scm"][:FEW_ITEMS]
+            entries["torchaudio"] = Contestant(
+                lambda: baselines.torchaudio_solve(*few), len(few[0]) * self.size.seconds
             )
             entries["on silence"] = self._entry(
                 lambda: self.beamformer(silent, **known), slice(FRAME_RATE // 2)
@@ -104,6 +109,11 @@ class Contest:
             entries["copy, no allocation"] = self._entry(lambda: existing.copy_(x), None)
             entries["peak arithmetic"] = self._arithmetic()
         return entries
+
+    def _on_cpu(self, compared: slice) -> Contestant:
+        beamformer, x = curves.build_method(self.method, **self.config), self.x[:FEW_ITEMS].cpu()
+        known = {name: value[:FEW_ITEMS].cpu() for name, value in self.known.items()}
+        return Contestant(lambda: beamformer(x, **known), len(x) * self.size.seconds, compared)
 
     def _arithmetic(self) -> Contestant:
         """A float32 matrix product with as many operations as the kernel."""
@@ -130,6 +140,7 @@ class Contest:
         return {
             next(iter(self.own())): self._with_gradient(self.beamformer, *inputs),
             "eager loop": self._with_gradient(EAGER[self.method], *inputs),
+            "forward alone": self._entry(lambda: self.beamformer(*inputs), None),
         }
 
     def masked(self) -> dict[str, Contestant]:

@@ -2,7 +2,6 @@
 
 import functools
 import importlib.metadata
-import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -20,10 +19,20 @@ from torch_bf.modules import CACGMM, WPE, ModPMWF
 from torch_bf.modules.guided import GuidedMWF
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.ops import dispatch
-from torch_bf.ops.cpu.caching import cache_folder
+from torch_bf.ops.caching import cache_folder
+from torch_bf.ops.cuda import prediction
 from torch_bf.presets import curves
 
-PACKAGES = ("torch", "triton", "numba", "llvmlite", "numpy", "soundfile", "av", "pytorch-lightning")
+PACKAGES = (
+    "torch",
+    "cuda-bindings",
+    "numba",
+    "llvmlite",
+    "numpy",
+    "soundfile",
+    "av",
+    "pytorch-lightning",
+)
 TOLERANCE, LEAST_GAIN_DB = 5e-3, 2.0
 BINS, FRAMES, CHECKED_BINS = 161, 400, 3
 # What to run, and what the first bins of its output should be.
@@ -48,10 +57,12 @@ def _cache(folder: Path) -> str:
 
 def _why(name: str, options: Any, x: Tensor) -> str:
     chosen = dispatch.backend_for("auto", name, options, x)
-    fused = "triton" if x.is_cuda else "numba"
+    fused = "cuda" if x.is_cuda else "numba"
     if chosen == fused:
         return f"{name} on {fused}"
-    reason = dispatch.obstacle(fused, name, options, x.device) or "its test launch failed"
+    reason = (
+        dispatch.obstacle(fused, name, options, dispatch.device_kind(x)) or "its test launch failed"
+    )
     return f"{name} on {chosen}, since {fused} cannot: {reason}"
 
 
@@ -66,8 +77,8 @@ def _backends(x: Tensor) -> Iterator[str]:
         for source, given in sources.items():
             recursions = module.to(x.device).bind(x, **given).recursions
             yield f"{name}, {source}: " + "; ".join(_why(r.name, r.options, x) for r in recursions)
-    own = "numba, and matrix products for gradients" if x.is_cpu else "torch, as matrix products"
-    yield f"WPE and cACGMM: {own}"
+    own = dispatch.backend_per_bin("auto", "WPE", x, lambda: prediction.too_large(len(x), 2))
+    yield f"WPE and cACGMM: {own}, and matrix products for gradients"
 
 
 def _checks(x: Tensor) -> dict[str, Check]:
@@ -130,11 +141,8 @@ def examine(channels: int, say: Callable[[str], object]) -> bool:
     check_limits(channels, 16000)
     say(", ".join([f"torch_bf {__version__}", *map(_version, PACKAGES)]))
     say(", ".join(f"{key}: {value}" for key, value in timing.hardware().items()))
-    say(f"CPU kernel cache: {_cache(cache_folder())}")
+    say(f"Kernel cache: {_cache(cache_folder())}")
     devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    if devices:
-        home = Path(os.environ.get("TRITON_HOME") or Path.home(), ".triton", "cache")
-        say(f"Triton's cache: {_cache(Path(os.environ.get('TRITON_CACHE_DIR') or home))}")
     if torch.backends.mps.is_available():
         say("mps: present; the commands use the CPU in its place, and it is not checked")
     noise = torch.randn(channels, FRAMES, BINS, dtype=torch.complex64, generator=torch.Generator())

@@ -29,23 +29,23 @@ def _installed(*packages: str) -> bool:
     return all(map(importlib.util.find_spec, packages))
 
 
+def three_talkers(microphones: int, seconds: float) -> dict[str, Tensor]:
+    room = rooms.modelled_room(np.random.default_rng(0), f"circle:{microphones}:0.2", 0.5, 3, RATE)
+    config = scenes.SceneConfig(
+        seconds=seconds, talkers=(3,), turns=1.0, noises=("coloured",), noise_seconds=2.0
+    )
+    signals = scenes.make_scene(config, 0, room).mix(10.0)
+    return {name: torch.from_numpy(signal) for name, signal in signals.items()}
+
+
 class Pipelines:
     """nara_wpe, pb_bss and ONNX Runtime take part where they are installed, on the CPU."""
 
     def __init__(self, size: Size, device: torch.device) -> None:
         self.size, self.device, self._folder = size, device, tempfile.TemporaryDirectory()
-        signals = self._scene(size.seconds)
+        signals = three_talkers(size.microphones, size.seconds)
         self.waveform, self.recorded = (signals[name].to(device) for name in ("mixture", "noise"))
         self.x = STFT(RATE, 512, 128)(self.waveform)
-
-    def _scene(self, seconds: float) -> dict[str, Tensor]:
-        array = f"circle:{self.size.microphones}:0.2"
-        room = rooms.modelled_room(np.random.default_rng(0), array, 0.5, 3, RATE)
-        config = scenes.SceneConfig(
-            seconds=seconds, talkers=(3,), turns=1.0, noises=("coloured",), noise_seconds=2.0
-        )
-        signals = scenes.make_scene(config, 0, room).mix(10.0)
-        return {name: torch.from_numpy(signal) for name, signal in signals.items()}
 
     def _preset(self, name: str, **options: Any) -> Enhancer:
         return Enhancer.from_preset(name, **{"reference_channel": 0, **options}).to(self.device)
@@ -105,7 +105,7 @@ class Pipelines:
     def meeting(self) -> dict[str, Contestant]:
         """From file to files. nara_wpe has only its own call, with 64 ms windows and delay 2."""
         seconds, folder = MEETING_FACTOR * self.size.seconds, Path(self._folder.name)
-        mixture = self._scene(seconds)["mixture"]
+        mixture = three_talkers(self.size.microphones, seconds)["mixture"]
         write_audio(folder / "a.wav", [mixture.numpy()], RATE, mixture.shape)
 
         def run(**options: Any) -> Path:

@@ -29,6 +29,7 @@ class Contestant(NamedTuple):
     run: Callable[[], Any]
     audio_seconds: float
     compared: slice | None = slice(None)
+    tolerance: float = AGREEMENT
 
 
 def hardware() -> dict[str, Any]:
@@ -79,11 +80,11 @@ def with_peak_memory(run: Callable[[], Any], device: torch.device) -> tuple[Any,
     return run(), max(0, _resident("VmHWM") - before) if before else None
 
 
-def check_agreement(name: str, found: Any, expected: Tensor, frames: slice) -> None:
+def check_agreement(name: str, found: Any, expected: Tensor, frames: slice, most: float) -> None:
     found = torch.as_tensor(found).to(expected)
     expected = expected[tuple(slice(size) for size in found.shape)]
     error = float((found - expected)[..., frames].norm() / expected[..., frames].norm())
-    if not error < AGREEMENT:
+    if not error < most:
         raise ValueError(f"{name} disagrees with the first contestant: relative error {error:.2g}")
 
 
@@ -101,7 +102,7 @@ def race(
             0, repeats - 1, min(repeats, SLOW_REPEATS) if slow else repeats
         ).round()
         if contestant.compared is not None:
-            check_agreement(name, output, expected, contestant.compared)
+            check_agreement(name, output, expected, contestant.compared, contestant.tolerance)
         del output
     times: dict[str, list[float]] = {name: [] for name in contestants}
     for turn in range(repeats):

@@ -51,7 +51,7 @@ class Beamformer(Configurable):
         loading: Adds ``loading · trace / M`` to the diagonal of the SCM that is inverted.
         guard: Turn down a point whose output has more than twice the input's power.
         learnable: Names of the settings that are parameters.
-        backend: ``"auto"``, or ``"numba"``, ``"triton"`` or ``"torch"``, which run or raise.
+        backend: ``"auto"``, or ``"numba"``, ``"cuda"`` or ``"torch"``, which run or raise.
 
     Arguments of the call:
         apply_to: A spectrogram to filter in place of ``x``, with the filters estimated from ``x``.

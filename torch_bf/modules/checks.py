@@ -21,7 +21,7 @@ def is_eager() -> bool:
 
 
 def is_readable(tensor: Tensor) -> bool:
-    plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.device.type == "cpu"
+    plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu
     return is_eager() and plain and not is_transformed()
 
 

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.binding import flatten_batch
-from torch_bf.modules.per_bin import Batch, PerBinModule
-from torch_bf.modules.settings import Lengths, Value
-from torch_bf.ops import clustering
+from torch_bf.modules.per_bin import Batch
+from torch_bf.modules.settings import Configurable, Lengths, Value
+from torch_bf.ops import clustering, whole
 
 
-class CACGMM(PerBinModule):
+class CACGMM(Configurable):
     """The complex angular central Gaussian mixture model, fitted in each frequency.
 
     With z a frame of unit norm, class k has the density ``π_k / det B_k · (zᴴB_k⁻¹z)^−M``. The
@@ -26,10 +26,11 @@ class CACGMM(PerBinModule):
         iterations: Rounds of expectation and maximisation.
         last_unguided: Make the last expectation without ``activity``, which forgives its errors.
         shared_priors: Let π vary with time and be shared by all frequencies (Ito et al., ICASSP
-            2013), which ties their classes together. It runs in plain PyTorch.
+            2013), which ties their classes together. On a CPU it runs in plain PyTorch.
         loading: Adds this share of its mean diagonal entry to each B.
         learnable: ``("loading",)`` or nothing.
-        backend: ``"auto"``, ``"numba"`` or ``"torch"``. Gradients always come from plain PyTorch.
+        backend: ``"auto"``, ``"numba"``, ``"cuda"`` or ``"torch"``. Gradients always come from
+            plain PyTorch.
 
     >>> CACGMM(classes=2)(torch.randn(4, 65, 100, dtype=torch.complex64)).shape
     torch.Size([2, 65, 100])
@@ -111,23 +112,18 @@ class CACGMM(PerBinModule):
             return masks, masks.sum((-3, -1))
         if activity is None:
             start = clustering.first_masks(batch.x, classes, batch.lengths)
-            allowed = torch.ones_like(start)
         else:
-            allowed = flatten_batch(activity, batch.leading, 2)[:, None]
-            start = allowed / allowed.sum(-2, keepdim=True)
-        loading = batch.steady("loading")
-        call = (
-            batch.x,
-            start,
-            allowed,
-            loading,
-            batch.lengths,
+            activity = flatten_batch(activity, batch.leading, 2)[:, None]
+            start = activity / activity.sum(-2, keepdim=True)
+        fit = clustering.Fit(
             self.iterations,
-            self.last_unguided,
+            batch.steady("loading") + whole.least_loading(x.dtype),
+            activity,
+            last_unguided=self.last_unguided,
+            shared_priors=self.shared_priors,
+            lengths=batch.lengths,
         )
-        if self.shared_priors:
-            masks, likelihood = clustering.fit_shared(*call)
-        else:
-            masks, likelihood = clustering.fit_masks(*call, self._is_fused(x, allowed, loading))
-            masks = clustering.aligned(masks) if activity is None else masks
+        masks, likelihood = clustering.fit_masks(batch.x, start, fit, self.backend)
+        if activity is None and not self.shared_priors:
+            masks = clustering.aligned(masks)
         return batch.restore(masks), likelihood.sum(-1).reshape(*batch.leading, -1)

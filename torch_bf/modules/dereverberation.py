@@ -9,15 +9,16 @@ from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.binding import at_channels, flatten_batch
-from torch_bf.modules.per_bin import Batch, PerBinModule
-from torch_bf.modules.settings import Lengths, PerPoint, Value, per_point
-from torch_bf.ops import online_prediction, prediction, whole
+from torch_bf.modules.per_bin import Batch
+from torch_bf.modules.settings import Configurable, Lengths, PerPoint, Value, per_point
+from torch_bf.ops import dispatch, online_prediction, prediction, whole
+from torch_bf.ops.cuda import prediction as on_cuda
 from torch_bf.ops.prediction_adjoint import dereverberate
 from torch_bf.ops.transforms import is_transformed, recomputed
 from torch_bf.precision import product
 
 
-class Predictor(PerBinModule):
+class Predictor(Configurable):
     """Base of the modules that predict a frame from ``taps`` frames, ``delay`` or more before."""
 
     def __init__(
@@ -51,8 +52,9 @@ class Predictor(PerBinModule):
         loading, floor = batch.steady("loading"), batch.steady("floor")
         taps = prediction.Taps(self.taps, self.delay)
         problem = prediction.Problem(batch.lengths, later, taps, iterations)
-        with torch.no_grad():
-            backend = "numba" if self._is_fused(batch.x, power, loading, floor) else "products"
+        too_large = partial(on_cuda.too_large, batch.x.shape[-2], self.taps)
+        is_fused = dispatch.backend_per_bin(self.backend, "WPE", batch.x, too_large) != "torch"
+        backend = "fused" if is_fused else "products"
         if self.backend == "torch" or is_transformed() or torch.compiler.is_compiling():
             backend = "torch"
         return dereverberate(problem, batch.x, power, loading, floor, target, backend)
@@ -72,7 +74,8 @@ class WPE(Predictor):
             16 times the precision's epsilon, which is always added.
         floor: The least λ, as a share of its greatest value in that frequency.
         learnable: Any of ``"loading"`` and ``"floor"``.
-        backend: ``"auto"``, ``"numba"`` or ``"torch"``, which alone leaves gradients to autograd.
+        backend: ``"auto"``, ``"numba"``, ``"cuda"`` or ``"torch"``, which alone leaves gradients
+            to autograd.
 
     >>> WPE()(torch.randn(4, 257, 100, dtype=torch.complex64)).shape
     torch.Size([4, 257, 100])
@@ -229,8 +232,8 @@ class OnlineWPE(Predictor):
     ) -> None:
         values = {"alpha": alpha, "loading": loading, "floor": floor}
         super().__init__(taps, delay, values, learnable, backend)
-        if backend == "numba":
-            raise ValueError("OnlineWPE has no Numba kernel. Use backend='auto' or 'torch'.")
+        if backend in ("numba", "cuda"):
+            raise ValueError(f"OnlineWPE has no {backend} kernel. Use backend='auto' or 'torch'.")
         self.interval = checks.check_count("interval", interval, 1)
 
     def config(self) -> dict[str, Any]:
@@ -260,11 +263,12 @@ class OnlineWPE(Predictor):
     ) -> tuple[Tensor, Tensor]:
         """A chunk's output and the state for the next, one real tensor. Any chunking is equal.
 
-        The count of frames to the next solution is shared by the batch, and is read on the host.
+        The count of frames to the next solution is shared by the batch.
         """
         planes = self._planes(x, {"alpha": alpha, "loading": loading}, power=power)
         batch, taps = Batch(x, planes, lengths), prediction.Taps(self.taps, self.delay)
-        parts, phase = online_prediction.first_state(batch.x, taps), 0
+        parts = online_prediction.first_state(batch.x, taps)
+        phase: int | Tensor = 0
         if state is not None:
             parts, phase = _unpack(state, parts, batch.leading, x)
         y = batch.x
@@ -276,14 +280,14 @@ class OnlineWPE(Predictor):
                 y, power, settings, batch.lengths, taps, self.interval, phase, parts
             )
         numbers = [torch.view_as_real(part.resolve_conj()).flatten(2) for part in parts]
-        clock = torch.full_like(numbers[0][..., :1], (phase + x.shape[-1]) % self.interval)
+        clock = torch.zeros_like(numbers[0][..., :1]) + (phase + x.shape[-1]) % self.interval
         packed = torch.cat([*numbers, clock], -1).mT
         return batch.restore(y), packed.reshape(*batch.leading, *packed.shape[1:])
 
 
 def _unpack(
     state: Any, like: online_prediction.OnlineState, leading: tuple[int, ...], x: Tensor
-) -> tuple[online_prediction.OnlineState, int]:
+) -> tuple[online_prediction.OnlineState, int | Tensor]:
     sizes = [2 * part.shape[2] * part.shape[3] for part in like]
     checks.check_state(state, (*leading, sum(sizes) + 1, x.shape[-2]), x)
     *numbers, clock = flatten_batch(state, leading, 2).mT.split([*sizes, 1], -1)
@@ -291,4 +295,5 @@ def _unpack(
         torch.complex(flat[..., 0::2], flat[..., 1::2]).reshape(part.shape)
         for flat, part in zip(numbers, like, strict=True)
     ]
-    return online_prediction.OnlineState(*parts), int(clock.detach().flatten()[:1].sum())
+    phase = clock.detach().flatten()[:1].sum().long()
+    return online_prediction.OnlineState(*parts), int(phase) if checks.is_readable(phase) else phase

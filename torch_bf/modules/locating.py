@@ -35,7 +35,7 @@ def _whitener(positions: Tensor, hertz: Tensor) -> Tensor:
     field = functional.load_diagonal(
         directions.diffuse_coherence(positions, hertz), DIFFUSE_LOADING
     )
-    return torch.linalg.inv(torch.linalg.cholesky(field))
+    return torch.linalg.inv_ex(torch.linalg.cholesky_ex(field)[0])[0]
 
 
 def _unit(vectors: Tensor) -> Tensor:

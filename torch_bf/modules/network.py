@@ -11,7 +11,7 @@ from torch_bf.modules.estimators import RecursiveSCM, SpeechPresenceTracker
 from torch_bf.modules.mixture import ModPMWF
 from torch_bf.modules.recurrence import recur
 from torch_bf.modules.running import RunningFilter
-from torch_bf.ops.portable import scan
+from torch_bf.ops.dispatch import scan
 
 FEATURES, OUTPUTS, BAND_BINS = 15, 6, 4
 # Up to 8 kHz with a 20 ms window. Higher bands are treated like the last, so any rate works.
@@ -57,14 +57,14 @@ class MaskEstimator(nn.Module):
 
     def _averages(self, power: Tensor, state: dict[str, Any], name: str) -> Tensor:
         """The power's fast, medium and slow averages, along a new first axis."""
+        beta = torch.stack([power.new_full([1] * power.ndim, value) for value in FORGETTING])
         if "running" in state:
-            keep = power.new_tensor(FORGETTING).view(3, 1, 1, 1)
+            keep = beta.view(3, 1, 1, 1)
             flat = power.reshape(1, -1, power.shape[-1], 1)
             start = state[name] if name in state else flat.new_zeros(3, flat.shape[1], 1, 1)
             sums = scan(keep.expand(3, 1, *flat.shape[2:]), (1 - keep) * flat, start)
             state[name] = sums[:, :, -1:]
             return sums.reshape(3, *power.shape)
-        beta = torch.stack([power.new_full([1] * power.ndim, value) for value in FORGETTING])
         amplitude = torch.complex(power.sqrt(), torch.zeros_like(power)).unsqueeze(-3)[None]
         averages, state[name] = self.average.stream(amplitude, state.get(name), beta=beta)
         return averages[..., 0, 0].real

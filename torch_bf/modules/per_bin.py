@@ -1,14 +1,11 @@
 """What the modules share that take each frequency bin through all of time at once."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.binding import flatten_batch, leading_axes
-from torch_bf.modules.settings import Configurable, Value
-from torch_bf.ops.transforms import is_transformed
 
 
 class Batch:
@@ -45,21 +42,3 @@ class Batch:
         """From ``(batch, freq, rows, time)`` to ``(..., rows, freq, time)``."""
         y = y.transpose(1, 2)
         return y.reshape(*self.leading, *y.shape[1:])
-
-
-class PerBinModule(Configurable):
-    """Its CPU kernel computes no gradients, so plain PyTorch serves those, and other devices."""
-
-    def __init__(self, values: dict[str, Value], learnable: Iterable[str], backend: str) -> None:
-        super().__init__(values, learnable, backend)
-        if backend == "triton":
-            raise ValueError(
-                f"{type(self).__name__} has no Triton kernel: it is made of matrix products. "
-                "Use backend='auto' or 'torch'."
-            )
-
-    def _is_fused(self, x: Tensor, *others: Tensor | None) -> bool:
-        if self.backend == "numba" and (not x.is_cpu or is_transformed()):
-            found = f"the input is on {x.device}" if not x.is_cpu else "this call is transformed"
-            raise ValueError(f"backend='numba' runs on plain CPU tensors, and {found}")
-        return self.backend != "torch" and checks.is_untracked(x, *others)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_bf.modules.recurrence import recur
-from torch_bf.ops.portable import scan
+from torch_bf.ops.dispatch import scan
 
 # Bins are 50 Hz apart. Up to 3.2 kHz each is a point; from there to 8 kHz three make one.
 FINE_BINS, BINS, MERGED = 64, 160, 3

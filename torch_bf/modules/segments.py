@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torch_bf import functional
 from torch_bf.modules import sums
-from torch_bf.ops import whole
+from torch_bf.ops import dispatch, whole
+from torch_bf.ops.cuda import clustering as cuda_clustering
+from torch_bf.ops.cuda import one_pass
 from torch_bf.precision import product
 
 SEGMENT_FRAMES = 16
@@ -19,6 +21,7 @@ DIRECTION_WEIGHT = 0.4
 # A point this far under its frequency's peak is rounding, and has no direction.
 FAINTEST = 1e-10
 SHRINKAGE = 5.0
+CLASS_LOADING = 1e-3
 
 
 def masks_of(share: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,22 +34,45 @@ def _unit_trace(scm: Tensor) -> Tensor:
     return scm / torch.where(total > 0, total, 1)
 
 
-def refined(x: Tensor, level: Tensor, share: Tensor, backend: str) -> Tensor:
-    """The speech's share of each point, after one step of a two-class cACGMM from that prior."""
+def _log_ratio_on_cuda(x: Tensor, masks: list[Tensor], heard: Tensor) -> Tensor:
+    """Under equal priors, the posteriors' ratio is the likelihoods'."""
+    speech, noise = cuda_clustering.iterate(
+        x.transpose(1, 2),
+        torch.stack(masks, 2) * heard[:, :, None],
+        masks[0].new_full((1, 1), CLASS_LOADING),
+        least_mask=0.0,
+        log_priors=masks[0].new_zeros(1),
+    ).masks.unbind(2)
+    return (speech / noise).nan_to_num(1).masked_fill(~heard, 1).log()
+
+
+def _log_ratio(
+    x: Tensor, masks: list[Tensor], heard: Tensor, level: Tensor, backend: str
+) -> Tensor:
+    """Of the speech's likelihood to the noise's, once a class is fitted to each mask."""
     channels, peak = x.shape[1], level.detach().amax(-1, keepdim=True)
-    heard = level > (FAINTEST * peak).clamp(min=1 / whole.huge(x.dtype))
+    is_bare = backend != "torch" and dispatch.is_bare_cuda(x, *masks)
+    if is_bare and not cuda_clustering.too_large(x.transpose(1, 2), len(masks)):
+        return _log_ratio_on_cuda(x, masks, heard)
     level = torch.where(heard, level, 1)
     inverse = heard * (peak / level)  # Frames count as if of unit norm.
     identity, scores = torch.eye(channels, dtype=x.dtype, device=x.device), []
-    for mask in masks_of(share):
-        scm = functional.load_diagonal(
-            _unit_trace(sums.mean_scm(x, (mask + 1e-6) * inverse, backend)), 1e-3
-        )
-        lower = torch.linalg.cholesky_ex(scm + 1e-12 * identity)[0]
+    for mask in masks:
+        scm = _unit_trace(sums.mean_scm(x, mask * inverse, backend))
+        loaded = functional.load_diagonal(scm, CLASS_LOADING) + 1e-12 * identity
+        lower = torch.linalg.cholesky_ex(loaded)[0]
         determinant = 2 * lower.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
         form = (sums.white_power(x, lower, backend) / level).clamp(min=1e-9)
         scores.append(determinant + channels * form.log())
-    return (share.logit(0.02) + DIRECTION_WEIGHT * (scores[1] - scores[0])).sigmoid()
+    return scores[1] - scores[0]
+
+
+def refined(x: Tensor, level: Tensor, share: Tensor, backend: str) -> Tensor:
+    """The speech's share of each point, after one step of a two-class cACGMM from that prior."""
+    peak = level.detach().amax(-1, keepdim=True)
+    heard = level > (FAINTEST * peak).clamp(min=1 / whole.huge(x.dtype))
+    log_ratio = _log_ratio(x, [mask + 1e-6 for mask in masks_of(share)], heard, level, backend)
+    return torch.add(share.logit(0.02), log_ratio, alpha=DIRECTION_WEIGHT).sigmoid()
 
 
 def _in_segments(values: Tensor) -> Tensor:
@@ -113,6 +139,8 @@ def weights(
 
 def filtered(x: Tensor, columns: Tensor) -> Tensor:
     """``y = Wᴴx`` with a filter for each segment. ``x`` may have more leading axes."""
+    if x.ndim == 4 and dispatch.is_bare_cuda(x, columns):
+        return one_pass.filter_segments(x, columns, SEGMENT_FRAMES)
     frames, columns = x.mT.unflatten(-2, (-1, SEGMENT_FRAMES)), columns.conj().resolve_conj()
     columns = columns.permute(0, 2, 4, 1, 3)[..., None, :].contiguous()
     y = frames[..., :1, :, :, :] * columns[:, 0]

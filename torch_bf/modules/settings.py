@@ -151,6 +151,8 @@ class Configurable(nn.Module):
                     f"{type(self).__name__} cannot learn {name!r}; its settings are "
                     f"{', '.join(values)}"
                 )
+        if backend == "triton":
+            raise ValueError("backend='triton' is now called 'cuda'")
         if backend not in BACKENDS:
             raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, found {backend!r}")
         self.backend = backend

@@ -43,10 +43,13 @@ class SpatialMixture:
         return places.direct_paths(product(whitened, self.root.mT), counts, self.hertz)
 
     def refined(
-        self, masks: Tensor, rounds: int = LATER_ROUNDS, allowed: Tensor | None = None
+        self, masks: Tensor, rounds: int = LATER_ROUNDS, activity: Tensor | None = None
     ) -> Tensor:
-        how = self._heard[..., None, :], allowed, self.loud + 0.1, LOADING, rounds
-        return clustering.shared_rounds(self.outer, normalize(masks + 1e-6, 1, -2), *how)[0]
+        masks, loading = normalize(masks + 1e-6, 1, -2), masks.new_full((1, 1, 1), LOADING)
+        fit = clustering.Fit(
+            rounds, loading, activity, shared_priors=True, saliency=self.loud + 0.1
+        )
+        return clustering.fit_unit_frames(self._z, self.outer, self._heard, masks, fit)
 
     def candidates(self, count: int, least: int, same_place: float) -> Tensor:
         """The masks of up to ``count`` classes, which merge as long as ``least`` remain."""

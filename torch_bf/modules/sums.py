@@ -75,6 +75,9 @@ def guided_weights(
     channels = torch.arange(math.isqrt(scms.shape[1] // 2), device=scms.device)
     unit = (columns[:, None, None] == channels[:, None, None]).to(scms.dtype.to_complex())
     inputs = [unit.expand(-1, -1, scms.shape[-1], -1), loading[:, None], mu[:, None]]
+    is_recorded = torch.is_grad_enabled() and any(t.requires_grad for t in (scms, loading, mu))
+    if is_recorded and scms.is_cuda and len(channels) > dispatch.MOST_CHANNELS["cuda", True]:
+        backend = "torch"  # Its backward kernel would take minutes to compile.
     return run("guided_weights", backend_for("guided_weights", unit, backend), inputs, scms)[0]
 
 

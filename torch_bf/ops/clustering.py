@@ -4,13 +4,15 @@ With z a frame of unit norm, class k has the density ``π_k / det B_k · (zᴴB_
 ``(batch, freq, channel, time)`` and masks ``(batch, freq, class, time)``.
 """
 
+import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_bf.ops import recycling, whole
+from torch_bf.ops import dispatch, recycling, whole
+from torch_bf.ops.cuda import clustering as on_cuda
 from torch_bf.ops.tensor_algebra import identity_like
 from torch_bf.precision import product, widest
 
@@ -38,10 +40,6 @@ def outer_products(z: Tensor) -> Tensor:
     return torch.addcmul(outer, (b - a)[..., None, :], b[..., None, :, :]).flatten(-3, -2)
 
 
-def _maximised(outer: Tensor, weights: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
-    return forms_of(outer, unpacked(widest(product(weights, outer.mT))), loading)
-
-
 def forms_of(outer: Tensor, shapes: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
     """``zᴴB⁻¹z`` and ``log det B``, for each shape B scaled to a mean diagonal of 1."""
     channels, total = shapes.shape[-1], whole.trace(shapes)
@@ -52,111 +50,137 @@ def forms_of(outer: Tensor, shapes: Tensor, loading: Tensor | float) -> tuple[Te
     return forms, determinants.to(outer.dtype)
 
 
-def _guided(scores: Tensor, allowed: Tensor) -> Tensor:
-    scores = scores + allowed.clamp(min=torch.finfo(scores.dtype).tiny).log()
-    return scores.masked_fill(allowed == 0, -math.inf)
+def _guided(scores: Tensor, activity: Tensor) -> Tensor:
+    scores = scores + activity.clamp(min=torch.finfo(scores.dtype).tiny).log()
+    return scores.masked_fill(activity == 0, -math.inf)
 
 
-def shared_rounds(
-    outer: Tensor,
-    masks: Tensor,
-    heard: Tensor,
-    allowed: Tensor | None,
-    votes: Tensor | None,
-    loading: Tensor | float,
-    iterations: int,
-    last_unguided: bool = False,
+class Fit(NamedTuple):
+    """How a mixture is fitted. The tensors' batch and freq axes may have size one."""
+
+    iterations: int
+    loading: Tensor  # (batch, freq, 1)
+    activity: Tensor | None = None  # Like the masks. It scales the priors, and no frame is zeros.
+    last_unguided: bool = False  # The last E step ignores the activity.
+    shared_priors: bool = False  # They vary with time and are shared by all bins, not the reverse.
+    saliency: Tensor | None = None  # (batch, freq, time): each point's weight in shared priors.
+    lengths: Tensor | None = None
+
+    def activity_in(self, iteration: int) -> Tensor | None:
+        return None if self.last_unguided and iteration == self.iterations - 1 else self.activity
+
+    def log_priors(self, masks: Tensor) -> Tensor:
+        if not self.shared_priors:
+            counts = masks.sum(-1, keepdim=True) + LEAST_MASK
+        else:
+            weighted = masks if self.saliency is None else masks * self.saliency[..., None, :]
+            counts = weighted.sum(-3, keepdim=True) + LEAST_COUNT
+        return (counts / counts.sum(-2, keepdim=True)).log()
+
+
+def fit_outer_products(
+    outer: Tensor, heard: Tensor, masks: Tensor, fit: Fit
 ) -> tuple[Tensor, Tensor]:
-    """The masks and their scores, under priors that vary with time and are shared by all bins.
-
-    ``votes``, ``(..., freq, time)``, weighs each point's say in its frame's priors.
-    """
+    """In plain PyTorch: the masks, and the scores of which they are the softmax."""
     channels, forms = math.isqrt(outer.shape[-2]), torch.ones_like(masks)
-    for iteration in range(iterations):
+    heard = heard[..., None, :]
+    for iteration in range(fit.iterations):
         masks = (masks + LEAST_MASK) * heard
-        counts = (masks if votes is None else masks * votes[..., None, :]).sum(-3, keepdim=True)
-        counts = counts + LEAST_COUNT
-        forms, determinants = _maximised(outer, masks / forms, loading)
-        priors = (counts / counts.sum(-2, keepdim=True)).log()
-        scores = torch.add(priors - determinants, forms.log(), alpha=-channels)
-        if allowed is not None and not (last_unguided and iteration == iterations - 1):
-            scores = _guided(scores, allowed)
+        shapes = unpacked(widest(product(masks / forms, outer.mT)))
+        forms, determinants = forms_of(outer, shapes, fit.loading[..., None, None])
+        scores = torch.add(fit.log_priors(masks) - determinants, forms.log(), alpha=-channels)
+        if (activity := fit.activity_in(iteration)) is not None:
+            scores = _guided(scores, activity)
         masks = scores.softmax(-2)
     return masks * heard, scores
 
 
-def fit_shared(
-    x: Tensor, masks: Tensor, allowed: Tensor, loading: Tensor, lengths: Tensor | None, *rounds: Any
-) -> tuple[Tensor, Tensor]:
-    """As :func:`fit_masks`. Every round needs all bins, so no kernel takes them one by one."""
-    x, heard = whole.audible(x, lengths)
-    heard, loading = heard[..., None, :], loading[..., None, None] + whole.least_loading(x.dtype)
-    outer = outer_products(whole.normalised(x, heard))
-    masks, scores = shared_rounds(outer, masks, heard, allowed, None, loading, *rounds)
-    return masks, scores.logsumexp(-2) * heard[..., 0, :]
+def _on_tensors(x: Tensor, masks: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+    def rows(x: Tensor, masks: Tensor, activity: Tensor | None, loading: Tensor) -> Tensor:
+        x, heard = whole.audible(x, fit.lengths)
+        outer = outer_products(whole.normalised(x, heard[..., None, :]))
+        own = fit._replace(activity=activity, loading=loading)
+        masks, scores = fit_outer_products(outer, heard, masks, own)
+        return torch.cat([masks, (scores.logsumexp(-2) * heard)[..., None, :]], -2)
+
+    operands, entries = (x, masks, fit.activity, fit.loading), x[:, 0].numel() * x.shape[-2]
+    found = (
+        rows(*operands) if fit.shared_priors else whole.in_blocks_of_bins(rows, entries, *operands)
+    )
+    return found[..., :-1, :], found[..., -1, :]
 
 
-def _on_tensors(
-    x: Tensor,
-    masks: Tensor,
-    allowed: Tensor,
-    loading: Tensor,
-    lengths: Tensor | None,
-    iterations: int,
-    last_unguided: bool,
-) -> Tensor:
-    """The masks, with each frame's log-likelihood as one more row."""
-    x, heard = whole.audible(x, lengths)
-    channels, heard = x.shape[-2], heard[..., None, :]
-    outer, forms = outer_products(whole.normalised(x, heard)), torch.ones_like(masks)
-    for iteration in range(iterations):
-        masks = (masks + LEAST_MASK) * heard
-        forms, determinants = _maximised(outer, masks / forms, loading[..., None, None])
-        counts = masks.sum(-1, keepdim=True) + LEAST_MASK
-        priors = (counts / counts.sum(-2, keepdim=True)).log() - determinants
-        scores = priors - channels * forms.log()
-        if not (last_unguided and iteration == iterations - 1):
-            scores = _guided(scores, allowed)
-        masks = scores.softmax(-2)
-    return torch.cat([masks, scores.logsumexp(-2, keepdim=True)], -2) * heard
+def _on_cpu(x: Tensor, masks: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+    from torch_bf.ops.cpu import clustering, per_bin
 
-
-def fit_masks(
-    x: Tensor,
-    masks: Tensor,
-    allowed: Tensor,
-    loading: Tensor,
-    lengths: Tensor | None,
-    iterations: int,
-    last_unguided: bool,
-    fused: bool,
-) -> tuple[Tensor, Tensor]:
-    """The masks and the log-likelihood, ``(batch, freq, time)``, up to a constant.
-
-    ``masks`` start the iteration and ``allowed`` scales the priors; both have a freq axis of size
-    one or more. Every frame must allow some class.
-    """
-    batch, bins, channels, frames = x.shape
-    loading, classes = loading + whole.least_loading(x.dtype), masks.shape[-2]
-    if fused:
-        from torch_bf.ops.cpu import clustering, per_bin
-
-        counts = torch.full((batch,), frames) if lengths is None else lengths
-        rows = masks.new_zeros(batch, bins, classes + 1, frames)
-        tensors = (x.resolve_conj(), masks, allowed, loading[..., 0], counts)
-        per_bin.over_bins(
-            clustering.fit_masks,
-            batch * bins,
-            *(recycling.contiguous(tensor).numpy() for tensor in tensors),
-            *(iterations, last_unguided, LEAST_MASK, whole.huge(x.dtype), rows.numpy()),
-        )
-    else:
-        rows = whole.in_blocks_of_bins(
-            lambda *block: _on_tensors(*block, lengths, iterations, last_unguided),  # type: ignore[call-arg]
-            batch * channels**2 * frames,
-            *(x, masks, allowed, loading),
-        )
+    batch, bins, _, frames = x.shape
+    counts = torch.full((batch,), frames) if fit.lengths is None else fit.lengths
+    activity = torch.ones_like(masks) if fit.activity is None else fit.activity
+    rows = masks.new_zeros(batch, bins, masks.shape[-2] + 1, frames)
+    tensors = (x.resolve_conj(), masks, activity, fit.loading[..., 0], counts)
+    per_bin.over_bins(
+        clustering.fit_masks,
+        batch * bins,
+        *(recycling.contiguous(tensor).numpy() for tensor in tensors),
+        *(fit.iterations, fit.last_unguided, LEAST_MASK, whole.huge(x.dtype), rows.numpy()),
+    )
     return rows[..., :-1, :], rows[..., -1, :]
+
+
+def _on_cuda(x: Tensor, masks: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+    x, masks = x.contiguous(), masks.to(x.dtype.to_real())  # Every iteration reads x along time.
+    iterate = functools.partial(on_cuda.iterate, least_mask=LEAST_MASK, lengths=fit.lengths)
+    if not fit.shared_priors:
+        step = iterate(
+            x,
+            masks,
+            fit.loading,
+            iterations=fit.iterations,
+            activity=fit.activity,
+            last_unguided=fit.last_unguided,
+        )
+        return step.masks, step.log_likelihood
+    # Shared priors join all bins, so each iteration is a launch.
+    masks, forms = masks * whole.heard_points(x, fit.lengths)[..., None, :], None
+    for iteration in range(fit.iterations):
+        masks, forms, likelihood = iterate(
+            x,
+            masks,
+            fit.loading,
+            activity=fit.activity_in(iteration),
+            quadratic_forms=forms,
+            log_priors=fit.log_priors(masks),  # LEAST_MASK is lost in LEAST_COUNT.
+            keeps_forms=True,
+        )
+    return masks, likelihood
+
+
+def backend_for(backend: str, x: Tensor, masks: Tensor, fit: Fit) -> str:
+    """The kernels record no gradients, and the CPU's has no shared priors."""
+    too_large = functools.partial(on_cuda.too_large, x, masks.shape[-2])
+    chosen = dispatch.backend_per_bin(backend, "the cACGMM", x, too_large)
+    operands = (x, masks, fit.loading, fit.activity, fit.saliency)
+    is_recorded = torch.is_grad_enabled() and any(
+        t is not None and t.requires_grad for t in operands
+    )
+    return "torch" if is_recorded or (chosen == "numba" and fit.shared_priors) else chosen
+
+
+def fit_masks(x: Tensor, masks: Tensor, fit: Fit, backend: str) -> tuple[Tensor, Tensor]:
+    """From first ``masks``: the last, and the log-likelihood, ``(batch, freq, time)``, up to a
+    constant."""
+    run = {"torch": _on_tensors, "numba": _on_cpu, "cuda": _on_cuda}
+    return run[backend_for(backend, x, masks, fit)](x, masks, fit)
+
+
+def fit_unit_frames(z: Tensor, outer: Tensor, heard: Tensor, masks: Tensor, fit: Fit) -> Tensor:
+    """The masks, for a caller that has the outer products. The batch axis may be absent."""
+    if not z.is_cuda or backend_for("auto", z, masks, fit) != "cuda":
+        return fit_outer_products(outer, heard, masks, fit._replace(loading=fit.loading[0]))[0]
+    if z.ndim == 4:
+        return _on_cuda(z, masks, fit)[0]
+    activity = None if fit.activity is None else fit.activity[None]
+    return _on_cuda(z[None], masks[None], fit._replace(activity=activity))[0][0]
 
 
 def _greedy_order(scores: Tensor) -> Tensor:

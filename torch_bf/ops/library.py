@@ -22,7 +22,7 @@ _library = torch.library.Library("torch_bf", "DEF")
 
 
 def _launcher(backend: str) -> ModuleType:
-    # Importing Numba or Triton takes long, so each waits for its first use.
+    # Importing Numba takes long, so each backend waits for its first use.
     if backend == "numba":
         from torch_bf.ops.cpu import launch as cpu
 

@@ -1,12 +1,14 @@
 """Causal weighted prediction error (WPE), on signals ``(batch, freq, channel, time)``."""
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_bf.ops import whole
-from torch_bf.ops.portable import scan
+from torch_bf.ops.dispatch import scan
 from torch_bf.ops.prediction import LEAST_FLOOR, Taps
 from torch_bf.precision import product, widest
 
@@ -38,6 +40,68 @@ def _no_louder(y: Tensor, x: Tensor, share: Tensor) -> Tensor:
     return y * (1 + share * ((before / after).sqrt() - 1))[..., None, :]
 
 
+class _Solving(NamedTuple):
+    """Filters frames and adds them to the sums, from which a filter is solved now and then.
+
+    ``joined`` has the recent frames before the new ones. Of the new, ``root`` has the weights'
+    roots, and ``forgetting`` the logarithms of the forgetting factors.
+    """
+
+    taps: Taps
+    interval: int
+    loading: Tensor
+
+    def _run(
+        self,
+        joined: Tensor,
+        root: Tensor,
+        forgetting: Tensor,
+        state: OnlineState,
+        stops: dict[int, bool | Tensor],
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The output, the sums and the filter. ``stops`` says at which frames a solution is due."""
+        sums, filters, outputs, reach = state.sums, state.filters, [], self.taps.reach
+        for start, stop in itertools.pairwise([0, *stops]):
+            past = self.taps.stacked(joined[..., start : stop + reach])
+            now, unknowns = joined[..., start + reach : stop + reach], past.shape[-2]
+            outputs.append(now - product(filters, past))
+            decay = forgetting[..., start:stop].cumsum(-1)
+            both = torch.cat([past, now], -2) * root[..., start:stop]
+            weighted = both[..., :unknowns, :] * (decay[..., -1:] - decay).exp()[..., None, :]
+            sums = sums * decay[..., -1:, None].exp() + product(weighted, both.mH)
+            if (is_due := stops[stop]) is not False:
+                covariance, cross = widest(sums).split([unknowns, now.shape[-2]], -1)
+                solved = whole.loaded_solve(covariance, cross, self.loading).to(now.dtype).mH
+                filters = solved if is_due is True else torch.where(is_due, solved, filters)
+        return torch.cat(outputs, -1), sums, filters
+
+    def from_known_phase(
+        self, joined: Tensor, root: Tensor, forgetting: Tensor, state: OnlineState, phase: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        frames = root.shape[-1]
+        edges = [*range(self.interval - phase, frames, self.interval), frames]
+        stops: Any = {stop: (stop + phase) % self.interval == 0 for stop in edges}
+        return self._run(joined, root, forgetting, state, stops)
+
+    def from_device_phase(
+        self, joined: Tensor, root: Tensor, forgetting: Tensor, state: OnlineState, phase: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Reading the phase would wait for the device. So the frames are moved later by it, among
+        others of no weight, and solutions then fall due at fixed places."""
+        frames, interval = root.shape[-1], self.interval
+        total = -(-(frames + interval - 1) // interval) * interval
+
+        def moved(values: Tensor) -> Tensor:
+            places = torch.arange(values.shape[-1] + total - frames, device=values.device)
+            return pad(values, (interval, total - frames)).index_select(
+                -1, places + interval - phase
+            )
+
+        stops = {stop: stop <= phase + frames for stop in range(interval, total + 1, interval)}
+        y, sums, filters = self._run(moved(joined), moved(root), moved(forgetting), state, stops)
+        return y.index_select(-1, torch.arange(frames, device=y.device) + phase), sums, filters
+
+
 def advance(
     x: Tensor,
     power: Tensor | None,
@@ -45,7 +109,7 @@ def advance(
     lengths: Tensor | None,
     taps: Taps,
     interval: int,
-    phase: int,
+    phase: int | Tensor,
     state: OnlineState,
 ) -> tuple[Tensor, OnlineState]:
     """Causal WPE. The filter is solved anew every ``interval`` frames, ``phase`` of which passed.
@@ -65,24 +129,15 @@ def advance(
     root = (heard * level.detach().rsqrt() * (level / level.detach()).rsqrt())[..., None, :]
     forgetting = heard * settings["alpha"].clamp(1e-6, 1).log()
     loading = settings["loading"][..., None] + whole.least_loading(x.dtype)
-    sums, filters, outputs = state.sums, state.filters, []
-    edges = [0, *range(interval - phase, frames, interval), frames]
-    for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
-        past, now = taps.stacked(joined[..., start : stop + taps.reach]), x[..., start:stop]
-        outputs.append(now - product(filters, past))
-        decay = forgetting[..., start:stop].cumsum(-1)
-        both = torch.cat([past, now], -2) * root[..., start:stop]
-        weighted = both[..., : past.shape[-2], :] * (decay[..., -1:] - decay).exp()[..., None, :]
-        sums = sums * decay[..., -1:, None].exp() + product(weighted, both.mH)
-        if (stop + phase) % interval == 0:
-            covariance, cross = widest(sums).split([past.shape[-2], x.shape[-2]], -1)
-            filters = whole.loaded_solve(covariance, cross, loading).to(x.dtype).mH
+    solving = _Solving(taps, interval, loading)
+    run = solving.from_known_phase if isinstance(phase, int) else solving.from_device_phase
+    y, sums, filters = run(joined, root, forgetting, state, phase)
     # Each frame adds about 1 to every entry on the diagonal, so their mean counts the frames.
     added = around[..., : taps.taps].mean(-1) * root[..., 0, :].square()
     first = state.sums.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
     counted = scan(forgetting.exp()[..., None], added[..., None], first)[..., 0]
     doubt = whole.ramp(counted / state.filters.shape[-1], *DOUBTED_FRAMES)
-    y = torch.where(heard[..., None, :], _no_louder(torch.cat(outputs, -1), x, doubt), 0)
+    y = torch.where(heard[..., None, :], _no_louder(y, x, doubt), 0)
     if lengths is None:
         return y, OnlineState(joined[..., frames:], sums, filters)
     last = lengths[:, None, None, None] + torch.arange(taps.reach, device=x.device)

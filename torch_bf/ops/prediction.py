@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_bf.ops import recycling, whole
+from torch_bf.ops.cuda import prediction as on_cuda
 from torch_bf.precision import product
 
 # A smaller floor would let a weight times a signal's square overflow.
@@ -115,17 +116,20 @@ def on_tensors(
 
 
 def in_kernel(problem: Problem, *operands: Any, keeps: bool = False) -> tuple[Tensor, Tensor]:
-    """As :func:`on_tensors`, on the CPU and without gradients."""
-    from torch_bf.ops.cpu import per_bin, prediction
-
+    """As :func:`on_tensors`, in the fused kernel of x's device, and without gradients."""
     (x, power, loading, floor), (taps, delay) = operands, problem.taps
     batch, bins, channels, frames = x.shape
+    rows = keeps * (taps + 1) * channels
+    kept = x.new_zeros(batch, bins, problem.iterations, rows, taps * channels)
+    if x.is_cuda:
+        return on_cuda.dereverberate(problem, x, power, loading, floor, kept), kept
+    from torch_bf.ops.cpu import per_bin, prediction
+
     given = x.real.new_empty(0, 0, 0) if power is None else power
     counts = torch.full((batch,), frames) if problem.lengths is None else problem.lengths
     delays = torch.full((batch,), delay) + (0 if problem.later is None else problem.later)
     tensors = (x.resolve_conj(), given, loading[..., 0], floor[..., 0], counts, delays)
-    y, rows = recycling.empty(x, tuple(x.shape), x.dtype), keeps * (taps + 1) * channels
-    kept = x.new_zeros(batch, bins, problem.iterations, rows, taps * channels)
+    y = recycling.empty(x, tuple(x.shape), x.dtype)
     per_bin.over_bins(
         prediction.dereverberate,
         batch * bins,

@@ -112,7 +112,7 @@ def dereverberate(
 ) -> Tensor:
     """``power`` weights the first iteration. ``target`` is filtered in place of ``x``.
 
-    ``backend`` is ``"numba"``, ``"products"``, or ``"torch"`` for plain autograd.
+    ``backend`` is ``"fused"``, ``"products"``, or ``"torch"`` for plain autograd.
     """
     if x.numel() == 0:
         return x
@@ -121,5 +121,5 @@ def dereverberate(
     if target is not None or backend == "torch":
         return on_tensors(problem, *operands, target=target)[0]
     if torch.is_grad_enabled() and any(o is not None and o.requires_grad for o in operands):
-        return _Dereverberation.apply(problem, backend == "numba", *operands)
-    return (in_kernel if backend == "numba" else on_tensors)(problem, *operands)[0]
+        return _Dereverberation.apply(problem, backend == "fused", *operands)
+    return (in_kernel if backend == "fused" else on_tensors)(problem, *operands)[0]

@@ -33,12 +33,24 @@ def ramp(values: Tensor, zero_at: float, one_at: float) -> Tensor:
     return ((values - zero_at) / (one_at - zero_at)).clamp(0, 1)
 
 
-def audible(x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-    """``x`` with zeros for padding and for points that are not finite, and where it is heard."""
-    level = power(x.detach()).sum(-2)
+def total_power(x: Tensor, axis: int) -> Tensor:
+    """The power summed over an axis, with no gradient. A GPU takes it in one pass."""
+    x = x.detach()
+    return torch.linalg.vector_norm(x, dim=axis).square() if x.is_cuda else power(x).sum(axis)
+
+
+def heard_points(x: Tensor, lengths: Tensor | None) -> Tensor:
+    """``(batch, freq, time)``: false for silence, padding and points that are not finite."""
+    level = total_power(x, -2)
     heard = (level > 1 / huge(x.dtype)) & (level < huge(x.dtype))
     if lengths is not None:
         heard = heard & (torch.arange(x.shape[-1], device=x.device) < lengths[:, None, None])
+    return heard
+
+
+def audible(x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    """``x`` with zeros where it is not heard, and :func:`heard_points`."""
+    heard = heard_points(x, lengths)
     return torch.where(heard[..., None, :], x, 0), heard
 
 

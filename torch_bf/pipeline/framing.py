@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bf.ops.in_place import carried
 from torch_bf.pipeline.stft import STFT
 
 
@@ -36,7 +37,7 @@ class Analyser:
             return self._one_frame(samples)
         pending = torch.cat([self._pending, samples], dim=-1)
         ready = (pending.shape[-1] - stft.overlap) // stft.hop * stft.hop
-        self._pending, self._scratch = pending[..., ready:], None
+        self._pending, self._scratch = carried(self._pending, pending[..., ready:]), None
         self._in_step = samples.is_cpu and self._pending.shape[-1] == stft.overlap
         return stft.analyse(pending, self._window) if ready else None
 
@@ -73,7 +74,7 @@ class Synthesiser:
         output, ready = stft.synthesise(y, self._window), y.shape[-1] * stft.hop
         if self._tail is not None:
             output[..., : stft.overlap].add_(self._tail)
-        self._tail, self._scratch = output[..., ready:], None
+        self._tail, self._scratch = carried(self._tail, output[..., ready:]), None
         skipped, self._lead_in = self._lead_in, max(0, self._lead_in - ready)
         return output[..., skipped:ready]
 

@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 
 from torch_bf.modules.checks import check_count, is_untracked
 from torch_bf.ops import recycling
+from torch_bf.ops.cuda import one_pass
+from torch_bf.ops.dispatch import is_bare_cuda
 
 HOP_SECONDS = 0.005
 HOPS_PER_WINDOW = 4
@@ -92,6 +94,8 @@ class STFT:
         spectra, count = spectrogram.mT, spectrogram.shape[-1]
         if count == 1:
             return torch.fft.irfft(spectra, self.window)[..., 0, :] * window
+        if spectra.ndim == 4 and is_bare_cuda(spectra):
+            return one_pass.overlap_add(torch.fft.irfft(spectra, self.window), window, self.hop)
         weights, step = window.split(self.hop), count
         total = spectra.real.new_zeros(*spectra.shape[:-2], count + len(weights) - 1, self.hop)
         if is_untracked(spectra) and spectra.numel() > PIECE_SAMPLES:
@@ -102,9 +106,14 @@ class STFT:
                 total[..., at : at + part.shape[-2], : len(weight)].addcmul_(part, weight)
         return total.flatten(-2)[..., : count * self.hop + self.overlap]
 
-    def __call__(self, waveform: Tensor) -> Tensor:
-        padded = pad(waveform, (self.overlap, self.tail_padding(waveform.shape[-1])))
-        return self.analyse(padded, self._analysis_window(waveform))
+    def __call__(self, waveform: Tensor, frames: int | None = None) -> Tensor:
+        """``frames`` asks for more than cover the waveform."""
+        samples, window = waveform.shape[-1], self._analysis_window(waveform)
+        frames = self.frame_count(samples) if frames is None else frames
+        if waveform.ndim == 3 and is_bare_cuda(waveform):
+            windowed = one_pass.windowed_frames(waveform, window, self.hop, frames)
+            return torch.fft.rfft(windowed).permute(0, 2, 3, 1)
+        return self.analyse(pad(waveform, (self.overlap, frames * self.hop - samples)), window)
 
     def inverse(self, spectrogram: Tensor, samples: int) -> Tensor:
         waveform = self.synthesise(spectrogram, self.windows(spectrogram.real)[1])

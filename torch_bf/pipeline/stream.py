@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_bf.modules import checks
+from torch_bf.ops.in_place import CarriedTree
 from torch_bf.pipeline.runner import Pass, run
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import LOUDEST, sanitised
@@ -39,6 +40,7 @@ class LiveStream:
         self._passes, self._call = passes, replace(call, lengths=None, streaming=True, final=False)
         self._one_channel, self._flat, self._closed = one_channel, flat, False
         self._states: Any = None
+        self._carried = CarriedTree()
         self._form: Any = None
         self._no_output: Tensor | None = None
 
@@ -89,6 +91,8 @@ class LiveStream:
 
     def _advance(self, x: Tensor, call: Call) -> Tensor | None:
         found, self._states = run(self._passes, Signal(x, x), self._states, call)
+        if x.is_cuda:
+            self._states = self._carried(self._states)
         return found and found[0]
 
     def _shaped(self, y: Tensor | None) -> Tensor:
@@ -122,7 +126,7 @@ class LiveStream:
             checks.check_reference(self._call.reference, rows[-1])
         shape = (self._batch, rows[-1], 0) if self._flat else (*rows, 0)
         self._empty = sanitised(samples.new_zeros(shape))
-        self._block = BLOCK_SAMPLES["cpu" if samples.device.type == "cpu" else "other"]
+        self._block = BLOCK_SAMPLES["cpu" if samples.is_cpu else "other"]
         if stft := next((one.stft for one in self._passes if one.stft is not None), None):
             self._block = max(32, self._block // max(1, rows.numel() * stft.window)) * stft.hop
         stages = self._call.stages

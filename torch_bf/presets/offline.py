@@ -105,7 +105,7 @@ class Offline:
             loading=1e-3,
             floor=options.pop("floor", 1e-10),
             learnable=[name for name in learnable if name in ("loading", "floor")],
-            backend="auto" if backend == "triton" else backend,
+            backend=backend,
         )
         options["learnable"] = [name for name in learnable if name not in (*slow, "floor")]
         tuned = parts.guide_settings(rate, self.warmup_seconds, self.recovery_seconds)

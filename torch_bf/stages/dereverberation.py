@@ -107,7 +107,7 @@ class AdaptiveDereverberation(FilterStage):
                 fitted, later, None if other is signal else audio * used[:, :, None]
             )
             if not in_full:
-                found = torch.addcmul(audio.mT, (found - audio).mT, weight.to(x.dtype)).mT
+                found = torch.lerp(audio.mT, found.mT, weight.to(x.dtype)).mT
             return other.with_audio(found)
 
         return filtered, None

@@ -83,7 +83,7 @@ def segment_columns(working: Tensor, call: Call) -> Tensor:
 def padded_spectrogram(stft: STFT, x: Tensor) -> Tensor:
     """With a whole number of segments."""
     frames = stft.frame_count(x.shape[-1])
-    return stft(pad(x, (0, -frames % segments.SEGMENT_FRAMES * stft.hop)))
+    return stft(x, frames + -frames % segments.SEGMENT_FRAMES)
 
 
 def _picked(signal: Tensor, columns: Tensor, stft: STFT) -> Tensor:
@@ -171,8 +171,9 @@ class SegmentBeamforming(FilterStage):
         if checks.is_readable(channel) and not channel.any():  # One output costs less than all.
             ahead, back = (self.guide(run, scm, reference_channel=0)[:, None] for run in runs)
             return (ahead + _reversed(back, frames)).mT
-        ahead, back = (self.guide(run, scm) for run in runs)
-        return ahead.mT.gather(1, channel) + _reversed(back, frames).mT.gather(1, channel)
+        ahead, back = (self.guide(run, scm).mT for run in runs)
+        back = back.gather(1, _reversed(channel.mT, frames).mT)
+        return ahead.gather(1, channel) + _reversed(back.mT, frames).mT
 
     def _guided(self, signal: Signal, call: Call) -> tuple[Tensor, dict[str, Tensor]]:
         """The first working microphone after the guide and before it, and the voice guard's tap."""

@@ -65,16 +65,13 @@ class TowardDirection(FilterStage):
         field = directions.diffuse_coherence(positions, hertz)[:, None]
         shapes = torch.cat([steering * steering.mH + DIFFUSE_SHARE * field, field], 1)
         x, heard = whole.audible(x.transpose(0, 1), None)
-        outer, loud = (
-            clustering.outer_products(whole.normalised(x, heard[:, None])),
-            loud_points(whole.power(x).sum(1)),
-        )
+        z, loud = whole.normalised(x, heard[:, None]), loud_points(whole.power(x).sum(1))
+        outer = clustering.outer_products(z)
         forms, determinants = clustering.forms_of(outer, shapes, 0.01)
         masks = (-determinants - x.shape[1] * forms.log()).softmax(1)
-        masks = clustering.shared_rounds(
-            outer, masks, heard[:, None], None, loud + 0.1, LOADING, self.rounds
-        )[0]
-        return masks[:, 0]
+        loading = masks.new_full((1, 1, 1), LOADING)
+        fit = clustering.Fit(self.rounds, loading, shared_priors=True, saliency=loud + 0.1)
+        return clustering.fit_unit_frames(z, outer, heard, masks, fit)[:, 0]
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x, (batch, channels, bins, _) = signal.audio, signal.audio.shape

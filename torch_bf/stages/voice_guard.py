@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bf.ops.portable import scan
+from torch_bf.ops.dispatch import scan
 from torch_bf.ops.whole import power, ramp
 
 BINS, MOST_PAIRS = slice(10, 80, 2), 4  # 500 Hz to 4 kHz, where phase tells direction.

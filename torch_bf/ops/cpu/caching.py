@@ -1,22 +1,16 @@
-"""Where compiled code is kept. A cache that is full, corrupt or unwritable only costs time."""
+"""Numba's functions, cached beside the other compiled code."""
 
 import contextlib
 import logging
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 
+from torch_bf.ops.caching import cache_folder
+
 logger = logging.getLogger("torch_bf")
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("TORCH_BF_CACHE"):
-        return Path(folder)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torch_bf"
 
 
 class _ForgivingCache(FunctionCache):

@@ -1,10 +1,8 @@
 """Compile steps to machine code with Numba's LLVM, and keep the code on disk."""
 
-import contextlib
 import functools
 import hashlib
 import logging
-import uuid
 from pathlib import Path
 
 import llvmlite
@@ -12,7 +10,7 @@ import llvmlite.binding as llvm
 import torch
 from numba.core.compiler_lock import global_compiler_lock
 
-from torch_bf.ops.cpu.caching import cache_folder
+from torch_bf.ops.caching import cached_code
 from torch_bf.ops.cpu.codegen import FunctionWriter, Target
 from torch_bf.ops.fused.program import Kernel, Trace
 from torch_bf.ops.packing import total_size
@@ -29,7 +27,6 @@ _SOURCES = (
     "cpu/co*.py",
     "cpu/loops.py",
 )
-_DIGEST_BYTES = hashlib.sha256().digest_size
 _engines: list[llvm.ExecutionEngine] = []  # They own the code, so they live as long as the process.
 
 
@@ -93,20 +90,7 @@ def _generate(kernel: Kernel) -> bytes:
 
 def _object_code(kernel: Kernel) -> bytes:
     key = f"{_generator_digest()}{kernel.options}{kernel.dtype}{kernel.wanted}"
-    path = (
-        cache_folder() / f"{kernel.recursion.name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
-    )
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            return stored[_DIGEST_BYTES:]
-    code = _generate(kernel)
-    with contextlib.suppress(OSError):  # Without a writable cache, each process compiles anew.
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(f".{uuid.uuid4().hex}")
-        partial.write_bytes(hashlib.sha256(code).digest() + code)
-        partial.replace(path)
-    return code
+    return cached_code(kernel.recursion.name, key, lambda: _generate(kernel))
 
 
 @functools.cache

@@ -1,1 +1,1 @@
-"""The Triton backend: one thread per (item, chunk of time, bin), its matrices in registers."""
+"""The CUDA backend: C++ source, generated or in ``.cu`` files, that NVRTC compiles on first use."""

@@ -1,4 +1,4 @@
-"""Find out once whether Triton works on a device, before a user's call depends on it."""
+"""Find out once whether our CUDA kernels work on a device, before a user's call depends on it."""
 
 import functools
 import warnings
@@ -16,6 +16,8 @@ from torch_bf.ops.recursions import SCM
 def _try_a_launch(device: torch.device) -> None:
     from torch_bf.ops.cuda import launch
 
+    if torch.version.hip:
+        raise RuntimeError("ROCm has no NVRTC")
     kernel = Kernel(SCM, Options(2), torch.float32)
     x = torch.randn(1, 2, 70, 3, dtype=torch.complex64, generator=torch.Generator())
     operands = [x, x.real[:, :1].sigmoid(), x.imag[:, :1].sigmoid(), torch.zeros(1, 4, 70)]
@@ -34,12 +36,11 @@ def failure(device: torch.device) -> str | None:
         # A new thread has none of the caller's modes: fake tensors, tracing, a default device.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(_try_a_launch, device).result()
-    except Exception as error:  # A missing compiler or driver can raise anything.
+    except Exception as error:  # A missing library or an old driver can raise anything.
         cause = f"{type(error).__name__}: {str(error).strip()[:300]}"
         warnings.warn(
-            f"Triton does not work on {device}, so torch_bf uses its slower portable backend "
-            f"there. It needs a C compiler, Python.h and a writable TRITON_CACHE_DIR. "
-            f"Cause: {cause}",
+            f"The CUDA kernels do not work on {device}, so torch_bf uses its slower portable "
+            f"backend there. They need NVRTC and the package cuda-bindings. Cause: {cause}",
             stacklevel=2,
         )
         return cause
