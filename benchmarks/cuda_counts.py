@@ -116,7 +116,7 @@ def batch(preset, files, seconds=3, channels=8):
 
     def build(mode):
         options = {"reference_channel": "auto" if preset == "offline" else 0}
-        route = _on_fake_cuda(torch_bf.Enhancer.from_preset(preset, **options), mode).route()
+        route = _on_fake_cuda(torch_bf.Enhancer.from_preset(preset, 16000, **options), mode).route()
 
         lengths = torch.arange(1 - files, 1) + 16000 * seconds
 

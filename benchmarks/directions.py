@@ -123,7 +123,7 @@ def toward(data, held_out):
             look, target = true[0] + 8, torch.from_numpy(scene.voices[0]).float()
             outputs = {
                 name: Enhancer.from_preset(
-                    presets.Toward(array, look, causal), reference_channel=0
+                    presets.Toward(array, look, causal), RATE, reference_channel=0
                 )(x)
                 for name, causal in (("enhance", False), ("stream", True))
             }

@@ -30,7 +30,7 @@ def online_wpe():
 
 
 def live():
-    stream = torch_bf.Enhancer.from_preset("live", reference_channel=0).stream()
+    stream = torch_bf.Enhancer.from_preset("live", 16000, reference_channel=0).stream()
     for second in range(1, 3601):
         sizes = [160] * 5 + [15200]  # Both the single hop's route and the block's.
         assert all(

@@ -191,7 +191,7 @@ def main(data, mode):
     elif mode == "alone":
         alone(data)
     elif mode == "clips":
-        offline = torch_bf.Enhancer.from_preset("offline", reference_channel=0)
+        offline = torch_bf.Enhancer.from_preset("offline", RATE, reference_channel=0)
         clips = scenes(data, 24, talkers=(2,), utterances=2, seconds=8, overlap=0.4, seed=52)
         word_errors(clips, blind | {"offline": lambda scene, x: offline(x)[None]})
     elif mode == "long":

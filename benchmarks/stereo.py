@@ -43,7 +43,7 @@ if __name__ == "__main__":
         }
         parts = torch.stack([signals["desired"], signals["interference"]])
         for preset in ("offline", "live"):
-            filtered = Enhancer.from_preset(preset)(signals["mixture"], apply_to=parts)
+            filtered = Enhancer.from_preset(preset, 16000)(signals["mixture"], apply_to=parts)
             for name, *pair in zip(("speech", "leftover"), parts, filtered, strict=True):
                 (level, phase, coherence, weights), after = map(image, pair)
                 errors = (after[0] - level).abs(), ((after[1] - phase + 180) % 360 - 180).abs()

@@ -23,7 +23,7 @@ def espnet(x, power):
 
 
 def offline(backend):
-    enhancer = Enhancer.from_preset("offline", reference_channel=0)
+    enhancer = Enhancer.from_preset("offline", 16000, reference_channel=0)
     enhancer.stages[1].wpe.backend = backend
     return enhancer
 

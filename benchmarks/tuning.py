@@ -54,7 +54,7 @@ if __name__ == "__main__":
         assert main(["fit", "--init", name, *line, "--trainer.enable_progress_bar=false"]) == 0
         seconds, stock = (
             time.perf_counter() - start,
-            Enhancer.from_preset(name, reference_channel=0),
+            Enhancer.from_preset(name, 16000, reference_channel=0),
         )
         with torch.no_grad():
             scores = [

@@ -3,7 +3,7 @@ format_version: 1
 model:
   enhancer:
     class_path: torch_bf.Enhancer.from_preset
-    init_args: {name: offline, reference_channel: 0, learnable: [mu, least_gain]}
+    init_args: {name: offline, sample_rate: 16000, reference_channel: 0, learnable: [mu, least_gain]}
   losses: {spectral: 1.0, si_sdr: 0.4}
   noise: [auto]
   learning_rate: 0.04

@@ -5,6 +5,7 @@ model:
     class_path: torch_bf.Enhancer.from_preset
     init_args:
       name: offline
+      sample_rate: 16000
       reference_channel: 0
       network:
         class_path: torch_bf.presets.parts.shipped_network

@@ -10,7 +10,7 @@ model:
           reference_channel: 0
           learnable: [beta, gamma, loading]
   per_frequency: true
-  noise: [recording]
+  noise: [available]
   learning_rate: 0.1
   decay: 0.5
 data:

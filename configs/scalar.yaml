@@ -8,7 +8,7 @@ model:
         class_path: torch_bf.ModPMWF
         init_args:
           learnable: [beta, gamma]
-  noise: [recording]
+  noise: [available]
   losses: {segmental: 1.0}
 data:
   scenes: {count: 24, rooms: 4, seconds: 3.0}

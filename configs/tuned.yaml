@@ -19,7 +19,7 @@ model:
             class_path: torch_bf.SpeechPresenceTracker
             init_args: {alpha: 0.995}
   per_frequency: true
-  noise: [recording, auto, online]
+  noise: [available, auto, online]
   losses: {si_sdr: 1.0, spectral: 0.5}
   learning_rate: 0.05
   decay: 0.5

@@ -12,7 +12,7 @@ import torch_bf
 
 channels = int(sys.argv[1])
 torch.set_num_threads(1)  # A hop is too short to share.
-live = torch_bf.Enhancer.from_preset("live", reference_channel=0).stream()
+live = torch_bf.Enhancer.from_preset("live", 16000, reference_channel=0).stream()
 
 
 def play(samples):

@@ -67,4 +67,4 @@ def test_live_pipe(example, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", SimpleNamespace(buffer=played))
     example("live_pipe", 3)
     found = torch.frombuffer(played.getbuffer(), dtype=torch.int16) / 2**15
-    assert error(found, Enhancer.from_preset("live", reference_channel=0)(waveform)) < 5e-3
+    assert error(found, Enhancer.from_preset("live", 16000, reference_channel=0)(waveform)) < 5e-3

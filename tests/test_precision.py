@@ -77,7 +77,7 @@ def test_eigh_gets_a_bounded_batch(monkeypatch):
 def test_a_move_offers_the_device_no_float64():
     """MPS refuses it. What is seen here is what ``to`` is asked to move."""
     moved = []
-    torch_bf.Enhancer.from_preset("live")._apply(
+    torch_bf.Enhancer.from_preset("live", 16000)._apply(
         lambda tensor: moved.append(tensor.dtype) or tensor
     )
     assert set(moved) == {torch.float32}

@@ -12,9 +12,9 @@ logger = logging.getLogger("torch_bf")
 MOST_TRIALS = 400
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
+        return all(map(is_plain, value))
     return value is None or type(value) in (bool, int, float, str)
 
 
@@ -26,7 +26,7 @@ def _traits(module: nn.Module) -> set[tuple[Any, ...]]:
         for axis in enumerate(getattr(t, "shape", ()))
     }
     for path, part in module.named_modules():
-        plain = {n: v for n, v in vars(part).items() if n != "training" and _is_plain(v)}
+        plain = {n: v for n, v in vars(part).items() if n != "training" and is_plain(v)}
         found |= {(path, type(part).__name__), *((path, n, repr(v)) for n, v in plain.items())}
     return found
 
@@ -34,12 +34,12 @@ def _traits(module: nn.Module) -> set[tuple[Any, ...]]:
 def _candidates(module: nn.Module, name: str, default: Any) -> Iterator[Any]:
     """An attribute of that name, then values of the default's type that the module shows."""
     parts = [*module.modules()]
-    shown = [v for part in parts for n, v in vars(part).items() if n != "training" and _is_plain(v)]
+    shown = [v for part in parts for n, v in vars(part).items() if n != "training" and is_plain(v)]
     sizes = [size for t in module.state_dict().values() for size in getattr(t, "shape", ())]
     sizes += [len([*part.children()]) for part in parts]
     shown += [*sizes, *(size // n for n in (2, 3, 4) for size in sizes), *range(1, 9), True, False]
     yield from (
-        [vars(module)[name]] if name in vars(module) and _is_plain(vars(module)[name]) else []
+        [vars(module)[name]] if name in vars(module) and is_plain(vars(module)[name]) else []
     )
     is_open = default in (None, inspect.Parameter.empty)
     yield from {repr(v): v for v in shown if is_open or type(v) is type(default)}.values()
@@ -48,7 +48,7 @@ def _candidates(module: nn.Module, name: str, default: Any) -> Iterator[Any]:
 def constructor_arguments(module: nn.Module) -> dict[str, Any]:
     """Those that its ``config()`` returns, or else those that build a module just like it."""
     config = vars(type(module)).get("config")
-    if inspect.isfunction(config) and all(map(_is_plain, (given := config(module)).values())):
+    if inspect.isfunction(config) and all(map(is_plain, (given := config(module)).values())):
         return dict(given)
     parameters = inspect.signature(type(module)).parameters.values()
     defaults = {
@@ -73,9 +73,7 @@ def constructor_arguments(module: nn.Module) -> dict[str, Any]:
         name: next(_candidates(module, name, default), None)
         for name, default in defaults.items()
         if default is inspect.Parameter.empty
-        or (
-            name in vars(module) and _is_plain(vars(module)[name]) and vars(module)[name] != default
-        )
+        or (name in vars(module) and is_plain(vars(module)[name]) and vars(module)[name] != default)
     }
     least = distance(best) if defaults else 0
     for name in [*defaults] * 2:

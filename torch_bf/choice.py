@@ -2,6 +2,7 @@
 
 import copy
 import importlib
+import math
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import torch
 from torch_bf import presets
 from torch_bf.enhancer import Enhancer
 from torch_bf.files.recording import Recording
+from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import curves
 from torch_bf.route import Reference
 from torch_bf.stages.post_filter import PostFilter, checked_strength
@@ -44,6 +46,12 @@ def parse_reference(reference: int | str) -> Reference:
     return int(reference)
 
 
+def checks_microphones(enhancer: Enhancer) -> bool:
+    """As ``offline`` and ``live`` do, whose reference is automatic unless one is named."""
+    first = enhancer.stages[0]
+    return first.chooses_reference or getattr(first, "mends", False)
+
+
 def _set_strength(enhancer: Enhancer, strength: float) -> None:
     if not (stages := [stage for stage in enhancer.stages if isinstance(stage, PostFilter)]):
         raise ValueError(f"strength {strength:g} is a network's, and this enhancer has none")
@@ -67,6 +75,7 @@ class EnhancerChoice:
         network: str | Sequence[str] | None = None,
         default: str = "offline",
         strength: float | None = None,
+        latency_ms: float | None = None,
     ) -> None:
         given = [n for n, v in {"method": method, "preset": preset, "model": model}.items() if v]
         if len(given) > 1:
@@ -83,12 +92,19 @@ class EnhancerChoice:
                 f"the network {names[0]} needs its weights: give the saved enhancer as the model"
             )
         if reference_channel is None:
-            usual = "auto" if self.preset == "offline" or isinstance(preset, presets.Offline) else 0
+            is_chain = (
+                isinstance(preset, presets.Offline | presets.Live) or self.preset in presets.CHAINS
+            )
+            is_automatic = is_chain or (self.model and checks_microphones(self.model))
+            usual = "auto" if is_automatic else 0
             reference_channel = (self.model and self.model.reference_channel) or usual
         self.reference = parse_reference(reference_channel)
-        self._strength = strength
+        if latency_ms is not None and not 0 < latency_ms < math.inf:
+            raise ValueError(f"the latency must be above 0 ms, found {latency_ms}")
+        self._strength, self._latency_ms = strength, latency_ms
         self._built: dict[int, Enhancer] = {}
-        self.at(self.model.sample_rate if self.model else 16000)  # A bad name fails now.
+        self.usual_rate = self.model.sample_rate if self.model else 16000
+        self.at(self.usual_rate)  # A bad name fails now.
 
     @property
     def files(self) -> list[Path]:
@@ -98,6 +114,22 @@ class EnhancerChoice:
         )
         return [Path(path) for path in (self.model_path, own_preset and self.preset) if path]
 
+    def _build(self, rate: int) -> Enhancer:
+        latency = None if self._latency_ms is None else int(self._latency_ms * rate / 1000 + 1e-9)
+        if self.preset is not None:
+            return Enhancer.from_preset(self.preset, rate, network=self._network, latency=latency)
+        if self.model is None:
+            method = curves.build_method(self.method or "")
+            return Enhancer(
+                curves.retimed(method, rate, STFT(rate, latency=latency)), rate, latency=latency
+            )
+        if latency is not None and (own := self.model.stream().latency) > latency:
+            raise ValueError(
+                f"the model was made with a latency of {1000 * own / rate:g} ms, and "
+                f"{self._latency_ms:g} ms was asked for"
+            )
+        return self.model
+
     def at(self, sample_rate: int) -> Enhancer:
         if sample_rate not in self._built:
             if self.model is not None and self.model.sample_rate != sample_rate:
@@ -105,12 +137,7 @@ class EnhancerChoice:
                     f"the model is for {self.model.sample_rate} Hz, and the audio is at "
                     f"{sample_rate} Hz"
                 )
-            if self.preset is not None:
-                enhancer = Enhancer.from_preset(self.preset, sample_rate, network=self._network)
-            else:
-                enhancer = self.model or Enhancer(
-                    curves.build_method(self.method or ""), sample_rate
-                )
+            enhancer = self._build(sample_rate)
             enhancer.reference_channel = self.reference
             if self._strength is not None:
                 _set_strength(enhancer, self._strength)

@@ -13,9 +13,10 @@ from torch_bf.modules.base import Beamformer
 from torch_bf.modules.calls import checked, given
 from torch_bf.modules.checks import check_waveform
 from torch_bf.modules.settings import Lengths, PerPoint, Value
+from torch_bf.padding import per_item
 from torch_bf.pipeline.noise import NOISE_MODES
 from torch_bf.pipeline.stage import Stage, looks_ahead
-from torch_bf.pipeline.stft import STFT
+from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.pipeline.stream import LiveStream
 from torch_bf.presets import curves
 from torch_bf.route import Reference, Route
@@ -39,6 +40,13 @@ class Enhancer(nn.Module):
             the spectrogram x and its own new state; the first state is None.
         window: Samples in the Hann window and the FFT; 4 hops unless set.
         hop: Samples between frames; 5 ms, or a quarter of a window that is set.
+        latency: Samples by which a stream's output lags, if that is to be less than the window.
+            The window is then 64 ms unless set, and the hop half of the latency or, past 10 ms, a
+            quarter. The beamformer's forgetting factors are per hop.
+
+    Attributes:
+        noise: The noise source of a call that names none: ``"auto"``, or ``"online"`` for an
+            enhancer that was trained with that. It is saved.
 
     >>> from torch_bf import ModPMWF
     >>> Enhancer(ModPMWF(reference_channel=0))(torch.randn(4, 16000)).shape
@@ -48,6 +56,7 @@ class Enhancer(nn.Module):
     # The chain of one holds its parts directly, as stored files and pickles expect.
     beamformer: Any
     _reference: Reference = None
+    noise = "auto"
 
     def __init__(
         self,
@@ -57,11 +66,14 @@ class Enhancer(nn.Module):
         estimator: nn.Module | None = None,
         window: int | None = None,
         hop: int | None = None,
+        latency: int | None = None,
     ) -> None:
         super().__init__()
         if isinstance(beamformer, WPD):
             if estimator is None:
                 raise ValueError("WPD needs an estimator that gives speech_mask, found none")
+            if latency is not None:
+                raise ValueError(f"WPD needs the whole recording, and takes no latency: {latency}")
             stage = MaskBeamforming(
                 estimator, beamformer, None, *STFT(sample_rate, window, hop).form
             )
@@ -74,7 +86,7 @@ class Enhancer(nn.Module):
             )
         self.beamformer, self.estimator = beamformer, estimator
         self.sample_rate = checks.check_count("sample_rate", sample_rate, 1)
-        self.stft = STFT(self.sample_rate, window, hop)
+        self.stft = STFT(self.sample_rate, window, hop, latency=latency)
 
     @classmethod
     def from_stages(
@@ -103,6 +115,11 @@ class Enhancer(nn.Module):
         self.chain = nn.ModuleList(_as_stage(stage, default) for stage in stages)
         if not self.chain:
             raise ValueError("an enhancer needs at least one stage, found none")
+        if any(stage.separates for stage in self.stages[:-1] if self._steers_after(stage)):
+            raise ValueError(
+                "a beamformer follows a stage that separates talkers, and would take each talker "
+                "for a microphone"
+            )
         self.stft = next((s.stft for s in reversed(self.stages) if s.stft is not None), default)
         own = next((beamformer.reference_channel for beamformer in self._selecting()), None)
         self.reference_channel = own if reference_channel is None else reference_channel
@@ -110,12 +127,13 @@ class Enhancer(nn.Module):
     @classmethod
     def from_preset(
         cls,
-        name: str | os.PathLike | presets.Offline | presets.Live | presets.Toward = "tuned",
-        sample_rate: int = 16000,
+        name: str | os.PathLike | presets.Offline | presets.Live | presets.Toward,
+        sample_rate: int,
         *,
         reference_channel: int | Literal["auto"] | None = None,
         network: nn.Module | bool | None = None,
         strength: float | None = None,
+        latency: int | None = None,
         guard: bool | None = None,
         tracker: SpeechPresenceTracker | None = None,
         learnable: Iterable[str] | None = None,
@@ -140,36 +158,50 @@ class Enhancer(nn.Module):
                 ``"paper"`` for one beamformer, or a ``preset.json`` that ``torch-bf fit`` wrote.
                 To change a preset's settings, give a :class:`~torch_bf.presets.Offline` or
                 :class:`~torch_bf.presets.Live`; for a direction, a
-                :class:`~torch_bf.presets.Toward`. The default is not that of ``torch-bf enhance``.
-            sample_rate: In Hz.
+                :class:`~torch_bf.presets.Toward`.
+            sample_rate: The audio's, in Hz.
             reference_channel: The channel to return, None for all, or ``"auto"`` for a working
-                microphone with the best expected signal-to-noise ratio in each recording.
+                microphone with the best expected signal-to-noise ratio in each recording. With it,
+                ``offline`` and ``live`` take talkers who have microphones of their own from those.
             network: For ``offline`` and ``live``: False for none, or your own in place of the
                 shipped one. ``network(y, removed, state)`` takes the spatial filter's output and
                 what it removed, each ``(batch, freq, time)``, and returns a new y and its state.
             strength: The share of the network's suppression to apply, from 0 to 1.
+            latency: The most samples by which a stream's output may lag. The preset's time
+                constants keep their meaning.
             guard, tracker, learnable, backend: As for the beamformers.
             beta, gamma, ur_beta, kappa, dereverb, dereverb_beta, alpha, floor, loading, mu,
                 least_gain, slow_beta: Settings in place of the preset's, where it has them.
         """
         options = given(
-            locals(), "cls", "name", "sample_rate", "reference_channel", "network", "strength"
+            locals(),
+            "cls",
+            "name",
+            "sample_rate",
+            "reference_channel",
+            "network",
+            "strength",
+            "latency",
         )
         checks.check_count("sample_rate", sample_rate, 1)
         preset: Any = presets.CHAINS.get(name, str)() if isinstance(name, str) else name
+        timing = {} if latency is None else {"latency": latency}
+        if timing and (isinstance(preset, presets.Offline) or not getattr(preset, "causal", True)):
+            raise ValueError(f"the preset {name} needs the whole recording, so it takes no latency")
         if isinstance(preset, presets.Offline | presets.Live):
-            stages = preset.stages(sample_rate, network is None or network, strength, options)
+            own = network is None or network
+            stages = preset.stages(sample_rate, own, strength, options, **timing)
             return cls.from_stages(stages, sample_rate, reference_channel=reference_channel)
         if network not in (None, False) or strength is not None:
             raise ValueError(f"only offline and live take a network, found the preset {name!r}")
         if isinstance(preset, presets.Toward):
             if options:
                 raise TypeError(f"the preset Toward takes no {', '.join(options)}")
-            return cls.from_stages(
-                preset.stages(sample_rate), sample_rate, reference_channel=reference_channel
-            )
-        enhancer = cls(curves.build(name, sample_rate, options), sample_rate)  # type: ignore[arg-type]
-        enhancer.reference_channel = reference_channel
+            stages = preset.stages(sample_rate, latency)
+            return cls.from_stages(stages, sample_rate, reference_channel=reference_channel)
+        beamformer, stft, noise = curves.build(name, sample_rate, options, latency=latency)  # type: ignore[arg-type]
+        enhancer = cls(beamformer, sample_rate)
+        enhancer.stft, enhancer.noise, enhancer.reference_channel = stft, noise, reference_channel
         return enhancer
 
     @property
@@ -177,7 +209,7 @@ class Enhancer(nn.Module):
         """In the order in which they run."""
         if self.beamformer is None:
             return list(self.chain)  # type: ignore[arg-type]
-        stage = Beamforming(self.beamformer, self.estimator, *self.stft.form)
+        stage = Beamforming(self.beamformer, self.estimator, **self.stft.options)
         stage.broadcasts = True  # The estimator and the call's options keep the caller's axes.
         return [stage]
 
@@ -201,6 +233,12 @@ class Enhancer(nn.Module):
             "auto" if reference == "auto" else index if self.beamformer is None else None
         )
 
+    def _steers_after(self, stage: Stage) -> bool:
+        later = self.stages[self.stages.index(stage) + 1 :]
+        return any(
+            isinstance(one, Beamforming | MaskBeamforming | Dereverberation) for one in later
+        )
+
     def _selecting(self) -> list[Any]:
         beamformers = [
             s.beamformer for s in self.stages if isinstance(s, Beamforming | MaskBeamforming)
@@ -209,6 +247,14 @@ class Enhancer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, reference_channel={self.reference_channel!r}"
+
+    def spectrogram(self, waveform: Tensor) -> Tensor:
+        """The frames that the estimator or network sees, ``(..., channel, freq, time)``.
+
+        Mask targets are made from those of the clean speech and the noise.
+        """
+        check_waveform("waveform", waveform)
+        return self.stft(sanitised(waveform))
 
     def route(self) -> Route:
         """@private What takes waveforms through the stages."""
@@ -219,7 +265,7 @@ class Enhancer(nn.Module):
     def forward(
         self,
         waveform: Tensor,
-        noise: Tensor | str = "auto",
+        noise: Tensor | str | None = None,
         *,
         lengths: Lengths = None,
         apply_to: Tensor | None = None,
@@ -243,7 +289,7 @@ class Enhancer(nn.Module):
             noise: A recording of the noise alone, ``(..., channel, time)``; ``"auto"`` to estimate
                 it from all of the waveform, which is not causal; or ``"online"`` to track it. The
                 ``offline`` and ``live`` presets track it under either name. It is not used by
-                ``OnlineICE``, or where the estimator gives a noise source.
+                ``OnlineICE``, or where the estimator gives a mask. The default is :attr:`noise`.
             lengths: Samples per item of a padded batch. The output is zero in the padding.
             apply_to: A waveform to filter in place of the input, with the input's filters.
             noise_scm, noise_mask, speech_scm, speech_mask: For the beamformer, as are the settings
@@ -253,6 +299,7 @@ class Enhancer(nn.Module):
             ``(..., time)`` with a reference channel, and else ``(..., channel, time)``.
         """
         arguments = given(locals(), "waveform", "noise", "lengths", "apply_to")
+        noise = self.noise if noise is None else noise
         check_waveform("waveform", waveform)
         self._check_call(noise, waveform, arguments)
         if apply_to is not None:
@@ -265,6 +312,7 @@ class Enhancer(nn.Module):
         counts, samples = None, waveform.shape[-1]
         if lengths is not None:
             counts = checks.check_lengths(lengths, samples, "samples", waveform.device)
+            counts = per_item(counts, waveform.shape[:-2])
             checks.broadcast_leading({"waveform": waveform.shape[:-2], "lengths": counts.shape})
             inside = torch.arange(samples, device=waveform.device) < counts[..., None, None]
             waveform = torch.where(inside, waveform, 0)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_bf.padding import within
+from torch_bf.padding import check_item_axes, per_item, within
 from torch_bf.precision import product, weighted_outer_sum
 
 __all__ = [
@@ -74,8 +74,10 @@ def spatial_covariance(x: Tensor, mask: Tensor | None = None, *, lengths: Any = 
     ``(..., freq, channel, channel)``. ``lengths`` counts each item's frames in a padded batch.
     """
     _check_spectrogram(x)
+    if mask is not None:
+        check_item_axes("mask", tuple(mask.shape[:-2]), tuple(x.shape[:-3]))
     if lengths is not None:
-        inside = within(lengths, x)[..., None, :]
+        inside = within(per_item(torch.as_tensor(lengths), x.shape[:-3]), x)[..., None, :]
         x = torch.where(inside[..., None, :], x, 0)
         mask = torch.where(inside, 1.0 if mask is None else mask, 0).to(x.real.dtype)
     x = x.transpose(-3, -2).contiguous()  # The product would copy each of its operands.

@@ -22,10 +22,25 @@ def with_first_backend_names(settings: Any) -> Any:
     return with_backends_renamed(settings, {new: old for old, new in RENAMED_BACKENDS.items()})
 
 
-def rename_backends_in_yaml(node: Any) -> None:
-    """In place, in a composed document, which keeps each value as it was written."""
-    for child in node.value if isinstance(node.value, list) else ():
-        key, value = child if isinstance(child, tuple) else (None, child)
-        if key is not None and key.value == "backend" and isinstance(value.value, str):
-            value.value = RENAMED_BACKENDS.get(value.value, value.value)
-        rename_backends_in_yaml(value)
+def migrate_config(node: Any) -> None:
+    """In place, in a composed YAML document, which keeps each value as it was written."""
+    import yaml
+
+    if isinstance(node, yaml.SequenceNode):
+        children = node.value
+    else:
+        entries = {key.value: value for key, value in node.value} if node.id == "mapping" else {}
+        children = entries.values()
+        if (backend := entries.get("backend")) and backend.id == "scalar":
+            backend.value = RENAMED_BACKENDS.get(backend.value, backend.value)
+        if (path := entries.get("class_path")) and str(path.value).endswith("Enhancer.from_preset"):
+            # These had defaults. Training refuses data at another rate.
+            if "init_args" not in entries:
+                node.value += yaml.compose("init_args: {}").value
+            given = next(value for key, value in node.value if key.value == "init_args")
+            defaults = yaml.compose("{name: tuned, sample_rate: 16000}").value
+            given.value += [
+                d for d in defaults if d[0].value not in [k.value for k, _ in given.value]
+            ]
+    for child in children:
+        migrate_config(child)

@@ -30,8 +30,8 @@ Reference = int | str | None
 class Findings(NamedTuple):
     """Per item: the reference, and for how many samples each channel was left out.
 
-    ``faults``, ``(batch, channel, 2)``, has the samples by which a channel was late, and its index
-    less that of the channel which it copies.
+    ``faults``, ``(batch, channel, 3)``, has the samples by which a channel was late, its index
+    less that of the channel which it copies, and 1 if it is a talker's own and was mixed.
     """
 
     reference: int | Tensor | None
@@ -70,12 +70,17 @@ class Route:
         reference: Any = self.reference
         if excerpts is not None and reference != "auto":
             checks.check_reference(reference, excerpts.shape[-2])
-        if reference == "auto":
-            if excerpts is None:
+        if reference == "auto" and excerpts is not None:
+            reference, survey = microphones.best_reference(excerpts, self.sample_rate)
+            fields.update(survey=survey, leads=survey and survey.leads)
+        elif reference == "auto":
+            if not any(stage.chooses_reference for stage in self.stages):
                 raise ValueError(
-                    "reference_channel='auto' needs the whole recording; stream with an index"
+                    "reference_channel='auto' needs the whole recording, or the live preset; "
+                    "stream this enhancer with an index"
                 )
-            reference, fields["survey"] = microphones.best_reference(excerpts, self.sample_rate)
+            reference = 0
+        fields["is_automatic"] = self.reference == "auto"
         return Call(
             self.sample_rate, reference, Noise(noise, excerpts, whole), stages=self.stages, **fields
         )
@@ -210,6 +215,7 @@ class Route:
             own = replace(
                 call,
                 reference=reference[stack.items] if isinstance(reference, Tensor) else reference,
+                leads=call.leads and type(call.leads)(*(part[stack.items] for part in call.leads)),
                 noise=call.noise.of_items(stack.items, [block.item for block in group]),
                 lengths=stack.lengths if group[1:] else None,
             )
@@ -225,7 +231,7 @@ class Route:
                 )
             if (own_faults := found.taps.get("faults")) is not None:
                 index = stack.items[:, None, None].expand_as(own_faults)
-                faults = torch.stack([none, none], -1) if faults is None else faults
+                faults = torch.stack([none] * 3, -1) if faults is None else faults
                 high, low = (
                     faults.scatter_reduce(0, index, own_faults, end) for end in ("amax", "amin")
                 )

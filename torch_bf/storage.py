@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import migrations, modules
-from torch_bf.arguments import constructor_arguments
+from torch_bf.arguments import constructor_arguments, is_plain
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
@@ -25,16 +25,18 @@ from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import AdaptiveDereverberation, Dereverberation
 from torch_bf.stages.dry_mix import CausalDryMix, DryMix
 from torch_bf.stages.masks import MaskBeamforming
-from torch_bf.stages.microphones import MicrophoneCheck, StandIn
+from torch_bf.stages.microphones import MicrophoneCheck
 from torch_bf.stages.post_filter import PostFilter, WaveformNetwork
 from torch_bf.stages.segment_filter import SegmentBeamforming, SegmentFilter
+from torch_bf.stages.stand_in import StandIn
 from torch_bf.stages.toward import TowardDirection
 
 FORMAT = "torch_bf.Enhancer"
 NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
 # A file has the lowest version that can hold it: 1 for one beamformer, 2 for a chain, and 3 for
 # one with "extras", which are stages' further settings and the arguments of users' modules.
-FORMAT_VERSIONS = ("1", "2", "3")
+# Version 4 adds a latency and the usual noise source.
+FORMAT_VERSIONS = ("1", "2", "3", "4")
 # Classes and config keys keep their first names in files, and so in journals' fingerprints.
 RENAMED = {
     "AdaptiveDereverberation": "OfflineDereverberation",
@@ -165,7 +167,7 @@ def _contents(enhancer: Any, in_full: bool = False) -> tuple[dict[str, Tensor], 
     if enhancer.beamformer is None:
         settings["stages"] = _described_stages(enhancer, in_full)
     else:
-        settings.update(window=enhancer.stft.window, hop=enhancer.stft.hop)
+        settings.update({k: v for k, v in enhancer.stft.options.items() if k != "root"})
         settings.update(
             {
                 name: _describe(getattr(enhancer, name), [], in_full)
@@ -175,13 +177,31 @@ def _contents(enhancer: Any, in_full: bool = False) -> tuple[dict[str, Tensor], 
     version = "1"
     if enhancer.beamformer is None or enhancer.reference_channel == "auto":
         version, settings["reference"] = "2", enhancer.reference_channel
-    return _packed(
-        FORMAT, "3" if '"extras":' in json.dumps(settings) else version, settings, enhancer
+    if enhancer.noise != "auto":
+        settings["noise"] = enhancer.noise
+    text = json.dumps(settings)
+    version = (
+        "4"
+        if '"latency":' in text or "noise" in settings
+        else "3"
+        if '"extras":' in text
+        else version
     )
+    return _packed(FORMAT, version, settings, enhancer)
 
 
 def exact_fingerprint(enhancer: Any) -> str:
     return _contents(enhancer)[1]["sha256"]
+
+
+def own_arguments(enhancer: Any) -> dict[str, Any]:
+    """What the user's own modules hold beside their weights: their plain attributes."""
+    found = {}
+    for path, part in enhancer.named_modules():
+        if not type(part).__module__.startswith(("torch_bf.", "torch.nn.")):
+            plain = {n: v for n, v in vars(part).items() if n != "training" and is_plain(v)}
+            found |= {f"{path}.{name}": value for name, value in plain.items()}
+    return found
 
 
 def fingerprint(enhancer: Any) -> str:
@@ -191,8 +211,14 @@ def fingerprint(enhancer: Any) -> str:
     """
     tensors, header = _contents(enhancer)
     settings = json.loads(header["settings"], parse_float=lambda text: f"{float(text):.6e}")
+    if arguments := own_arguments(enhancer):
+        settings["own"] = arguments
     single = {n: t.float() if t.dtype == torch.float64 else t for n, t in tensors.items()}
     return _checksum(json.dumps(migrations.with_first_backend_names(settings)), single)
+
+
+def encoded(enhancer: Any) -> bytes:
+    return safetensors.torch.save(*_contents(enhancer, in_full=True))
 
 
 def write(path: str | os.PathLike[str], enhancer: Any) -> None:
@@ -202,7 +228,7 @@ def write(path: str | os.PathLike[str], enhancer: Any) -> None:
             "beamformers, so load "
             "could not rebuild it; save the enhancer's state_dict instead"
         )
-    write_bytes(Path(path), safetensors.torch.save(*_contents(enhancer, in_full=True)))
+    write_bytes(Path(path), encoded(enhancer))
 
 
 def write_network(path: Path, network: PostFilterNetwork) -> None:
@@ -247,6 +273,7 @@ def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[Any]) -> A
     """``own`` are the user's modules, which receive their saved weights."""
     settings, tensors = _open(Path(path))
     stages, reference = settings.pop("stages", None), settings.pop("reference", None)
+    noise = settings.pop("noise", "auto")
     if stages is None and own and settings["estimator"] is not None:
         settings["estimator"]["config"] = None  # The caller's own also replaces the package's.
     needed = _own_classes(stages or settings["estimator"])
@@ -272,6 +299,7 @@ def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[Any]) -> A
             )
         if reference is not None:
             enhancer.reference_channel = reference
+        enhancer.noise = noise
         # Assigning keeps the saved precision; the caller's own network keeps its device instead.
         enhancer.load_state_dict(tensors, assign=not own)
     except (LookupError, TypeError, RuntimeError) as error:

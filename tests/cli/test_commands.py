@@ -152,7 +152,8 @@ def test_stream_between_two_soxes(tmp_path):
     pipe = f"sox a.wav {raw} - | {' '.join(STREAM)} | sox {raw} -c 1 - b.wav"
     subprocess.run(["bash", "-o", "pipefail", "-c", pipe], cwd=tmp_path, check=True, timeout=200)
     assert (
-        error(read(tmp_path / "b.wav"), Enhancer.from_preset("live")(waveform, "online")[:1]) < 2e-3
+        error(read(tmp_path / "b.wav"), Enhancer.from_preset("live", 16000)(waveform, "online")[:1])
+        < 2e-3
     )
 
 

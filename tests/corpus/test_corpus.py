@@ -59,7 +59,7 @@ def test_result_is_independent_of_batch_and_chunk(corpus, tmp_path, sizes):
 
 def test_long_file_takes_the_same_excerpts_as_the_enhancer(tmp_path, monkeypatch):
     monkeypatch.setattr(noise, "EXCERPT_FRAMES", 10)
-    expected = Enhancer.from_preset()(write_noise(tmp_path / "a.wav", 3))
+    expected = Enhancer.from_preset("tuned", 16000)(write_noise(tmp_path / "a.wav", 3))
     enhance_files(
         tmp_path / "a.wav", tmp_path / "b.wav", chunk_seconds=0.37, reference_channel="all"
     )
@@ -143,7 +143,7 @@ def test_an_impossible_name_fails_alone(tmp_path, caplog, column, name):
 
 def test_manifest_noise_groups_and_channel_selection(tmp_path):
     waveform, recorded = write_noise(tmp_path / "all.wav"), write_noise(tmp_path / "n.wav", seed=1)
-    expected = Enhancer.from_preset()(waveform[[2, 0]], recorded[[2, 0]])[:1]
+    expected = Enhancer.from_preset("tuned", 16000)(waveform[[2, 0]], recorded[[2, 0]])[:1]
     (tmp_path / "m.jsonl").write_text('{"path": "all.wav", "noise": "n.wav"}\n\n')
     enhance_files(tmp_path / "m.jsonl", tmp_path / "out", channels=[2, 0])
     assert error(read(tmp_path / "out" / "all.wav"), expected) < 1e-4

@@ -50,7 +50,7 @@ def test_lstm_that_gets_a_backward_pass_is_in_training_mode(case, monkeypatch, t
         enhancer = torch_bf.Enhancer.load(tmp_path / "e.safetensors")
         assert enhancer.training
     else:
-        enhancer = torch_bf.Enhancer.from_preset("live", reference_channel=0).eval()
+        enhancer = torch_bf.Enhancer.from_preset("live", RATE, reference_channel=0).eval()
     calls = record_lstms(monkeypatch)
     enhancer(torch.randn(2, 1600, requires_grad=case != "loaded MaskEstimator"))
     assert calls and all(train for _, train, tracked in calls if tracked)
@@ -67,7 +67,9 @@ def test_offline_has_no_op_that_deterministic_cuda_refuses():
 
     with Spy():
         microphones.survey(torch.randn(1, 2, RATE), RATE)
-        torch_bf.Enhancer.from_preset("offline", reference_channel="auto")(torch.randn(2, RATE))
+        torch_bf.Enhancer.from_preset("offline", RATE, reference_channel="auto")(
+            torch.randn(2, RATE)
+        )
     assert torch.ops.aten.median.dim not in seen
 
 

@@ -37,7 +37,7 @@ def test_the_example_loop_matches_the_stream_over_ten_seconds_without_torch(pres
         f"import runpy, sys; sys.modules['torch'] = None; sys.argv[1:] = {paths}; "
         f"runpy.run_path({script!r})"
     )
-    expected = Enhancer.from_preset(preset, reference_channel=0)(waveform, "online")
+    expected = Enhancer.from_preset(preset, 16000, reference_channel=0)(waveform, "online")
     assert error(read(paths[2])[0], expected) < 1e-3
     for wrong, words in (({"rate": 48000}, "48000 Hz"), ({"channels": 2}, "has 2")):
         write_noise(tmp_path / "a.wav", **wrong)
@@ -89,7 +89,7 @@ class Masks(Gate):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: Enhancer.from_preset(Live(False), reference_channel=0, network=Gate()),
+        lambda: Enhancer.from_preset(Live(False), 16000, reference_channel=0, network=Gate()),
         lambda: Enhancer(GEVMVDR(reference_channel=1), estimator=Masks()),
         lambda: Enhancer(OnlineICE(sources=2)),
     ],

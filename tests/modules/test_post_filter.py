@@ -46,7 +46,7 @@ def test_a_network_with_ahead_cannot_stream():
     with pytest.raises(ValueError, match="whole signals"):
         network(*x, network(*x)[1])
     with pytest.raises(ValueError, match="PostFilter"):
-        Enhancer.from_preset("live", network=network).stream()
+        Enhancer.from_preset("live", 16000, network=network).stream()
 
 
 def test_it_trains_under_autocast_on_any_cpu():

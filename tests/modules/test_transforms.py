@@ -13,7 +13,7 @@ import torch_bf
 
 @pytest.fixture
 def enhancer():
-    return torch_bf.Enhancer.from_preset("tuned", reference_channel=0)
+    return torch_bf.Enhancer.from_preset("tuned", 16000, reference_channel=0)
 
 
 @pytest.fixture

@@ -61,7 +61,7 @@ def test_an_item_is_the_same_alone_and_in_a_batch(noise, tracked, monkeypatch):
 
 @pytest.mark.parametrize("scale", [1e-6, 32768.0])
 def test_automatic_noise_at_any_level(scale):
-    enhancer = Enhancer.from_preset()
+    enhancer = Enhancer.from_preset("tuned", 16000)
     for name, (waveform, _) in hard_inputs().items():
         output = enhancer(waveform * scale) / scale
         assert output.square().sum() <= 2 * waveform.square().sum(), name
@@ -94,7 +94,7 @@ def test_presets_follow_hertz_and_seconds():
     low, high = (Enhancer.from_preset("tuned", rate).beamformer for rate in (16000, 48000))
     assert torch.allclose(high.beta[:161], low.beta)
     assert (high.gamma[161:] == low.gamma[-1]).all()
-    assert Enhancer.from_preset("paper").beamformer.config() == ModPMWF(0.85, 0.0).config()
+    assert Enhancer.from_preset("paper", 16000).beamformer.config() == ModPMWF(0.85, 0.0).config()
 
 
 def test_half_precision_and_no_noise_model():
@@ -110,7 +110,7 @@ def test_wrong_input():
         "noise has 2 channels and the waveform 3": lambda: enhancer(waveform, waveform[:2]),
         "found 'blind'": lambda: enhancer(waveform, "blind"),
         "needs the whole recording": lambda: enhancer.stream("auto"),
-        "found 'best'": lambda: Enhancer.from_preset("best"),
+        "found 'best'": lambda: Enhancer.from_preset("best", 16000),
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()

@@ -37,7 +37,7 @@ both = pytest.mark.parametrize("name", ["offline", "live"])
 @both
 @pytest.mark.parametrize("given_noise", [False, True])
 def test_they_enhance_save_and_load(name, given_noise, tmp_path):
-    signals, enhancer = scene(), Enhancer.from_preset(name)
+    signals, enhancer = scene(), Enhancer.from_preset(name, 16000)
     noise = signals["noise"] if given_noise else "auto"
     everyone = enhancer(signals["mixture"], noise)
     assert min(gain(everyone[c], signals, c) for c in range(3)) > 3
@@ -63,7 +63,7 @@ def test_offline_on_64_channels():
 
 @both
 def test_hard_input_at_any_level(name):
-    enhancer = Enhancer.from_preset(name, reference_channel=0)
+    enhancer = Enhancer.from_preset(name, 16000, reference_channel=0)
     for label, (waveform, _) in hard_inputs().items():
         assert enhancer(waveform).square().sum() <= 2 * waveform.square().sum(), label
     waveform, desired = (scene(2)[part] for part in ("mixture", "desired"))
@@ -84,7 +84,7 @@ def test_the_upper_band_is_kept():
 
 @both
 def test_an_item_is_the_same_alone_and_in_a_batch(name):
-    first, enhancer = scene(2)["mixture"], Enhancer.from_preset(name, reference_channel=0)
+    first, enhancer = scene(2)["mixture"], Enhancer.from_preset(name, 16000, reference_channel=0)
     batch = enhancer(torch.stack([first, first.flip(0)]), lengths=[first.shape[1], 23456])
     assert error(batch[1, :23456], enhancer(first.flip(0)[:, :23456])) < 2e-3
 
@@ -93,12 +93,15 @@ def test_an_item_is_the_same_alone_and_in_a_batch(name):
 def test_offline_does_no_harm_to_clean_speech(t60):
     signals = scene(rmnr=60, t60=t60)
     assert (
-        gain(Enhancer.from_preset("offline", reference_channel=0)(signals["mixture"]), signals) > 0
+        gain(
+            Enhancer.from_preset("offline", 16000, reference_channel=0)(signals["mixture"]), signals
+        )
+        > 0
     )
 
 
 def test_only_a_dry_item_gets_a_longer_delay():
-    adapting = Enhancer.from_preset("offline").stages[1]
+    adapting = Enhancer.from_preset("offline", 16000).stages[1]
     fixed = copy.deepcopy(adapting)
     fixed.adapts = False
     batch = torch.stack([scene(rmnr=40, t60=t60)["mixture"] for t60 in (0.7, 0.15)])
@@ -122,17 +125,19 @@ def test_the_network_steers_offline_away_from_a_noise_that_comes_and_goes():
     signals = scene(rmnr=30)
     bursts = torch.randn(72000) * (torch.arange(72000) % 6000 < 3000)
     signals["mixture"] += 0.1 * torch.stack([bursts.roll(3 * channel) for channel in range(3)])
-    clean = Enhancer.from_preset("offline").stft(signals["desired"][:1])
+    clean = Enhancer.from_preset("offline", 16000).stft(signals["desired"][:1])
     steered, alone = (
-        Enhancer.from_preset("offline", reference_channel=0, network=network)(signals["mixture"])
+        Enhancer.from_preset("offline", 16000, reference_channel=0, network=network)(
+            signals["mixture"]
+        )
         for network in (Oracle(clean), Oracle())
     )
     assert gain(steered, signals) > gain(alone, signals) + 5
 
 
 def test_a_network_that_two_stages_share_is_loaded_once(tmp_path):
-    Enhancer.from_preset("offline", network=Oracle()).save(tmp_path / "own")
-    Enhancer.from_preset("offline").save(tmp_path / "shipped")
+    Enhancer.from_preset("offline", 16000, network=Oracle()).save(tmp_path / "own")
+    Enhancer.from_preset("offline", 16000).save(tmp_path / "shipped")
     for loaded in (
         Enhancer.load(tmp_path / "own", modules=[Oracle()]),
         Enhancer.load(tmp_path / "shipped"),
@@ -141,7 +146,7 @@ def test_a_network_that_two_stages_share_is_loaded_once(tmp_path):
 
 
 def test_blocks_leave_no_seam_and_chunks_change_nothing(tmp_path, monkeypatch):
-    signals, enhancer = scene(12), Enhancer.from_preset("offline", reference_channel=0)
+    signals, enhancer = scene(12), Enhancer.from_preset("offline", 16000, reference_channel=0)
     whole = enhancer(signals["mixture"])
     monkeypatch.setattr(route, "BLOCK_SECONDS", 7.0)
     blocks, seam = enhancer(signals["mixture"]), slice(85000, 115000)
@@ -179,13 +184,13 @@ def test_live_copes_with_dead_microphones_and_speech_from_the_start(dead):
     signals, late = scene(6, lead=0), slice(40000, None)
     waveform = signals["mixture"].clone()
     waveform[dead] = 0
-    output = Enhancer.from_preset("live", reference_channel=0)(waveform)
+    output = Enhancer.from_preset("live", 16000, reference_channel=0)(waveform)
     assert max(gain(output, signals, channel, late) for channel in (0, 1)) > 2
 
 
 def test_live_cut_anywhere_equals_the_whole_and_is_causal():
     enhancer, waveform = (
-        Enhancer.from_preset("live", reference_channel=0),
+        Enhancer.from_preset("live", 16000, reference_channel=0),
         scene(0.5, lead=0.2)["mixture"],
     )
     whole = enhancer(waveform.clone().requires_grad_()).detach()
@@ -206,7 +211,7 @@ def test_live_cut_anywhere_equals_the_whole_and_is_causal():
 
 def test_offline_refuses_to_stream():
     with pytest.raises(ValueError, match=r"not causal.*'live'"):
-        Enhancer.from_preset("offline").stream()
+        Enhancer.from_preset("offline", 16000).stream()
 
 
 def test_a_chain_of_modules_streams_and_saves(tmp_path):
@@ -237,7 +242,7 @@ def test_a_users_network_runs_only_when_named(tmp_path, monkeypatch, capsys):
     (tmp_path / "own_gain.py").write_text(OWN)
     network, waveform = __import__("own_gain").Gain(), write_noise(tmp_path / "a.wav")
     network.gain.data.fill_(0.25)
-    Enhancer.from_preset("live", network=network).save("model")
+    Enhancer.from_preset("live", 16000, network=network).save("model")
     line = ["enhance", "a.wav", "-o", "b.wav"]
     assert main([*line, "--model", "model"]) == 1
     assert "--network MODULE:CLASS" in capsys.readouterr().err
@@ -246,6 +251,6 @@ def test_a_users_network_runs_only_when_named(tmp_path, monkeypatch, capsys):
         ("--noise online --network off", False),
     ):
         assert main([*line, *more.split()]) == 0
-        expected = Enhancer.from_preset("live", network=own)(waveform)[:1]
+        expected = Enhancer.from_preset("live", 16000, network=own)(waveform)[:1]
         assert error(read(tmp_path / "b.wav"), expected) < 1e-3
         assert (expected.norm() < 0.4 * waveform[0].norm()) == bool(own)

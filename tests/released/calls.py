@@ -40,7 +40,7 @@ def module_outputs():
 
 def preset_outputs():
     return {
-        f"{name}-{source}": torch_bf.Enhancer.from_preset(name, reference_channel=1)(
+        f"{name}-{source}": torch_bf.Enhancer.from_preset(name, 16000, reference_channel=1)(
             waveform(), waveform(1) / 5 if source == "recording" else source
         )[::5].clone()
         for name in ("tuned", "paper")

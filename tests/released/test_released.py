@@ -73,7 +73,7 @@ def test_scenes_examples_and_ratings(stored, capsys):
 
 
 def test_a_preset_file_gives_what_its_run_saved():
-    preset = torch_bf.Enhancer.from_preset(STORED / "run/preset.json", reference_channel=0)
+    preset = torch_bf.Enhancer.from_preset(STORED / "run/preset.json", 16000, reference_channel=0)
     assert error(calls.stored_output(preset), OUTPUTS["run"]) < 1e-3
 
 

@@ -47,7 +47,9 @@ def test_saved_and_pickled_presets(name, tmp_path):
 @pytest.mark.parametrize("name", ["offline", "live"])
 def test_a_state_dict_still_fits_its_preset(name):
     old = Enhancer.load(STORED / f"{name}.safetensors")
-    new = Enhancer.from_preset(name, network=torch_bf.PostFilterNetwork(4, 4, 4 * (name != "live")))
+    new = Enhancer.from_preset(
+        name, 16000, network=torch_bf.PostFilterNetwork(4, 4, 4 * (name != "live"))
+    )
     assert new.state_dict().keys() == old.state_dict().keys()
 
 
@@ -90,7 +92,9 @@ def test_no_fingerprint_depends_on_a_last_bit():
     )
     assert storage.exact_fingerprint(first) != storage.exact_fingerprint(second)
     assert storage.fingerprint(first) == storage.fingerprint(second)
-    assert storage.fingerprint(first) != storage.fingerprint(Enhancer.from_preset(loading=1e-4))
+    assert storage.fingerprint(first) != storage.fingerprint(
+        Enhancer.from_preset("tuned", 16000, loading=1e-4)
+    )
 
 
 @pytest.mark.parametrize(

@@ -141,5 +141,5 @@ def test_toward_keeps_one_talker_of_two(conversation, causal, gain):
     assert metrics.si_sdr(y, voice) > metrics.si_sdr(x[0], voice) + gain
     if causal:
         preset = presets.Toward(conversation.array, azimuth, causal)
-        stream = Enhancer.from_preset(preset, reference_channel=0).stream()
+        stream = Enhancer.from_preset(preset, 16000, reference_channel=0).stream()
         assert error(torch.cat([*map(stream.push, x.split(5000, -1)), stream.flush()]), y) < 1e-3

@@ -128,7 +128,7 @@ def test_a_second_run_keeps_the_first_and_says_how_to_use_its_own(config, capsys
     assert (config.parent / "run/earlier-1/last.ckpt").exists()
     said = capsys.readouterr().out
     assert all(words in said for words in ("a time constant of", "a gain of", "enhance INPUT"))
-    preset = Enhancer.from_preset(config.parent / "run/preset.json")
+    preset = Enhancer.from_preset(config.parent / "run/preset.json", 16000)
     assert preset.beamformer.beta.mean() == pytest.approx(learned_beta(config, "run"), abs=1e-3)
 
 

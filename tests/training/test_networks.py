@@ -47,7 +47,7 @@ def test_your_network_acts_on_a_training_crop_as_on_a_long_recording():
         def forward(self, y, removed, state):
             return 0 * y, state
 
-    enhancer = Enhancer.from_preset("offline", reference_channel=0, network=Mute())
+    enhancer = Enhancer.from_preset("offline", RATE, reference_channel=0, network=Mute())
     x = torch.tensor(scene(speech(3)[: 6 * RATE], 1, "far_AnglA", 5, lead=0.3)[0]).float()
     kept = [float(enhancer(part).norm() / part[0].norm()) for part in (x[:, : 3 * RATE], x)]
     assert abs(kept[0] - kept[1]) < 0.05, kept
@@ -68,7 +68,9 @@ def test_plain_pairs_train(tmp_path, config, mono):
 
 
 def test_your_network_comes_back_with_its_arguments(tmp_path):
-    Enhancer.from_preset("live", network=Sized(hidden=7)).save(model := tmp_path / "m.safetensors")
+    Enhancer.from_preset("live", RATE, network=Sized(hidden=7)).save(
+        model := tmp_path / "m.safetensors"
+    )
     soundfile.write(
         tmp_path / "a.wav", 0.1 * np.random.default_rng(0).standard_normal((8000, 2)), RATE
     )

@@ -39,7 +39,7 @@ def pairs(target):
 
 
 def test_tuning_starts_from_the_preset_and_beats_it():
-    other = Enhancer.from_preset("tuned", reference_channel=0, beta=0.95)
+    other = Enhancer.from_preset("tuned", 16000, reference_channel=0, beta=0.95)
     run = command("fit", "--init", "tuned", *pairs(lambda x: other(x)[None]))
     assert "a gain of" in run.said and "stock tuned" in run.said and "enhance INPUT" in run.said
     first, *later = csv.DictReader(next(Path("run").rglob("metrics.csv")).read_text().splitlines())
@@ -49,7 +49,7 @@ def test_tuning_starts_from_the_preset_and_beats_it():
 
 
 def test_a_model_that_is_no_better_is_not_offered():
-    stock, x = Enhancer.from_preset("live", reference_channel=0), write_noise(Path("a.wav"))
+    stock, x = Enhancer.from_preset("live", 16000, reference_channel=0), write_noise(Path("a.wav"))
     run = command("fit", "--init", "live", *pairs(lambda x: stock(x)[None]))
     assert "No epoch beat" in run.said and "enhance INPUT" not in run.said
     assert error(Enhancer.load("run/enhancer.safetensors")(x), stock(x)) < 1e-4
@@ -75,10 +75,10 @@ def test_a_front_end_with_masks_trains_saves_and_runs_from_the_command(wpd, monk
 
 def test_a_waveform_model_takes_the_networks_place():
     x, half = write_noise(Path("a.wav"), 5)[:1], nn.Sequential(nn.Softshrink(0.0))
-    plain = Enhancer.from_preset("offline", network=torch_bf.WaveformNetwork(half))(x)
-    assert error(plain, Enhancer.from_preset("offline", network=False)(x)) < 1e-3
+    plain = Enhancer.from_preset("offline", 16000, network=torch_bf.WaveformNetwork(half))(x)
+    assert error(plain, Enhancer.from_preset("offline", 16000, network=False)(x)) < 1e-3
     silent = torch_bf.WaveformNetwork(nn.Softshrink(9.0))
-    assert Enhancer.from_preset("offline", network=silent)(x).norm() < 0.01 * plain.norm()
+    assert Enhancer.from_preset("offline", 16000, network=silent)(x).norm() < 0.01 * plain.norm()
 
 
 def test_lengths_and_references_per_item():
@@ -96,7 +96,7 @@ def test_lengths_and_references_per_item():
 
 @pytest.mark.parametrize("preset", ["live", "offline"])
 def test_the_input_gradient_agrees_with_finite_differences(preset, conversation):
-    enhancer = Enhancer.from_preset(preset, reference_channel=0).double()
+    enhancer = Enhancer.from_preset(preset, 16000, reference_channel=0).double()
     x = conversation.mixture[::2, 8000:40000].double().requires_grad_()
     step, weights = 1e-8 * torch.randn_like(x), torch.randn_like(x[0])
     (gradient,) = torch.autograd.grad(enhancer(x) @ weights, x)

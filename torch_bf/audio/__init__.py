@@ -21,7 +21,7 @@ _HOMES = {
     "fades": "stages.levels",
     "framing": "pipeline.framing",
     "live": "pipeline.stream",
-    "microphones": "stages.microphones stages.levels",
+    "microphones": "stages.microphones stages.stand_in stages.levels",
     "noise": "pipeline.noise",
     "offline": "stages.segment_filter",
     "passes": "pipeline.runner",

@@ -18,6 +18,7 @@ from torch_bf.benchmarking import batches, pipelines, timing
 from torch_bf.benchmarking.contests import REFERENCES, Contest, Size
 from torch_bf.benchmarking.timing import hardware
 from torch_bf.evaluation.tables import Row, Table, grouped
+from torch_bf.files.ownership import claimed
 
 FORMAT_VERSION = 1
 METHOD_MODES = ("forward", "backward", "masked", "waveforms", "live")
@@ -205,7 +206,6 @@ def run(config: BenchmarkConfig, folder: Path) -> str:
     present = DEVICES if CUDAAccelerator.is_available() else ("cpu",)
     if not set(accelerators := config.devices or present) <= set(present):
         raise ValueError("devices names cuda, and torch finds no GPU; --devices cpu needs none")
-    folder.mkdir(parents=True, exist_ok=True)
     variations: dict[str, Any] = {
         **dict.fromkeys(config.modes, config.microphones),
         **config.sweeps,
@@ -218,11 +218,13 @@ def run(config: BenchmarkConfig, folder: Path) -> str:
         for value in values
     ]
     rows: list[Row] = []
-    try:
-        for step in tqdm(plan, unit="contest"):
-            rows += _measure(config, *step)
-    finally:  # A failure or an interruption keeps what was measured.
-        tables = _write(rows, folder)
+    pictures = [f"{mode}.png" for mode in variations]
+    with claimed(folder, "benchmark", ["benchmark.json", "benchmark.md", *pictures]):
+        try:
+            for step in tqdm(plan, unit="contest"):
+                rows += _measure(config, *step)
+        finally:  # A failure or an interruption keeps what was measured.
+            tables = _write(rows, folder)
     return tables
 
 

@@ -48,7 +48,9 @@ class Pipelines:
         self.x = STFT(RATE, 512, 128)(self.waveform)
 
     def _preset(self, name: str, **options: Any) -> Enhancer:
-        return Enhancer.from_preset(name, **{"reference_channel": 0, **options}).to(self.device)
+        return Enhancer.from_preset(name, RATE, **{"reference_channel": 0, **options}).to(
+            self.device
+        )
 
     def _entry(self, run: Any, *inputs: Any) -> Contestant:
         return Contestant(lambda: run(*inputs), self.size.seconds, None)

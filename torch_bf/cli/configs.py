@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from torch_bf.cli.options import list_items
-from torch_bf.migrations import rename_backends_in_yaml
+from torch_bf.migrations import migrate_config
 
 FORMAT_VERSION = 1
 Config = TypeVar("Config")
@@ -126,7 +126,7 @@ def _clean(path: Path) -> str:
                 f"{path} has format_version {value.value}, and this torch_bf reads {FORMAT_VERSION}"
             )
     document.value = [pair for pair in document.value if pair[0].value != "format_version"]
-    rename_backends_in_yaml(document)
+    migrate_config(document)
     return yaml.serialize(document)
 
 

@@ -17,12 +17,14 @@ def run(arguments: list[str]) -> int:
     )
     add_corpus_options(parser, "a folder, or a .wav or .flac file for one recording")
     add = parser.add_argument
-    add_enhancer_options(parser, "offline, or live with --noise online", "auto for offline, else 0")
+    add_enhancer_options(
+        parser, "offline, or live with --noise online", "auto for offline and live, else 0"
+    )
     add(
         "--noise",
         action="append",
         metavar="auto|online|FILE",
-        help="default: auto; repeat it for a file per microphone",
+        help="default: the model's, or else auto; repeat it for a file per microphone",
     )
     add(
         *("--rttm", "--supervisions", "--segments"),
@@ -43,8 +45,8 @@ def run(arguments: list[str]) -> int:
         help="longer files go in chunks of this",
     )
     options = corpus_options(parser, arguments)
-    noise = options.pop("noise") or ["auto"]
-    options = with_direction(options, causal=noise == ["online"])
+    noise = options.pop("noise") or [None]
+    options = with_direction(options, causal=noise == ["online"] or bool(options["latency_ms"]))
 
     from torch_bf.corpus.enhance import enhance_files
 

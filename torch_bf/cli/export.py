@@ -22,6 +22,8 @@ def run(arguments: list[str]) -> None:
     from torch_bf.export.hop import export
 
     enhancer, noise = chosen_for_stream(options)
+    if enhancer.reference_channel == "auto" and options.reference_channel is None:
+        enhancer.reference_channel = 0  # A graph keeps the stand-ins for dead microphones alone.
     recorded = None if isinstance(noise, str) else noise
     sizes = export(enhancer.float(), options.channels, options.output, recorded)
     print(

@@ -3,6 +3,7 @@
 import argparse
 import json
 from pathlib import Path
+from typing import Any
 
 from torch_bf.cli import configs
 
@@ -10,6 +11,7 @@ DESCRIPTION = """Train an enhancer with Lightning, for example:
   torch-bf fit --init live --pairs DIR -o runs/mine
   --init NAME|FILE     tune offline, live, tuned or a saved enhancer from where it stands
   --network MOD:CLASS  with --init, the class of your own network in that file
+  --latency-ms MS      for causal, or with --init of a causal preset
   --speech DIR         clean speech, to simulate scenes from
   --noise-folder DIR   recorded noise for those scenes
   --pairs DIR|FILE     your own mixtures and targets, or what simulate wrote
@@ -23,35 +25,36 @@ ALIASES = {
 
 
 def _pairs_rate(pairs: str) -> int:
-    from torch_bf.files.recording import Recording
-    from torch_bf.training.data import find_pairs
+    from torch_bf.training.pairs import find_pairs
 
     if not (found := find_pairs(Path(pairs))):
         raise ValueError(f"found no pairs in {pairs}")
-    return Recording(found[0].files["mixture"]).sample_rate
+    return found[0].recordings()["mixture"].sample_rate
 
 
 def _with_starting_point(arguments: list[str]) -> list[str]:
-    """``--init`` as the config ``own-pairs``, or as the enhancer of one that is named."""
+    """``--init`` as the config ``own-pairs``, or as the enhancer of one that is named.
+
+    That enhancer, like the one of ``causal``, is built for the pairs' rate.
+    """
     parser = argparse.ArgumentParser(prog="torch-bf fit", add_help=False, allow_abbrev=False)
     parser.add_argument("--init")
     parser.add_argument("--network", action="append")
     parser.add_argument("--reference-channel", type=int)
+    parser.add_argument("--latency-ms", type=float)
     parser.add_argument("--pairs", "--data.pairs", dest="pairs")
     given, rest = parser.parse_known_args(arguments)
-    if given.init is None or {"-h", "--help"} & set(arguments):
+    if (given.init is None and rest[:1] != ["causal"]) or {"-h", "--help"} & set(arguments):
         return arguments
-    start = {
-        "init": given.init,
-        "network": given.network,
-        "reference_channel": given.reference_channel,
-    }
-    start["sample_rate"] = _pairs_rate(given.pairs) if given.pairs else 16000
 
-    from torch_bf.training.start import starting_point
+    from torch_bf.training import start
 
-    starting_point(**start)  # A bad name fails here, with its own message.
-    enhancer = {"class_path": "torch_bf.training.start.starting_point", "init_args": start}
+    build: Any = start.causal_start if given.init is None else start.starting_point
+    options = {"reference_channel": given.reference_channel, "latency_ms": given.latency_ms}
+    options |= {} if given.init is None else {"init": given.init, "network": given.network}
+    options["sample_rate"] = _pairs_rate(given.pairs) if given.pairs else 16000
+    build(**options)  # A bad name fails here, with its own message.
+    enhancer = {"class_path": f"{start.__name__}.{build.__name__}", "init_args": options}
     is_named = (rest and not rest[0].startswith("-")) or any(w.startswith("--config") for w in rest)
     pairs = [f"--pairs={given.pairs}"] * bool(given.pairs)
     return [

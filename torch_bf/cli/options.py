@@ -41,6 +41,9 @@ def add_enhancer_options(parser: argparse.ArgumentParser, preset: str, reference
         metavar="off|MODULE:CLASS",
         help="run a preset without its network, or import the class of your own in a saved model",
     )
+    parser.add_argument(
+        "--latency-ms", type=float, metavar="MS", help="the most by which a stream's output lags"
+    )
     add_reference_option(parser, reference)
 
 
@@ -69,9 +72,8 @@ def chosen_for_stream(options: argparse.Namespace) -> tuple[Any, Any]:
 
     preset = with_direction(dict(vars(options)), causal=True)["preset"]
     named = (options.method, preset, options.model, options.reference_channel)
-    choice = EnhancerChoice(*named, options.network, "live", options.strength)
-    usual = choice.model.sample_rate if choice.model else 16000
-    rate, noise = usual if options.rate is None else options.rate, options.noise
+    choice = EnhancerChoice(*named, options.network, "live", options.strength, options.latency_ms)
+    rate, noise = choice.usual_rate if options.rate is None else options.rate, options.noise
     check_limits(options.channels, rate)
     if noise not in NOISE_MODES:
         noise = read_noise(Recording(Path(noise)), options.channels, rate)
@@ -148,11 +150,16 @@ def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
         help="audio files, folders, or manifests: CSV, JSON Lines, Lhotse, NeMo or Kaldi",
     )
     add("-o", "--output", required=True, help=output)
-    add("--overwrite", action="store_true", help="also replace files that torch-bf did not write")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="also replace files that are not these inputs' outputs",
+    )
     add("--join", action="store_true", help="the inputs are one recording, a file per microphone")
     add(
         "--group", metavar="REGEX", help=r"join files whose names differ only in this, as '\.CH\d+'"
     )
+    add("--separately", action="store_true", help="mono files are recordings of their own")
     add_channels_option(parser)
     add("--subtype", choices=("PCM_16", "PCM_24", "PCM_32", "FLOAT"), help="default: the input's")
     add("--device", help="cpu, cuda or cuda:N; default: cuda if there is one")

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,11 +12,10 @@ import torch
 from torch_bf.choice import EnhancerChoice
 from torch_bf.corpus import grouping, sharding
 from torch_bf.corpus.discovery import Found, discover
-from torch_bf.corpus.jobs import FileResult, Job, Outcome, identity, place
+from torch_bf.corpus.jobs import FileResult, Job, identity, place
 from torch_bf.corpus.journal import REPORT, Journal
 from torch_bf.corpus.manifests import ManifestWriter
-from torch_bf.corpus.meetings import name_stale_turns, turn_jobs, with_turns
-from torch_bf.corpus.outputs import MONO_NOTE
+from torch_bf.corpus.meetings import stale_turns, turn_jobs, with_turns
 from torch_bf.corpus.separating import Separating, written_turn_jobs
 from torch_bf.corpus.share import Destination, warn, work
 from torch_bf.corpus.worker import WorkSettings
@@ -80,26 +78,6 @@ def _name_passed_over(found: Found, journal: Journal, folder: Path) -> None:
         warn(f"Passed over {len(foreign)} recordings in the output folder, such as {foreign[0]}")
 
 
-def _with_hints(outcomes: list[Outcome], jobs: list[Job], command: str) -> list[Outcome]:
-    """Tell those who gave a file per microphone how to join them."""
-    monos = {
-        job.inputs[0]: at
-        for at, (job, found) in enumerate(zip(jobs, outcomes, strict=True))
-        if MONO_NOTE in found.result.cause and not job.turn and not (job.entry and job.entry.span)
-    }
-    told, lengths = set[str](), [(path, outcomes[at].result.seconds) for path, at in monos.items()]
-    for paths, hint in grouping.hints(lengths, command):
-        if hint not in told and len(told) < 3:
-            warn(f"Note on {paths[0]} and {len(paths) - 1} more like it: {hint}")
-            told.add(hint)
-        for at in map(monos.__getitem__, paths):
-            result = outcomes[at].result
-            outcomes[at] = outcomes[at]._replace(
-                result=result._replace(cause=f"{result.cause}; {hint}")
-            )
-    return outcomes
-
-
 def enhance_files(
     inputs: AnyPath | Sequence[AnyPath],
     output: AnyPath,
@@ -109,12 +87,14 @@ def enhance_files(
     model: AnyPath | Enhancer | None = None,
     network: str | Sequence[str] | None = None,
     strength: float | None = None,
-    noise: AnyPath | Sequence[AnyPath] = "auto",
+    latency_ms: float | None = None,
+    noise: AnyPath | Sequence[AnyPath] | None = None,
     rttm: AnyPath | None = None,
     reference_channel: int | str | None = None,
     channels: Sequence[int] | None = None,
     join: bool = False,
     group: str | None = None,
+    separately: bool = False,
     subtype: str | None = None,
     overwrite: bool = False,
     device: str | torch.device | None = None,
@@ -135,15 +115,20 @@ def enhance_files(
         network: ``"off"`` for a preset without its network, or ``"module:Class"`` for each network
             of your own in a saved model.
         strength: The share of the network's suppression to apply, from 0 to 1.
+        latency_ms: Enhance as a stream with this latency would. The default preset is then ``live``.
         noise: ``"auto"``, ``"online"``, or a recording of the noise, perhaps a file per microphone.
+            The default is what a model was trained with, or else ``"auto"``.
         rttm: Who speaks when: RTTM, Lhotse supervisions or Kaldi's ``segments``. Each turn is then
             separated from the other talkers and written to a file of its own.
         reference_channel: An index, ``"auto"`` or ``"all"``.
         channels: Those to use, counted from 0.
         join: The inputs are the microphones of one recording.
         group: A regular expression. Files whose names differ only in it are one recording.
+        separately: Mono files are recordings of their own, even if they seem to be microphones of
+            one. Without any of these three, such files fail.
         subtype: ``PCM_16``, ``PCM_24``, ``PCM_32`` or ``FLOAT``; the input's unless set.
-        overwrite: Also replace files that this program did not write. Inputs never are.
+        overwrite: Also replace files that this program did not write, or wrote from other
+            recordings. Inputs never are.
         device: CUDA if there is one, unless set.
         devices: How many processes to start, one per device.
         batch_seconds: Audio per batch of short files: 60 on the CPU, and what fits on CUDA.
@@ -155,6 +140,7 @@ def enhance_files(
             "batch_seconds and chunk_seconds must be positive, "
             f"found {batch_seconds} and {chunk_seconds}"
         )
+    is_named, noise = noise is not None, "auto" if noise is None else noise
     mode = noise if isinstance(noise, str) and noise in NOISE_MODES else "recording"
     if isinstance(preset, Meeting) and rttm is None:
         raise ValueError("the preset Meeting needs turns: give rttm, or use separate")
@@ -164,19 +150,31 @@ def enhance_files(
         "model": model,
         "noise": mode != "auto" and noise,
     }
-    unused["strength"] = strength
+    unused |= {"strength": strength, "latency_ms": latency_ms}
     unused["preset"] = preset != "offline" and preset
     if rttm is not None and (given := [f"{name} {v}" for name, v in unused.items() if v]):
         raise ValueError(f"turns have a separation of their own, and take no {given[0]}")
-    default = "live" if mode == "online" else "offline"
-    choice = EnhancerChoice(method, preset, model, reference_channel, network, default, strength)
+    default = "live" if mode == "online" or latency_ms else "offline"
+    choice = EnhancerChoice(
+        method, preset, model, reference_channel, network, default, strength, latency_ms
+    )
+    mode = mode if is_named else choice.at(choice.usual_rate).noise
     noise_files = tuple(_paths(noise) if mode == "recording" else ())
     if noise_files:
         Recording(noise_files, channels)  # Fail once, and not for every input.
     selected = None if channels is None else list(channels)
     settings = WorkSettings(choice, mode, selected, subtype, batch_seconds, chunk_seconds, meeting)
     corpus = _Corpus(
-        _paths(inputs), Path(output), join, group, rttm, overwrite, device, devices, progress
+        _paths(inputs),
+        Path(output),
+        join,
+        group,
+        separately,
+        rttm,
+        overwrite,
+        device,
+        devices,
+        progress,
     )
     return corpus.run(settings, noise_files)
 
@@ -219,6 +217,7 @@ class _Corpus:
     target: Path
     join: bool = False
     group: str | None = None
+    separately: bool = False
     rttm: AnyPath | None = None
     overwrite: bool = False
     device: str | torch.device | None = None
@@ -237,6 +236,7 @@ class _Corpus:
         whole = self.rttm is not None or settings.separating is not None
         found = discover(self.sources, self.target, self.join, self.group, positional, not whole)
         jobs = [replace(job, noise=job.noise or noise) for job in found.jobs]
+        jobs = jobs if self.separately else grouping.refusing_lone_microphones(jobs)
         named = {*self.sources, *found.named, *settings.choice.files}
         named |= {path for job in jobs for path in job.inputs + job.noise}
         if self.rttm is not None:
@@ -282,10 +282,7 @@ class _Corpus:
             outcomes, reports = sharding.run_sharded(run, jobs, device, self.devices)
         else:
             outcomes, reports = run(jobs, device, 0), True
-        command = shlex.join(
-            ["torch-bf", "enhance", *map(str, self.sources), "-o", str(self.target)]
-        )
-        outcomes = _with_hints(sorted(outcomes, key=lambda one: one.job), jobs, command)
+        outcomes = sorted(outcomes, key=lambda one: one.job)
         if reports and not to_file:
             journal = Journal(folder, 0)
             _name_passed_over(found, journal, folder)
@@ -297,7 +294,7 @@ class _Corpus:
                 finished = [
                     one for job in per_turn for one in written_turn_jobs(job, settings.meeting)
                 ]
-            name_stale_turns(jobs, journal)
+            journal.remove_own(path for path in stale_turns(jobs) if identity(path) not in read)
             ManifestWriter(
                 jobs,
                 folder,

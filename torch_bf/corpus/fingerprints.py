@@ -32,6 +32,6 @@ def released_fingerprints(choice: EnhancerChoice, rate: int) -> Iterator[str]:
     yield storage.exact_fingerprint(enhancer)
     if choice.preset is not None and enhancer.beamformer is not None:
         for exp in (_avx512_exp, np.exp):
-            other = Enhancer(curves.build(choice.preset, rate, {}, exp), rate)
+            other = Enhancer(curves.build(choice.preset, rate, {}, exp)[0], rate)
             other.reference_channel = choice.reference
             yield storage.exact_fingerprint(other)

@@ -4,12 +4,22 @@ import re
 import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from torch_bf.corpus.jobs import Job
 from torch_bf.files.limits import MOST_CHANNELS
-from torch_bf.files.recording import MICROPHONE_SLACK_SECONDS
+from torch_bf.files.recording import MICROPHONE_SLACK_SECONDS, Recording
+from torch_bf.lags import lag_of
+
+COMPARED_SECONDS = 4
+_SIDE = r"(?<![a-z])(left|right|l|r)$"
+_CHANNEL_NAME = re.compile(
+    rf"(?<![a-z])(ch|chan|channel|mic|microphone)[ ._-]?\d+\D*$|{_SIDE}", re.I
+)
+# What tells a recording's microphones apart: a side, or the name's last number.
+_MICROPHONE_NAME = re.compile(rf"\d+(?=\D*$)|{_SIDE}", re.I)
 
 
 def natural(path: Path | str) -> list[tuple[int, str]]:
@@ -111,21 +121,64 @@ def _pattern(paths: list[Path]) -> str | None:
     return pattern + f"(?={re.escape(''.join(parts[differing[0] + 1 :]))}$)" * ambiguous
 
 
-def hints(monos: list[tuple[Path, float]], command: str) -> Iterator[tuple[list[Path], str]]:
-    """For mono files and their seconds: those that look like one recording, and what to run."""
-    sets: list[list[Path]] = []
-    last = (Path(), -1.0)
-    for folder, seconds, path in sorted((path.parent, seconds, path) for path, seconds in monos):
-        if folder != last[0] or seconds - last[1] > MICROPHONE_SLACK_SECONDS:
-            sets.append([])
-            last = (folder, seconds)
-        sets[-1].append(path)
-    for alike in sets:
-        by_name = defaultdict(list)
-        for path in alike:
-            by_name[re.sub(r"\d+(?=\D*$)", "", path.stem)].append(path)
-        for paths in [alike] if len(alike) == len(monos) else by_name.values():
-            pattern = _pattern(paths)
-            if 2 <= len(paths) <= MOST_CHANNELS and (pattern or len(paths) == len(monos)):
-                option = f"--group {shlex.quote(pattern)}" if pattern else "--join"
-                yield paths, f"if these files are microphones of one array, run: {command} {option}"
+def _same_sound(first: Recording, second: Recording) -> bool:
+    """From the middle of each."""
+    middle, rate = first.frames // 2, first.sample_rate
+    start = max(0, middle - COMPARED_SECONDS * rate // 2)
+    heard = [one.part(start, start + COMPARED_SECONDS * rate).read()[0] for one in (first, second)]
+    return lag_of(heard[0], heard[1], round(MICROPHONE_SLACK_SECONDS * rate)).is_clear
+
+
+def _equally_long(paths: list[Path]) -> Iterator[list[Recording]]:
+    """Sets of mono files. A corpus of arrays is known by its first file."""
+    monos = []
+    for path in paths:
+        with suppress(OSError, ValueError):  # It fails later, with its cause.
+            monos.append(Recording(path))
+            if monos[-1].channels > 1:
+                return
+    alike = list[Recording]()
+    for one in sorted(monos, key=lambda one: (one.sample_rate, one.frames)):
+        slack = MICROPHONE_SLACK_SECONDS * one.sample_rate
+        if alike and (
+            one.sample_rate != alike[0].sample_rate or one.frames > alike[0].frames + slack
+        ):
+            yield alike
+            alike = []
+        alike.append(one)
+    yield alike
+
+
+def _lone_microphones(paths: list[Path]) -> Iterator[list[Path]]:
+    """Sets of equally long mono files whose names or sound say that they are one recording."""
+    by_name = defaultdict(list)
+    for path in paths:
+        by_name[path.parent, _MICROPHONE_NAME.sub("", path.stem, count=1), path.suffix].append(path)
+    for named in by_name.values():
+        for alike in _equally_long(named) if named[1:] else ():
+            own = [recording.paths[0] for recording in alike]
+            if 2 <= len(own) <= MOST_CHANNELS:
+                with suppress(OSError, ValueError):
+                    is_named = all(_CHANNEL_NAME.search(path.stem) for path in own)
+                    if is_named or _same_sound(alike[0], alike[1]):
+                        yield sorted(own, key=natural)
+
+
+def refusing_lone_microphones(jobs: list[Job]) -> list[Job]:
+    """Such files could also be versions of one recording, so the user must say which."""
+    lone = [job.inputs[0] for job in jobs if len(job.inputs) == 1 and not job.problem]
+    problems = {}
+    for paths in _lone_microphones([*dict.fromkeys(lone)]):
+        pattern = _pattern(paths)
+        option = f"--group {shlex.quote(pattern)}" if pattern else "--join"
+        problem = (
+            f"{paths[0]} and {len(paths) - 1} more seem to be the microphones of one recording: "
+            f"add {option} to join them, or --separately if each is a recording"
+        )
+        problems |= dict.fromkeys(paths, problem)
+    return [
+        replace(job, problem=problems[job.inputs[0]])
+        if job.inputs[0] in problems and not job.inputs[1:]
+        else job
+        for job in jobs
+    ]

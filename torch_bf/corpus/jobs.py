@@ -41,7 +41,7 @@ class FileResult(NamedTuple):
         status: ``done``, ``skipped`` or ``failed``.
         cause: Why it failed, or any warnings.
         seconds: The length of the audio.
-        clipped: How many samples were clipped.
+        clipped: How many samples were clipped. It is 0, unless an earlier release wrote the file.
     """
 
     input: str

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import hashlib
 import json
-import zlib
+import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -16,22 +16,15 @@ from typing import Any
 
 from torch_bf.corpus.jobs import Job, Outcome, outcome
 from torch_bf.files.manifest import read_table
+from torch_bf.files.ownership import HOME, checksum
 from torch_bf.files.writing import naming
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # It adds each output's source to version 2.
 REPORT = "torch-bf-report.csv"
 
 
 def _hashed(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
-
-
-def _checksum(path: Path) -> int:
-    total = 0
-    with path.open("rb") as file:
-        while chunk := file.read(2**20):
-            total = zlib.crc32(chunk, total)
-    return total
 
 
 def _facts(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
@@ -47,16 +40,16 @@ class Journal:
     """An entry holds while the settings, the inputs and the output itself stay as they were."""
 
     def __init__(self, folder: Path, rank: int) -> None:
-        self._folder, self._path = folder, folder / ".torch-bf" / f"finished-{rank}.jsonl"
+        self._folder, self._path = folder, folder / HOME / f"finished-{rank}.jsonl"
         self._entries: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self._version_1: dict[str, tuple[str, float, int]] = {}
-        self._contents = functools.cache(lambda stamp: _checksum(stamp[0]))
+        self._contents = functools.cache(lambda stamp: checksum(stamp[0]))
         for path in self._path.parent.glob("finished-*.jsonl"):
             for line in path.read_bytes().splitlines():
                 # A kill can tear a line.
                 with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
                     entry = json.loads(line)
-                    if entry["format_version"] == FORMAT_VERSION:
+                    if entry["format_version"] in (2, FORMAT_VERSION):
                         self._entries[entry["output"]].append(entry)
                     elif entry["format_version"] == 1:
                         result = entry["cause"], entry["seconds"], entry["clipped"]
@@ -87,7 +80,7 @@ class Journal:
                     and all(
                         self.wrote(self._folder / name, time=True) for name in entry.get("with", ())
                     )
-                    and (entry["time"] == time or entry["checksum"] == _checksum(job.output))
+                    and (entry["time"] == time or entry["checksum"] == checksum(job.output))
                     and (
                         entry["stamps"] == _hashed([stamp[1:] for stamp in stamps])
                         or entry["contents"] == [*map(self._contents, stamps)]
@@ -120,7 +113,31 @@ class Journal:
         alike = [entry for entry in entries if entry.get("size") == status.st_size]
         if time and status.st_mtime_ns in [entry.get("time") for entry in alike]:
             return True
-        return bool(alike) and _checksum(path) in [entry.get("checksum") for entry in alike]
+        return bool(alike) and checksum(path) in [entry.get("checksum") for entry in alike]
+
+    def remove_own(self, paths: Iterable[Path]) -> None:
+        """Of an earlier run's outputs, those that nobody has changed since."""
+        for path in paths:
+            if path.is_file() and self.wrote(path):
+                path.unlink()
+
+    def _source(self, job: Job) -> list[str]:
+        """The input's place from the output folder, and from the root: either may have moved."""
+        place = os.path.realpath(job.inputs[0])
+        with contextlib.suppress(ValueError):  # It is on another drive.
+            return [os.path.relpath(place, os.path.realpath(self._folder)), place]
+        return [place]
+
+    def other_source(self, job: Job) -> str | None:
+        """The recording that the job's output was made from, if that is not the job's own."""
+        entries, present = self._entries.get(self._name(job.output), []), checksum(job.output)
+        made = [e for e in entries if "contents" in e and e.get("checksum") == present]
+        if not made or any(set(e.get("source", ())) & set(self._source(job)) for e in made):
+            return None
+        first = self._contents(_stamps(job)[0])
+        if any(entry["contents"][0] == first for entry in made):
+            return None
+        return made[-1].get("source", ["another recording"])[-1]
 
     def wrote_in_version_1(self, job: Job, settings: Callable[[], Iterable[str]]) -> bool:
         """Its lines name no output, so its report must, or else ``settings`` give its key."""
@@ -144,12 +161,13 @@ class Journal:
         """
         [(_, size, time)] = _facts([partial])
         entry: dict[str, Any] = {"format_version": FORMAT_VERSION, "output": self._name(output)}
-        entry.update(size=size, time=time, checksum=_checksum(partial), key=None)
+        entry.update(size=size, time=time, checksum=checksum(partial), key=None)
         if done is not None:
             job, entry["key"], found = done
             stamps = _stamps(job)
             entry["stamps"] = _hashed([stamp[1:] for stamp in stamps])
             entry["contents"] = [*map(self._contents, stamps)]
+            entry["source"] = self._source(job)
             entry["result"] = [*found.result[3:], found.reference]
         if names := [*map(self._name, others)]:
             entry["with"] = names

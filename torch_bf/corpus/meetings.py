@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torch_bf.corpus import memory
 from torch_bf.corpus.jobs import Job, Outcome, failure
-from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.outputs import Observations, Task, Writer
 from torch_bf.corpus.transfers import prefetched
 from torch_bf.files.entries import Span
@@ -143,20 +142,11 @@ def turn_jobs(
     return jobs
 
 
-def name_stale_turns(jobs: list[Job], journal: Journal) -> None:
-    """Files that we wrote for turns which a meeting no longer has."""
+def stale_turns(jobs: list[Job]) -> list[Path]:
+    """Files in the meetings' folders that are none of their turns."""
     outputs = {job.output for job in jobs if job.turn is not None}
-    for folder in sorted({output.parent for output in outputs}):
-        if stale := [
-            p.name for p in sorted(folder.glob("*.wav")) if p not in outputs and journal.lists(p)
-        ]:
-            more = f" and {len(stale) - 10} more" * (len(stale) > 10)
-            logger.warning(
-                "%s also holds turns of an earlier run, which the manifest no longer lists: %s%s",
-                folder,
-                ", ".join(stale[:10]),
-                more,
-            )
+    folders = {output.parent for output in outputs}
+    return [path for folder in folders for path in folder.glob("*.wav") if path not in outputs]
 
 
 def turn_of(recording: Recording, turn: Turn) -> Recording:

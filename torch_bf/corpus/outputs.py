@@ -1,5 +1,6 @@
 """Write a job's output, with the notes that its user should see."""
 
+import math
 import statistics
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -62,8 +63,11 @@ class Observations:
         yield from dict.fromkeys(self.remarks)
         if self.not_finite:
             yield f"{self.not_finite} samples were not finite and counted as zeros"
+        if own := [str(channel) for channel, fault in enumerate(self.faults) if fault[2]]:
+            yield f"each talker was taken from the nearest of channels {', '.join(own)}"
+            return
         for channel, lost in enumerate(self.left_out):
-            late, distance = self.faults[channel] if self.faults else (0, 0)
+            late, distance = self.faults[channel][:2] if self.faults else (0, 0)
             if late:
                 side = "late" if late > 0 else "early"
                 yield f"channel {channel} was {abs(late) / self.rate:.3f} s {side}, and was aligned"
@@ -115,17 +119,17 @@ class Writer:
                 yield block
                 self.progress(block.shape[1] / rate)
 
-        def conclude(partial: Path, clipped: int) -> None:
+        def conclude(partial: Path, gain: float) -> None:
             notes = [*job.notes, *recording.notes, *[MONO_NOTE] * (recording.channels == 1)]
             notes += seen.notes(seconds)
             if (held := held_subtype(job.output, subtype)) != subtype:
                 notes.append(f"FLAC cannot hold {subtype}, so it was written as {held}")
-            if clipped:
+            if gain < 1:
                 notes.append(
-                    f"{clipped} samples were clipped; subtype FLOAT in a WAV file keeps them"
+                    f"it was turned down by {-20 * math.log10(gain):.2g} dB, to fit {held}"
                 )
             reference = "all" if seen.reference is None else str(seen.reference)
-            results.append(outcome(job, "done", "; ".join(notes), seconds, clipped, reference))
+            results.append(outcome(job, "done", "; ".join(notes), seconds, reference=reference))
             if self._journal is not None:
                 self._journal.record(partial, job.output, (job, key, results[0]))
 

@@ -133,14 +133,14 @@ class SeparationWorker:
             )
             write_bytes(rttm, text, lambda partial: self._journal.record(partial, rttm))
             files.append(rttm)
-        for path in sorted(job.output.with_suffix("").glob("*.wav")):
-            if path not in files and self._journal.wrote(path):
-                seen.remarks.append(f"{path} is from an earlier run, and not one of this run's")
-        clipped, seconds = sum(one.result.clipped for one in results), samples / rate
-        notes = [*job.notes, *recording.notes, *seen.notes(seconds)]
-        notes += [f"{clipped} samples were clipped; subtype FLOAT keeps them"] * (clipped > 0)
+        earlier = [job.output.with_suffix(".json"), *job.output.with_suffix("").glob("*.wav")]
+        self._journal.remove_own(
+            path for path in earlier if path not in files and identity(path) not in self._job.read
+        )
+        seconds = samples / rate
+        notes = "; ".join([*job.notes, *recording.notes, *seen.notes(seconds)])
         done = outcome(
-            job, "done", "; ".join(notes), seconds, clipped, results[0].reference if results else ""
+            job, "done", notes, seconds, reference=results[0].reference if results else ""
         )
         picture = timeline.picture(job.name, shown, seconds)
         write_bytes(

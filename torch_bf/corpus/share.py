@@ -79,7 +79,8 @@ class _Planner:
                 )
         else:
             models = [storage.fingerprint(choice.at(rate))]
-            models += released_fingerprints(choice, rate) if self._journal else ()
+            if self._journal and not storage.own_arguments(choice.at(rate)):
+                models += released_fingerprints(choice, rate)
         shared = settings.noise_mode, settings.channels, settings.subtype
         return [str((model, *shared)) for model in dict.fromkeys(models)]
 
@@ -118,6 +119,12 @@ class _Planner:
         refusal = self._to.refusal(job.output, journal)
         if refusal and not journal.wrote_in_version_1(job, released):
             raise ValueError(refusal)
+        replaces = job.output.is_file() and not self._to.overwrite
+        if replaces and (source := journal.other_source(job)):
+            raise ValueError(
+                f"{job.output} was made from {source}: name another folder, or replace it with "
+                "--overwrite"
+            )
         return Task(job, recording, key)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch_bf import metrics
 from torch_bf.enhancer import Enhancer
 from torch_bf.evaluation import figures
+from torch_bf.files.ownership import claimed
 from torch_bf.files.writing import write_audio
 from torch_bf.simulation import rooms, scenes
 
@@ -33,10 +34,11 @@ def run_demo(folder: Path, preset: str) -> str:
         before, after = signals["mixture"].numpy(), enhancer(signals["mixture"])[None].numpy()
     meeting = scenes.make_scene(MEETING, 0, room).mix(MEETING_RMNR)["mixture"]
     files = {"array": before, "before": before[:1], "after": after[:1], "meeting": meeting}
-    for name, audio in files.items():
-        write_audio(folder / f"{name}.wav", [audio], rate, audio.shape, "PCM_16")
     panels = {"Before: one microphone": before[0], f"After: the {preset} preset": after[0]}
-    figures.spectrograms(panels, rate).savefig(folder / "spectrograms.png")
+    with claimed(folder, "demo", [*(f"{name}.wav" for name in files), "spectrograms.png"]):
+        for name, audio in files.items():
+            write_audio(folder / f"{name}.wav", [audio], rate, audio.shape, "PCM_16")
+        figures.spectrograms(panels, rate).savefig(folder / "spectrograms.png")
     first, second = (
         float(metrics.si_sdr(torch.from_numpy(audio[0]), signals["desired"][0]))
         for audio in (before, after)

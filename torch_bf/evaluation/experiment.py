@@ -17,6 +17,7 @@ from tqdm import tqdm
 from torch_bf.evaluation import methods, report, scores, tables, turns
 from torch_bf.evaluation.examples import Example, write_examples
 from torch_bf.files import manifest
+from torch_bf.files.ownership import claimed
 from torch_bf.simulation import scene_sets
 from torch_bf.simulation.scenes import SceneConfig
 
@@ -29,6 +30,7 @@ PAPER_METHODS = (
     "mod-pmwf:noise=online",
     "souden-mvdr",
 )
+RESULTS = ("results.csv", "summary.md", "report.html", "examples/[0-9]*.wav", "examples/index.json")
 EXAMPLE_SCENES = 2
 
 
@@ -157,15 +159,15 @@ def run(studies: dict[str, Study], folder: Path, jobs: int | None = None) -> str
     if not tasks:
         raise ValueError("there is no study to run")
     jobs = min(len(tasks), jobs or min(8, os.cpu_count() or 1))
-    folder.mkdir(parents=True, exist_ok=True)
-    for new_rows, new_examples in tqdm(
-        _results(tasks, jobs), total=len(tasks), unit="scene", mininterval=1
-    ):
-        rows += new_rows
-        examples += new_examples
-    manifest.write_table(folder / "results.csv", rows)
-    write_examples(folder, examples)
-    summary = "\n".join(table.markdown() for table in tables.summarise(rows))
-    (folder / "summary.md").write_text(summary, encoding="utf-8")
-    (folder / "report.html").write_text(report.render(rows, examples), encoding="utf-8")
+    with claimed(folder, "evaluate", RESULTS):
+        for new_rows, new_examples in tqdm(
+            _results(tasks, jobs), total=len(tasks), unit="scene", mininterval=1
+        ):
+            rows += new_rows
+            examples += new_examples
+        manifest.write_table(folder / "results.csv", rows)
+        write_examples(folder, examples)
+        summary = "\n".join(table.markdown() for table in tables.summarise(rows))
+        (folder / "summary.md").write_text(summary, encoding="utf-8")
+        (folder / "report.html").write_text(report.render(rows, examples), encoding="utf-8")
     return summary

@@ -9,12 +9,14 @@ import onnx
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree
+from torch.utils._pytree import tree_map_only
 
 from torch_bf.enhancer import Enhancer
 from torch_bf.export.graph import GraphBuilder
 from torch_bf.export.recursions import one_frame
 from torch_bf.files.atomic import atomic_path
 from torch_bf.modules import checks
+from torch_bf.modules.calls import from_logits
 from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.ops.recursion import EXACT
@@ -24,8 +26,8 @@ from torch_bf.pipeline.stft import STFT
 from torch_bf.stages import voice_guard
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dry_mix import CausalDryMix
-from torch_bf.stages.microphones import StandIn, stand_ins
 from torch_bf.stages.post_filter import PostFilter, restored_share
+from torch_bf.stages.stand_in import StandIn, stand_ins
 
 FORMAT_VERSION = 1
 MOST_CHANNELS = 16
@@ -45,11 +47,13 @@ def _analyse(graph: GraphBuilder, stft: STFT, channels: int) -> str:
 
 def _synthesise(graph: GraphBuilder, stft: STFT, y: str, channels: int) -> str:
     window, units = stft.windows(torch.zeros(0, dtype=torch.float64))[1].numpy(), np.eye(stft.bins)
-    transform = np.fft.irfft(np.vstack([units, 1j * units]), stft.window) * window
+    transform = (
+        np.fft.irfft(np.vstack([units, 1j * units]), stft.window)[:, -len(window) :] * window
+    )
     frame = graph("MatMul", graph("Reshape", y, [channels, -1]), transform)
-    tail, keep = graph.state(torch.zeros(channels, stft.overlap))
+    tail, keep = graph.state(torch.zeros(channels, stft.delay))
     total = graph("Add", frame, graph("Pad", tail, [0, 0, 0, stft.hop]))
-    keep(graph.part(total, 1, stft.hop, stft.window))
+    keep(graph.part(total, 1, stft.hop, stft.latency))
     return graph.part(total, 1, 0, stft.hop)
 
 
@@ -115,6 +119,7 @@ def _beamform(graph: GraphBuilder, stage: Beamforming, x: str, like: Tensor, cal
 
     def step(state: Any, frame: Tensor) -> tuple[list[Tensor], Any]:
         found, state = estimator(_spectrogram(frame[None]), state)  # type: ignore[misc]
+        found = from_logits(found)
         if given := [name for name in found if name.endswith("_scm")]:
             raise TypeError(f"it gives {given[0]}, and only masks and settings can change")
         planes = [torch.as_tensor(plane).expand(1, *like.shape[1:]) for plane in found.values()]
@@ -122,7 +127,7 @@ def _beamform(graph: GraphBuilder, stage: Beamforming, x: str, like: Tensor, cal
 
     if estimator is not None:
         rows = _stepped(graph, estimator, step, [torch.randn(len(like), 2, like.shape[1])], [x])
-        names = estimator(like[None], None)[0]
+        names = from_logits(estimator(like[None], None)[0])
         arguments = {name: torch.zeros(like.shape[1:]) for name in names}
         changing = dict(zip(names, rows, strict=True))
     for recursion in stage.beamformer.bind(
@@ -150,7 +155,8 @@ def _post_filter(
     network = stage.network
 
     def step(states: Any, y: Tensor, mixture: Tensor, whole: Tensor) -> tuple[list[Tensor], Any]:
-        (state, guard), removed = states or (None, None), mixture - y
+        states = list(states or [None] * stage.interleaved)
+        (state, guard), removed = states[0] or (None, None), mixture - y
         if type(network) is PostFilterNetwork:
             gains, state = network.gains(y.mT[:, None], removed.mT[:, None], state)
             found = y * gains[0] + removed * gains[1]
@@ -160,7 +166,11 @@ def _post_filter(
         sizes = torch.stack([y, removed, found]).norm(dim=2, keepdim=True)[:, None]
         phases = _phase_differences(whole) if stage.guards_voices else None
         share, guard = restored_share(sizes, stage.strength, phases, guard, True)
-        return [found + y * share[0]], (state, guard)
+        # A graph's states exist from the start, so those still to come get their shape here.
+        later = [
+            one or tree_map_only(Tensor, torch.zeros_like, (state, guard)) for one in states[1:]
+        ]
+        return [found + y * share[0]], [*later, (state, guard)]
 
     return _stepped(graph, network, step, examples, frames)[0]
 
@@ -227,7 +237,7 @@ def export(
     output = _synthesise(graph, stft, at_reference(x, count), outputs)
     model = graph.model([channels, stft.hop], output, [channels, stft.hop][reference is not None :])
     sizes = {"format_version": FORMAT_VERSION, "sample_rate": enhancer.sample_rate}
-    sizes |= {"channels": channels, "hop": stft.hop, "delay": stft.overlap}
+    sizes |= {"channels": channels, "hop": stft.hop, "delay": stft.delay}
     sizes["state_size"] = graph.state_size
     onnx.helper.set_model_props(model, {name: str(size) for name, size in sizes.items()})
     onnx.checker.check_model(model)

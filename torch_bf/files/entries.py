@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from torch_bf.files.text import number, numbered_lines, read_text, suffix_of
 
 NEMO_COLUMNS = ("audio_filepath", "input_filepath", "noisy_filepath")
 PATH_COLUMNS = ("path", "input", "mixture", "audio", "wav", "file", *NEMO_COLUMNS)
+TARGET_COLUMNS = ("target", "desired", "clean", "target_filepath", "clean_filepath")
 START_COLUMNS = ("offset", "start", "start_time", "begin")
 END_COLUMNS = ("stop", "end", "end_time")
 # A segment may end this far past its recording, as rounded times do.
@@ -126,8 +127,9 @@ def _paths(row: manifest.Row, column: str, table: Path) -> tuple[Path, ...]:
 
 def selector_of(column: str) -> tuple[str, ...]:
     """NeMo's names for the channels to take from the file in a column."""
-    stems = (column.strip().lower().removesuffix("_filepath"), "input")
-    return (*(f"{stem}_channel_selector" for stem in stems), "channel_selector")
+    own = f"{column.strip().lower().removesuffix('_filepath')}_channel_selector"
+    is_target = column.strip().lower() in TARGET_COLUMNS
+    return (own,) if is_target else (own, "input_channel_selector", "channel_selector")
 
 
 def _selected(record: dict[str, Any], column: str) -> tuple[int, ...] | None:
@@ -143,11 +145,11 @@ def _selected(record: dict[str, Any], column: str) -> tuple[int, ...] | None:
     return tuple(channels)
 
 
-def _plain_entry(row: manifest.Row, table: Path) -> Entry:
-    column = next((name for name in PATH_COLUMNS if name in row.cells), None)
+def _plain_entry(row: manifest.Row, table: Path, columns: Sequence[str]) -> Entry:
+    column = next((name for name in columns if name in row.cells), None)
     if column is None:
-        raise ValueError(f"no path among {sorted(row.cells)[:50]}")
-    kind = "nemo" if row.record is not None and column in NEMO_COLUMNS else "table"
+        raise ValueError(f"no {columns[0]} among {sorted(row.cells)[:50]}")
+    kind = "nemo" if row.record is not None and column.endswith("_filepath") else "table"
     cells, channels = row.cells, None
     if kind == "nemo":  # NeMo cuts by offset alone, and takes a duration of 0 for all the rest.
         cells = {name: cells[name] for name in ("offset", "duration") if name in cells}
@@ -195,11 +197,11 @@ def _lhotse_entry(row: manifest.Row, table: Path) -> Entry:
     return Entry(kind, row.line, str(record["id"]), paths, (), span, channels, record=record)
 
 
-def _entry(row: manifest.Row, table: Path) -> Entry:
+def _entry(row: manifest.Row, table: Path, columns: Sequence[str]) -> Entry:
     record = row.record or {}
     lhotse = isinstance(record.get("sources"), list) or str(record.get("type")).endswith("Cut")
     try:
-        return (_lhotse_entry if lhotse else _plain_entry)(row, table)
+        return _lhotse_entry(row, table) if lhotse else _plain_entry(row, table, columns)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         cause = (
             error if isinstance(error, ValueError) else f"it is not as Lhotse writes it ({error!r})"
@@ -233,10 +235,17 @@ def _strings(value: Any) -> Iterator[str]:
             yield from _strings(part)
 
 
-def read_entries(table: Path, segments: bool = True) -> tuple[list[Entry], set[Path]]:
-    """The rows, and every audio file that any cell names. ``segments`` applies Kaldi's file."""
-    rows = manifest.read_table(table, PATH_COLUMNS)
-    entries = [_entry(row, table) for row in rows]
+def read_entries(
+    table: Path, segments: bool = True, columns: Sequence[str] = PATH_COLUMNS
+) -> tuple[list[Entry], set[Path]]:
+    """The rows, and every audio file that any cell names. ``segments`` applies Kaldi's file.
+
+    A row's audio is in the first of ``columns`` that it has.
+    """
+    rows = manifest.read_table(table, columns, bad := manifest.BadLines())
+    entries = [_entry(row, table, columns) for row in rows]
+    entries += [Entry("table", line, problem=problem) for line, problem in bad.items()]
+    entries.sort(key=lambda entry: entry.line)
     texts = {text.strip() for row in rows for text in _strings(row.record or row.cells)}
     named = {locate(t, table) for t in texts if t.lower().endswith(SUFFIXES) and t[0] != "|"}
     beside = table.with_name("segments")

@@ -29,6 +29,9 @@ class Row(NamedTuple):
     record: Any = None
 
 
+BadLines = dict[int, str]  # What is wrong with each.
+
+
 def is_manifest(path: Path) -> bool:
     return suffix_of(path) in SUFFIXES
 
@@ -79,7 +82,7 @@ def _unescaped(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
 
 
-def _csv_rows(path: Path, text: str, key_columns: Sequence[str]) -> list[Row]:
+def _csv_rows(path: Path, text: str, key_columns: Sequence[str], bad: BadLines) -> list[Row]:
     """The header is the first row that names a key column, under the delimiter that shows it."""
     lines = text.split("\n")
     for delimiter in ",;\t|":
@@ -93,22 +96,27 @@ def _csv_rows(path: Path, text: str, key_columns: Sequence[str]) -> list[Row]:
             rows = []
             for line, cells in records:
                 if any(cells[len(header) :]):
-                    raise ValueError(
+                    bad[line] = (
                         f"{path}, line {line}: {len(cells)} cells under {len(header)} columns; "
                         f"quote a value that holds {delimiter!r}"
                     )
-                if cells != record:  # Joining files repeats the header.
+                elif cells != record:  # Joining files repeats the header.
                     rows.append(Row(line, _cells(zip(header, cells, strict=False))))
             return rows
     found = text.strip().partition("\n")[0][:200]
     raise ValueError(f"{path} needs a column named {' or '.join(key_columns)}, found {found!r}")
 
 
-def _json_rows(path: Path, text: str) -> list[Row]:
+def _json_rows(path: Path, text: str, bad: BadLines) -> list[Row]:
     """An object per line, a list of objects, or objects under their ids as SpeechBrain has them."""
-    lines = numbered_lines(text)
-    if not lines or (lines[0][1].startswith("{") and lines[0][1].endswith("}")):
-        records = [(number, parse_json(line, f"{path}, line {number}")) for number, line in lines]
+    lines, records = numbered_lines(text), []
+    is_object = [line.startswith("{") and line.endswith("}") for _, line in lines[:2]]
+    if not lines or is_object[0] or (any(is_object) and lines[0][1] not in ("{", "[")):
+        for number, line in lines:
+            try:
+                records.append((number, parse_json(line, f"{path}, line {number}")))
+            except ValueError as error:
+                bad[number] = str(error)
     else:
         whole = parse_json(text, f"{path}, line {lines[0][0]}")
         records = list(enumerate(whole if isinstance(whole, list) else [whole], 1))
@@ -117,22 +125,27 @@ def _json_rows(path: Path, text: str) -> list[Row]:
         records = [(n, {"id": key, **value}) for n, (key, value) in enumerate(only.items(), 1)]
     for number, record in records:
         if not isinstance(record, dict):
-            raise ValueError(
+            bad[number] = (
                 f"{path}, line {number}: expected a JSON object, found {str(record)[:80]!r}"
             )
-    return [Row(number, _cells(record.items()), record) for number, record in records]
+    return [Row(n, _cells(record.items()), record) for n, record in records if n not in bad]
 
 
-def read_table(path: Path, key_columns: Sequence[str]) -> list[Row]:
-    """The rows that are not blank, with lower-case column names and without empty cells."""
-    text = read_text(path)
+def read_table(path: Path, key_columns: Sequence[str], bad: BadLines | None = None) -> list[Row]:
+    """The rows that are not blank, with lower-case column names and without empty cells.
+
+    A line that cannot be read raises, unless ``bad`` is there to receive it and others can be.
+    """
+    text, unread = read_text(path), BadLines() if bad is None else bad
     if suffix_of(path) == ".scp":
         names, lines = ("id", key_columns[0]), numbered_lines(text)
         rows = [Row(n, _cells(zip(names, line.split(None, 1), strict=False))) for n, line in lines]
     elif suffix_of(path) in JSON_SUFFIXES:
-        rows = _json_rows(path, text)
+        rows = _json_rows(path, text, unread)
     else:
-        rows = _csv_rows(path, text, key_columns)
+        rows = _csv_rows(path, text, key_columns, unread)
+    if unread and (bad is None or not rows):
+        raise ValueError(unread[min(unread)])
     for row in rows:
         version = row.cells.get("format_version", str(FORMAT_VERSION))
         if version.replace(",", ".").removesuffix(".00").removesuffix(".0") != str(FORMAT_VERSION):

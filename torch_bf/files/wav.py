@@ -8,7 +8,7 @@ from torch_bf.files.limits import check_limits
 
 PCM, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
 # Programs that write to a pipe cannot go back to fill in the length, and leave 0 or a huge one.
-_PLACEHOLDER_FROM = 0x7FFF0000
+PLACEHOLDER_FROM = 0x7FFF0000
 _PADDING_PROBE_BYTES = 2**16
 _LEAST_STALE_BYTES = 512
 
@@ -79,7 +79,7 @@ def inspect(file: BinaryIO) -> WavData | None:
     if len(header) < 8 or len(chunks.get(b"fmt ", b"")) < 16:
         raise ValueError(f"its WAV header is incomplete ({size} bytes in all)")
     available, samples = size - offset, file.read(_PADDING_PROBE_BYTES)
-    unknown = length >= _PLACEHOLDER_FROM and (length > available or length == 0xFFFFFFFF)
+    unknown = length >= PLACEHOLDER_FROM and (length > available or length == 0xFFFFFFFF)
     if head[:4] == b"RF64" and len(chunks.get(b"ds64", b"")) >= 16:
         length, unknown = struct.unpack("<Q", chunks[b"ds64"][8:16])[0], False
     unknown = unknown or (

@@ -16,6 +16,7 @@ from torch_bf.modules.binding import (
     resume,
     suspend,
 )
+from torch_bf.modules.calls import from_logits
 from torch_bf.modules.settings import Configurable, Value, per_point
 from torch_bf.ops.recursion import ALL_CHANNELS, Options
 
@@ -58,6 +59,7 @@ class Beamformer(Configurable):
         lengths: Frames per item of a padded batch. The output is zero in the padding.
         reference_channel: In place of the module's: an index, or integers over the leading axes.
         any setting: A scalar, or a tensor that broadcasts to ``(..., freq, time)``.
+        beta_logit, alpha_logit and so on: A forgetting factor's logit, which suits bfloat16.
 
     The input passes through where an SCM is singular. A point that is not finite counts as silence.
     """
@@ -92,7 +94,7 @@ class Beamformer(Configurable):
 
         The state is one real tensor; ``state.detach()`` truncates backpropagation.
         """
-        y, state = self._run(x, state, **arguments)
+        y, state = self._run(x, state, **from_logits(arguments))
         return y.squeeze(-3) if self._selects(arguments) else y, state
 
     def weights(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
@@ -165,7 +167,7 @@ class Beamformer(Configurable):
         checks.check_spectrogram("x", x)
         checks.check_apply_to(apply_to, x)
         if lengths is not None:
-            lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
+            lengths = checks.check_frames(lengths, x)
         arguments["reference_channel"] = reference_channel
         bound = self.bind(x, apply_to, lengths, unit_vectors, **arguments)
         leading = bound.leading

@@ -1,7 +1,6 @@
 """A recursion bound to its settings and constants, ready for any number of chunks."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from torch_bf.ops import dispatch
 from torch_bf.ops.packing import pack, total_size
 from torch_bf.ops.recursion import Options
 from torch_bf.ops.recursions import RECURSIONS
+from torch_bf.padding import check_item_axes
 
 
 def flatten_batch(tensor: Tensor, leading: tuple[int, ...], axes: int) -> Tensor:
@@ -52,36 +52,14 @@ def leading_axes(
     x: Tensor, planes: dict[str, Tensor], others: dict[str, Any], lengths: Tensor | None
 ) -> tuple[int, ...]:
     """The batch shape of a call. ``planes`` end in two axes of their own, ``others`` in three."""
-    shapes = {"x": tuple(x.shape[:-3])}
-    for name, plane in planes.items():
-        if x.ndim > 3 and plane.shape[:-2] == (*x.shape[:-3], 1) and checks.is_eager():
-            warnings.warn(
-                f"{name} has shape {tuple(plane.shape)}, and its axis of size 1 is read as a batch "
-                f"axis, so every {name} is paired with every item of x, {tuple(x.shape)}. It takes "
-                f"no channel axis: pass {name}.squeeze(-3).",
-                stacklevel=2,
-            )
-    outer = {n: p.shape[:-2] for n, p in planes.items()}
-    outer |= {n: o.shape[:-3] for n, o in others.items() if o is not None and n != "apply_to"}
-    for name, shape in outer.items():
-        is_per_talker = (
-            x.ndim > 3 and shape[:-1] == x.shape[:-3] and 1 not in (shape[-1], x.shape[-4])
-        )
-        if is_per_talker and checks.is_eager():
-            hint = (
-                f"{name} has the leading axes {tuple(shape)}, and x {tuple(x.shape[:-3])}. They "
-                "are "
-                "matched from the right, so an axis of talkers would take other items' audio. For "
-                "(batch, talker, ...), pass x.unsqueeze(-4); for (talker, batch, ...), x[None]."
-            )
-            if shape[-1] != x.shape[-4]:
-                raise ValueError(f"the leading axes must broadcast: {hint}")
-            warnings.warn(hint, stacklevel=2)
-    shapes.update({name: tuple(plane.shape[:-2]) for name, plane in planes.items()})
-    shapes.update({n: tuple(other.shape[:-3]) for n, other in others.items() if other is not None})
+    shapes = {name: tuple(plane.shape[:-2]) for name, plane in planes.items()}
+    shapes |= {n: tuple(other.shape[:-3]) for n, other in others.items() if other is not None}
+    for name, shape in shapes.items():
+        if name != "apply_to":
+            check_item_axes(name, shape, tuple(x.shape[:-3]))
     if lengths is not None:
         shapes["lengths"] = tuple(lengths.shape)
-    return checks.broadcast_leading(shapes)
+    return checks.broadcast_leading({"x": tuple(x.shape[:-3]), **shapes})
 
 
 class BoundRecursion:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops.transforms import is_transformed
+from torch_bf.padding import per_item
 
 MOST_CHANNELS = 128
 
@@ -131,6 +132,11 @@ def check_lengths(lengths: Any, most: int, unit: str, device: torch.device) -> T
     if is_readable(lengths) and ((lengths < 0) | (lengths > most)).any():
         raise ValueError(f"lengths must lie between 0 and {most} {unit}, found {lengths.tolist()}")
     return lengths.to(device, torch.int64, non_blocking=device.type == "cuda")
+
+
+def check_frames(lengths: Any, x: Tensor) -> Tensor:
+    """The lengths of a spectrogram's items."""
+    return per_item(check_lengths(lengths, x.shape[-1], "frames", x.device), x.shape[:-3])
 
 
 def broadcast_leading(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -239,6 +239,11 @@ class OnlineWPE(Predictor):
     def config(self) -> dict[str, Any]:
         return {**super().config(), "interval": self.interval}
 
+    def state_rows(self, channels: int) -> int:
+        """@private The size of the state's axis before frequency."""
+        unknowns, reach = self.taps * channels, self.taps + self.delay - 1
+        return 2 * (channels * reach + unknowns * (unknowns + 2 * channels)) + 1
+
     def forward(
         self,
         x: Tensor,

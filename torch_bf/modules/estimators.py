@@ -28,7 +28,7 @@ def _flatten_call(
     x: Tensor, settings: dict[str, Tensor], lengths: Any
 ) -> tuple[tuple[int, ...], Tensor, Tensor | None]:
     if lengths is not None:
-        lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
+        lengths = checks.check_frames(lengths, x)
     leading = leading_axes(x, settings, {}, lengths)
     flat_lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
     return leading, flatten_signal(x, leading), flat_lengths

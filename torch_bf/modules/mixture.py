@@ -14,7 +14,7 @@ from torch_bf.modules.base import LOADING, Beamformer
 from torch_bf.modules.binding import BoundRecursion
 from torch_bf.modules.calls import checked, given, like, streaming_like
 from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
-from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for
+from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for, bind_fixed, gev_filter
 from torch_bf.modules.settings import Lengths, PerPoint, Value
 from torch_bf.ops.recursion import EXACT, MASKED, Options
 
@@ -85,6 +85,7 @@ class ModPMWF(NoiseBasedBeamformer):
 class GEVMVDR(NoiseBasedBeamformer):
     """GEV-MVDR, which is MaxSNR: ``W = u uᴴΦv / tr(u uᴴΦv)`` with ``u = MaxEig(Φv⁻¹Φx)``.
 
+    With ``speech_scm`` and ``noise_scm`` on the call, the filter is fixed, and u exact.
     With ``speech_mask`` on the call, Φx follows only the masked input, and the noise mask defaults
     to its complement.
 
@@ -97,7 +98,9 @@ class GEVMVDR(NoiseBasedBeamformer):
     """
 
     _recursion = "gev_mvdr"
+    _scm_arguments = ("noise_scm", "speech_scm")
     _mask_arguments = ("noise_mask", "speech_mask")
+    _fixed_filter = staticmethod(gev_filter)
 
     def __init__(
         self,
@@ -126,6 +129,7 @@ class GEVMVDR(NoiseBasedBeamformer):
         noise_scm: Tensor | None = None,
         *,
         noise_mask: Tensor | None = None,
+        speech_scm: Tensor | None = None,
         speech_mask: Tensor | None = None,
         apply_to: Tensor | None = None,
         lengths: Lengths = None,
@@ -160,6 +164,8 @@ class GEVMVDR(NoiseBasedBeamformer):
         settings: dict[str, Tensor],
         scms: dict[str, Tensor],
     ) -> list[BoundRecursion]:
+        if "speech_scm" in scms:
+            return bind_fixed(self, x, leading, options._replace(iterations=1), settings, scms)
         if "speech_mask" in settings:
             options = options._replace(speech=MASKED)
             settings = settings if scms else {"noise_mask": 1 - settings["speech_mask"], **settings}

@@ -12,11 +12,12 @@ from torch_bf.modules.binding import BoundRecursion, flatten_batch
 from torch_bf.modules.estimators import SpeechPresenceTracker
 from torch_bf.modules.settings import Value
 from torch_bf.ops import dispatch
-from torch_bf.ops.recursion import CAPTURED, Options
+from torch_bf.ops.recursion import CAPTURED, Algebra, Options
 from torch_bf.ops.recursions import NOISE_FACTORS, RECURSIONS
-from torch_bf.ops.recursions.common import factorise
+from torch_bf.ops.recursions.common import factorise, reciprocal
 from torch_bf.ops.tensor_algebra import TensorAlgebra, identity_like
 
+SQUARINGS = 12  # An eigenvalue 0.5% under the largest then leaves 1e-9.
 MOST_FUSED_FACTOR = 8  # Channels. More take too long to compile.
 
 
@@ -50,6 +51,53 @@ def fixed_factor(noise: Tensor, loading: Tensor, x: Tensor) -> dict[str, Tensor]
     factor = factorise(algebra_for(x), noise, steady("loading", loading), x.shape[-3])
     lower = factor.lower * torch.where(factor.ready, factor.scale, 1).rsqrt()
     return {"factor": lower, "factor_ready": factor.ready}
+
+
+def pmwf_filter(
+    f: Algebra, speech: Tensor, noise: Tensor, loading: Tensor, gamma: Tensor
+) -> tuple[Tensor, Tensor]:
+    """``Wᴴ`` for two fixed SCMs, and where it exists."""
+    factor = factorise(f, noise, loading, noise.shape[-1])
+    ratio = speech * factor.scale @ f.inverse(factor.lower)
+    total = gamma + f.trace(ratio)
+    ready = factor.ready & (total > f.negligible)
+    return ratio * reciprocal(f, total, ready), ready
+
+
+def gev_filter(f: Algebra, speech: Tensor, noise: Tensor, loading: Tensor) -> tuple[Tensor, Tensor]:
+    """Likewise, ``Φv uuᴴ / (uᴴΦv u)`` for the principal eigenvector u of ``Φv⁻¹Φd``.
+
+    Squaring finds its projector with a bounded gradient, and without waiting for a GPU.
+    """
+    factor = factorise(f, noise, loading, noise.shape[-1])
+    white = f.solve(factor.lower, f.solve(factor.lower, speech * factor.scale).mH)
+    ready = factor.ready & (f.trace(white) > f.negligible)
+    projector = white * reciprocal(f, f.trace(white), ready)
+    for _ in range(SQUARINGS):
+        projector = projector @ projector
+        projector = projector * reciprocal(f, f.trace(projector), ready)
+    return f.solve_adjoint(factor.lower, projector @ factor.lower.mH).mH, ready
+
+
+def bind_fixed(
+    beamformer: Any,
+    x: Tensor,
+    leading: tuple[int, ...],
+    options: Options,
+    settings: dict[str, Tensor],
+    scms: dict[str, Tensor],
+) -> list[BoundRecursion]:
+    """The filter that the beamformer's ``_fixed_filter`` makes of two fixed SCMs."""
+    if len(scms) < 2:
+        raise ValueError(
+            f"this {type(beamformer).__name__} needs speech_scm and noise_scm, "
+            f"found {', '.join(scms) or 'neither'}"
+        )
+    speech, noise = (clean_scm(scms[name], x)[0] for name in ("speech_scm", "noise_scm"))
+    own = [steady(name, settings[name]) for name in ("loading", "gamma") if name in settings]
+    matrix, ready = beamformer._fixed_filter(algebra_for(x), speech, noise, *own)
+    constants = {"filter": matrix, "ready": ready}
+    return [BoundRecursion("fixed_filter", options, beamformer.backend, x, leading, {}, constants)]
 
 
 def _fused_factor(scm: Tensor, loading: Tensor, x: Tensor, backend: str) -> list[Tensor]:

@@ -16,7 +16,7 @@ class Batch:
     ) -> None:
         checks.check_apply_to(apply_to, x)
         if lengths is not None:
-            lengths = checks.check_lengths(lengths, x.shape[-1], "frames", x.device)
+            lengths = checks.check_frames(lengths, x)
         self.leading = leading_axes(x, planes, {"apply_to": apply_to}, lengths)
         self.lengths = None if lengths is None else flatten_batch(lengths, self.leading, 0)
         self._planes, self._size = planes, x.shape[-2:]

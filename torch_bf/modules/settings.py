@@ -42,6 +42,16 @@ def _check_range(name: str, low: float, high: float, allow_zero: bool = True) ->
         raise ValueError(f"{name} must {needed}, found {high if low_fits else low:.8g}")
 
 
+def _moved(name: str, initial: Tensor, offset: Tensor) -> Tensor:
+    if name in FRACTIONS:
+        logit = torch.logit(initial, eps=1e-9) + offset
+        return torch.sigmoid(logit.clamp(-_LARGEST_EXPONENT / 2, _LARGEST_EXPONENT))
+    position = torch.log1p(initial / KNEES[name]) + offset
+    # Reflect at zero, with slope 1 there: unlike abs or a clamp, this never stops learning.
+    distance = torch.where(position >= 0, position, -position)
+    return KNEES[name] * torch.expm1(distance.clamp(max=_LARGEST_EXPONENT))
+
+
 class Setting(nn.Module):
     """``initial``, moved by ``offset`` along a curve that cannot leave the setting's range."""
 
@@ -69,21 +79,24 @@ class Setting(nn.Module):
         self.offset = nn.Parameter(offset) if learnable else None
 
     def forward(self) -> Tensor:
-        if self.offset is None:
-            return self.initial
-        if self.name in FRACTIONS:
-            logit = torch.logit(self.initial, eps=1e-9) + self.offset
-            return torch.sigmoid(logit.clamp(-_LARGEST_EXPONENT / 2, _LARGEST_EXPONENT))
-        position = torch.log1p(self.initial / KNEES[self.name]) + self.offset
-        # Reflect at zero, with slope 1 there: unlike abs or a clamp, this never stops learning.
-        distance = torch.where(position >= 0, position, -position)
-        return KNEES[self.name] * torch.expm1(distance.clamp(max=_LARGEST_EXPONENT))
+        return self.initial if self.offset is None else _moved(self.name, self.initial, self.offset)
 
     def spread(self, bins: int) -> None:
         """Give each frequency its own copy of the value."""
         self.initial = self.initial.expand(bins).clone()
         if self.offset is not None:
             self.offset = nn.Parameter(self.offset.detach().expand(bins).clone())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The value carries over, whether either side is learnable or has one per frequency."""
+        initial, offset = state.get(f"{prefix}initial"), state.get(f"{prefix}offset")
+        if initial is not None and self.initial.ndim == 0 and initial.ndim == 1:
+            self.spread(len(initial))
+        if initial is not None and offset is not None and self.offset is None:
+            state[f"{prefix}initial"] = _moved(self.name, initial, state.pop(f"{prefix}offset"))
+        elif initial is not None and offset is None and self.offset is not None:
+            state[f"{prefix}offset"] = torch.zeros_like(initial, dtype=self.offset.dtype)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
         if not checks.is_readable(self.initial) and self.initial.device.type not in ("cuda", "mps"):

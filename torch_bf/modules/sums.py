@@ -47,7 +47,7 @@ def scm_sum(x: Tensor, mask: Tensor, backend: str) -> Tensor:
     backend, channels = backend_for("scm_sum", x, backend), x.shape[1]
     if backend != "torch":
         return run("scm_sum", backend, [x, mask[:, None]], rows=channels**2)[1]
-    sums = weighted_outer_sum(x.transpose(1, 2), mask)
+    sums = weighted_outer_sum(whole.audible(x.transpose(1, 2), None)[0], mask)
     return pack(_slots(channels), {"matrix": sums}, mask[..., 0])
 
 

@@ -8,10 +8,10 @@ from torch_bf.modules.base import LOADING, Beamformer
 from torch_bf.modules.binding import BoundRecursion
 from torch_bf.modules.calls import checked, given, like, streaming_like
 from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
-from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for, clean_scm, steady
+from torch_bf.modules.noise_based import NoiseBasedBeamformer, bind_fixed, pmwf_filter
 from torch_bf.modules.settings import Lengths, PerPoint, Value
 from torch_bf.ops.recursion import FIXED, MASKED, Algebra, Options
-from torch_bf.ops.recursions.common import factorise, reciprocal
+from torch_bf.ops.recursions.common import factorise
 
 
 class SupervisedBeamformer(NoiseBasedBeamformer):
@@ -50,12 +50,6 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
         return {}
 
-    def _fixed_filter(
-        self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """``Wᴴ`` for two fixed SCMs, and where it exists."""
-        raise NotImplementedError
-
     def _bind_recursions(
         self,
         x: Tensor,
@@ -71,13 +65,7 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
             )
         fixed = "speech_scm" in scms and "noise_scm" in scms and "noise_mask" not in settings
         if fixed and settings["gamma"].shape[-1] == 1:
-            speech, noise = (clean_scm(scms[name], x)[0] for name in ("speech_scm", "noise_scm"))
-            gamma, loading = (steady(name, settings[name]) for name in ("gamma", "loading"))
-            matrix, ready = self._fixed_filter(algebra_for(x), speech, noise, gamma, loading)
-            constants = {"filter": matrix, "ready": ready}
-            return [
-                BoundRecursion("fixed_filter", options, self.backend, x, leading, {}, constants)
-            ]
+            return bind_fixed(self, x, leading, options, settings, scms)
         if "speech_mask" in settings and "noise_scm" not in scms:
             settings = {"noise_mask": 1 - settings["speech_mask"], **settings}
         options = options._replace(speech=FIXED if "speech_scm" in scms else MASKED)
@@ -122,14 +110,7 @@ class PMWF(SupervisedBeamformer):
             backend,
         )
 
-    def _fixed_filter(
-        self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        factor = factorise(f, noise, loading, noise.shape[-1])
-        ratio = speech * factor.scale @ f.inverse(factor.lower)
-        total = gamma + f.trace(ratio)
-        ready = factor.ready & (total > f.negligible)
-        return ratio * reciprocal(f, total, ready), ready
+    _fixed_filter = staticmethod(pmwf_filter)
 
 
 class SDWMWF(SupervisedBeamformer):
@@ -169,7 +150,7 @@ class SDWMWF(SupervisedBeamformer):
         )
 
     def _fixed_filter(
-        self, f: Algebra, speech: Tensor, noise: Tensor, gamma: Tensor, loading: Tensor
+        self, f: Algebra, speech: Tensor, noise: Tensor, loading: Tensor, gamma: Tensor
     ) -> tuple[Tensor, Tensor]:
         factor = factorise(f, speech + gamma * noise, loading, noise.shape[-1])
         return speech * factor.scale @ f.inverse(factor.lower), factor.ready

@@ -87,7 +87,7 @@ def on_tensors(
     Those are ``(batch, freq, iteration, unknown + channel, unknown)``: the Cholesky factor of the
     covariance above the filter, or zeros where there is none.
     """
-    solutions = list[Tensor]()
+    solutions: list[Tensor] = []
 
     def block(x: Tensor, power: Any, loading: Tensor, floor: Tensor, target: Any) -> Tensor:
         x, heard = whole.audible(x, problem.lengths)

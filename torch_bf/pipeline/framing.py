@@ -59,7 +59,7 @@ class Synthesiser:
     """Its output is aligned with the analyser's input."""
 
     def __init__(self, stft: STFT, like: Tensor) -> None:
-        self._stft, self._window, self._lead_in = stft, stft.windows(like)[1], stft.overlap
+        self._stft, self._window, self._lead_in = stft, stft.windows(like)[1], stft.delay
         self._tail: Tensor | None = None
         self._scratch: Any = None
         self._spectrum: Any = None, None
@@ -73,7 +73,7 @@ class Synthesiser:
             return self._one_frame(y)
         output, ready = stft.synthesise(y, self._window), y.shape[-1] * stft.hop
         if self._tail is not None:
-            output[..., : stft.overlap].add_(self._tail)
+            output[..., : stft.delay].add_(self._tail)
         self._tail, self._scratch = carried(self._tail, output[..., ready:]), None
         skipped, self._lead_in = self._lead_in, max(0, self._lead_in - ready)
         return output[..., skipped:ready]
@@ -88,7 +88,7 @@ class Synthesiser:
         if y is not self._spectrum[0]:  # A stage may return the same buffer for each hop.
             plain = y.resolve_conj()
             self._spectrum = plain, plain.numpy()[..., 0]
-        total += np.fft.irfft(self._spectrum[1], len(window)) * window
+        total += np.fft.irfft(self._spectrum[1], self._stft.window)[..., -len(window) :] * window
         output = total[..., :hop].copy()
         total[..., :-hop], total[..., -hop:] = total[..., hop:], 0
         return torch.from_numpy(output)

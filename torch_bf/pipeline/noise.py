@@ -65,12 +65,12 @@ class NoiseRecording:
     """It remembers its SCM in each STFT, since a corpus often shares one."""
 
     def __init__(self, waveform: Tensor) -> None:
-        self.waveform, self._scms = waveform, dict[tuple[int, int, bool], Tensor]()
+        self.waveform, self._scms = waveform, dict[tuple[object, ...], Tensor]()
 
     def scm(self, stft: STFT) -> Tensor:
-        if stft.form not in self._scms:
-            self._scms[stft.form] = recorded_scm(stft, self.waveform)
-        return self._scms[stft.form]
+        if stft.key not in self._scms:
+            self._scms[stft.key] = recorded_scm(stft, self.waveform)
+        return self._scms[stft.key]
 
 
 NoiseSource = str | NoiseRecording | list[NoiseRecording]

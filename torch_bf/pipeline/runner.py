@@ -121,7 +121,7 @@ def passes_of(stages: Sequence[Stage]) -> list[Pass]:
     groups = [
         [*group]
         for _, group in itertools.groupby(
-            stages, key=lambda s: None if s.stft is None else s.stft.form
+            stages, key=lambda s: None if s.stft is None else s.stft.key
         )
     ]
     return [Pass(group, n == 0, n == len(groups) - 1, causal) for n, group in enumerate(groups)]

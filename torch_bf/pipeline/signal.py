@@ -34,6 +34,8 @@ class Call:
     arguments: Mapping[str, Any] = field(default_factory=dict)  # The caller's, for the stages.
     stages: tuple[Any, ...] = (None,)
     survey: Any = None  # Of the microphones, if choosing the reference has made one.
+    leads: Any = None  # Of each microphone over the others, in excerpts of the whole recording.
+    is_automatic: bool = False  # The reference was left to the enhancer.
     streaming: bool = False  # The signal is one chunk of many, and records no gradients.
     final: bool = True
 

@@ -49,6 +49,7 @@ class Stage(nn.Module):
         window: Samples in the STFT's Hann window; None for waveforms.
         hop: Samples between frames; a quarter of the window unless set.
         root: Use the square root of the window, which suits a hop of half of it.
+        latency: Samples by which the output lags, if that is to be less than the window.
 
     Attributes:
         causal: Whether no output depends on later input. If it, or any module in it, sets this to
@@ -62,12 +63,20 @@ class Stage(nn.Module):
     broadcasts = False
     #: @private Whether it returns a talker in each channel, in place of a microphone.
     separates = False
+    #: @private Whether it can choose a reference in a stream, which it moves to the first channel.
+    chooses_reference = False
     # The stage keeps no input, so the next frame may overwrite it.
     _borrows = False
 
-    def __init__(self, window: int | None = None, hop: int | None = None, root: bool = False):
+    def __init__(
+        self,
+        window: int | None = None,
+        hop: int | None = None,
+        root: bool = False,
+        latency: int | None = None,
+    ):
         super().__init__()
-        self.stft = None if window is None else STFT(1, window, hop, root)
+        self.stft = None if window is None else STFT(1, window, hop, root, latency)
 
     def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
         """A chunk's output, and the state for the next. The first state is None."""
@@ -119,8 +128,7 @@ class Stage(nn.Module):
 
     def config(self) -> dict[str, Any]:
         """@private The constructor's arguments, for the package's own stages."""
-        stft = self.stft
-        return {} if stft is None else {"window": stft.window, "hop": stft.hop, "root": stft.root}
+        return {} if self.stft is None else self.stft.options
 
     def resolution(self, part: nn.Module) -> STFT | None:
         """@private The STFT in which one of the stage's modules works."""
@@ -136,9 +144,14 @@ class FilterStage(Stage):
     _changed: tuple[str, ...] = ()
 
     def __init__(
-        self, window: int | None = None, hop: int | None = None, root: bool = False, **settings: Any
+        self,
+        window: int | None = None,
+        hop: int | None = None,
+        root: bool = False,
+        latency: int | None = None,
+        **settings: Any,
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(window, hop, root, latency)
         settings = {n: tuple(v) if isinstance(v, list) else v for n, v in settings.items()}
         self._changed = tuple(n for n, v in settings.items() if v != getattr(type(self), n))
         vars(self).update(settings)

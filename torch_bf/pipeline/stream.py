@@ -36,18 +36,18 @@ class LiveStream:
         self, passes: list[Pass], call: Call, one_channel: bool = False, flat: bool = False
     ) -> None:
         """``one_channel`` drops the output's channel axis; ``flat`` gives stages one batch axis."""
-        self.latency = sum(one.stft.window for one in passes if one.stft is not None) or 1
+        self.latency = sum(one.stft.latency for one in passes if one.stft is not None) or 1
         self._passes, self._call = passes, replace(call, lengths=None, streaming=True, final=False)
-        self._one_channel, self._flat, self._closed = one_channel, flat, False
+        self._one_channel, self._flat = one_channel, flat
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all that was pushed, as at the start. A flushed stream opens again."""
+        self._closed = False
         self._states: Any = None
         self._carried = CarriedTree()
         self._form: Any = None
         self._no_output: Tensor | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_running" in state:  # Pickled by 7caa35d, whose classes torch_bf.audio stands in for.
-            state["_passes"][0].upgrade(self)
 
     def push(self, samples: Tensor) -> Tensor:
         """Take ``(..., channel, time)``, of any length, and return the samples that are ready."""

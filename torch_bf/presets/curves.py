@@ -15,12 +15,14 @@ import numpy as np
 
 from torch_bf.files.text import read_text
 from torch_bf.modules.base import Beamformer
+from torch_bf.modules.estimators import SpeechPresenceTracker
+from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.pipeline.stft import STFT
 from torch_bf.storage import BEAMFORMERS, build_beamformer
 
 # NumPy's exponential is not the default, since its last bit depends on the CPU.
 Exponential = Callable[[float], float]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds the framing and the noise source to version 1.
 FORGETTING = ("beta", "ur_beta", "dereverb_beta", "slow_beta", "alpha", "smoothing")
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "mod-pmwf": ("ModPMWF", {}),
@@ -40,6 +42,22 @@ def build_method(method: str, **config: Any) -> Beamformer:
     return build_beamformer(class_name, {**defaults, **config})
 
 
+def retimed(beamformer: Beamformer, sample_rate: int, stft: STFT) -> Beamformer:
+    """One whose settings are per 5 ms, with the same time constants at another hop."""
+    step, config = stft.hop / STFT(sample_rate).hop, beamformer.config()
+    if step == 1:
+        return beamformer
+    if isinstance(beamformer, NoiseBasedBeamformer):
+        config["tracker"] = config["tracker"] or {
+            **beamformer.tracker.config(),
+            "alpha": config["alpha"],
+        }
+    for own in (config, config.get("tracker", {})):
+        own |= {name: np.power(own[name], step).tolist() for name in FORGETTING if name in own}
+        own |= {n: math.ceil(own[n] / step) for n in ("warmup", "recovery") if own.get(n)}
+    return build_beamformer(type(beamformer).__name__, config)
+
+
 def read(name: str | os.PathLike[str]) -> dict[str, Any]:
     if name == "tuned":
         return json.loads(resources.files("torch_bf.presets").joinpath("tuned.json").read_text())
@@ -55,9 +73,9 @@ def read(name: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(
             f"{name} is not a preset.json ({error}); a saved enhancer goes to --model"
         ) from error
-    if version != FORMAT_VERSION:
+    if version not in (1, FORMAT_VERSION):
         raise ValueError(
-            f"{name} has format_version {version}, and this torch_bf reads {FORMAT_VERSION}"
+            f"{name} has format_version {version}, and this torch_bf reads up to {FORMAT_VERSION}"
         )
     return preset
 
@@ -77,8 +95,26 @@ def settings_at(
             )
         return values
 
-    tracker = {**settings(preset["tracker"]), **preset.get("tracker_options", {})}
+    # These count the preset's own frames.
+    usual = {name: SpeechPresenceTracker().config()[name] for name in ("warmup", "recovery")}
+    frames = preset.get("hop_seconds", STFT(sample_rate).hop / sample_rate) * sample_rate / stft.hop
+    counts = {
+        name: max(1, round(n * frames)) if n else n
+        for name, n in (usual | preset.get("tracker_options", {})).items()
+    }
+    tracker = {**settings(preset["tracker"]), **counts}
     return {**settings(preset["settings"]), **preset.get("options", {}), "tracker": tracker}
+
+
+def _framing(preset: dict[str, Any], sample_rate: int, latency: int | None) -> STFT:
+    """The preset's own in samples, or its window at another latency."""
+    window, hop, own = (
+        round(preset[name] * sample_rate) if name in preset else None
+        for name in ("window_seconds", "hop_seconds", "latency_seconds")
+    )
+    if latency in (None, own):
+        return STFT(sample_rate, window, hop, latency=own)
+    return STFT(sample_rate, window, latency=latency)
 
 
 def build(
@@ -86,36 +122,39 @@ def build(
     sample_rate: int,
     common: dict[str, Any],
     exp: Exponential = math.exp,
-) -> Beamformer:
-    """The beamformer of a preset that has only one."""
+    latency: int | None = None,
+) -> tuple[Beamformer, STFT, str]:
+    """The beamformer of a preset that has only one, its STFT and its usual noise source."""
     if name == "paper":  # The defaults are the paper's, and the hop is 5 ms at every rate.
-        return build_beamformer("ModPMWF", common)
+        stft = STFT(sample_rate, latency=latency)
+        if latency is None:
+            return build_beamformer("ModPMWF", common), stft, "auto"
+        config = retimed(build_beamformer("ModPMWF", {}), sample_rate, stft).config()
+        return build_beamformer("ModPMWF", config | common), stft, "auto"
     preset = read(name)
     try:
-        config, class_name = (
-            settings_at(preset, STFT(sample_rate), sample_rate, exp),
-            preset["class"],
-        )
+        stft, class_name = _framing(preset, sample_rate, latency), preset["class"]
+        config = settings_at(preset, stft, sample_rate, exp)
         BEAMFORMERS[class_name]
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"the preset {name} is incomplete or damaged: {error!r}") from error
-    return build_beamformer(class_name, {**config, **common})
+    return build_beamformer(class_name, {**config, **common}), stft, preset.get("noise", "auto")
 
 
-def describe(beamformer: Any, stft: STFT, sample_rate: int, knots: int = 33) -> dict[str, Any]:
-    """A trained beamformer as a preset, each curve averaged around evenly spaced knots."""
-    frequencies = np.arange(stft.bins) * sample_rate / stft.window
-    hertz = np.linspace(0, frequencies[-1], knots)
-    weights = np.maximum(0, 1 - np.abs(frequencies - hertz[:, None]) / hertz[1])
+def describe(beamformer: Any, stft: STFT, sample_rate: int, noise: str = "auto") -> dict[str, Any]:
+    """A trained beamformer as a preset."""
+    hertz = np.arange(stft.bins) * sample_rate / stft.window
 
     def curves(module: Any) -> dict[str, list[float]]:
         result = {}
         for name, setting in module.settings.items():
             value = np.broadcast_to(setting().detach().cpu().numpy(), stft.bins)
             if name in FORGETTING:
-                name, value = f"{name}_seconds", -stft.hop / sample_rate / np.log(value)
-            mean = np.exp(weights @ np.log(value + 1e-12) / weights.sum(1))
-            result[name] = [float(f"{number:.4g}") for number in mean]
+                name, value = (
+                    f"{name}_seconds",
+                    -stft.hop / sample_rate / np.log(value.clip(max=1 - 1e-12)),
+                )
+            result[name] = [float(f"{number:.6g}") for number in value]
         return result
 
     config, tracker = beamformer.config(), curves(beamformer.tracker)
@@ -124,6 +163,10 @@ def describe(beamformer: Any, stft: STFT, sample_rate: int, knots: int = 33) -> 
     return {
         "format_version": FORMAT_VERSION,
         "class": type(beamformer).__name__,
+        **{
+            f"{name}_seconds": n / sample_rate for name, n in stft.options.items() if name != "root"
+        },
+        "noise": noise,
         "hertz": hertz.tolist(),
         "settings": curves(beamformer),
         "tracker": tracker,

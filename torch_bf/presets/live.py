@@ -1,4 +1,4 @@
-"""``live``: for streams, with 20 ms of latency."""
+"""``live``: for streams, with 20 ms of latency or less."""
 
 import math
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from torch_bf.pipeline.stage import Stage
 from torch_bf.presets import parts
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dry_mix import CausalDryMix
-from torch_bf.stages.microphones import StandIn
 from torch_bf.stages.post_filter import PostFilter
+from torch_bf.stages.stand_in import StandIn
 from torch_bf.storage import build_beamformer
 
 
@@ -42,24 +42,30 @@ class Live:
     own_error_db: tuple[float, float] = (-10.0, -14.0)
 
     def __post_init__(self) -> None:
-        parts.check_positive(self)
+        parts.check_settings(self)
 
     def stages(
-        self, rate: int, network: nn.Module | bool, strength: float | None, options: dict[str, Any]
+        self,
+        rate: int,
+        network: nn.Module | bool,
+        strength: float | None,
+        options: dict[str, Any],
+        latency: int | None = None,
     ) -> list[Stage]:
         """@private ``options`` go to the beamformer."""
         own, strength = parts.chosen_network("live", network, strength, self.strength)
         guard = {"guards_voices": self.voice_guard and network is True}
-        stft = parts.short_stft(rate)
-        settings = parts.guide_settings(rate, self.warmup_seconds, self.recovery_seconds)
+        stft = parts.short_stft(rate, latency)
+        framing = stft.options | ({"frame_rate": rate / stft.hop} if stft.is_asymmetric else {})
+        settings = parts.guide_settings(stft, rate, self.warmup_seconds, self.recovery_seconds)
         settings["slow_beta"] = math.exp(-stft.hop / rate / self.slow_seconds)
         beamformer = build_beamformer("GuidedMWF", settings | options)
         chain = [
-            self.microphone_check and StandIn(*stft.form),
-            Beamforming(beamformer, None, *stft.form, tracks=True),
-            own is not None and PostFilter(own, strength, *stft.form, **guard),
+            self.microphone_check and StandIn(**framing),
+            Beamforming(beamformer, None, **stft.options, tracks=True),
+            own is not None and PostFilter(own, strength, **framing, **guard),
             CausalDryMix(
-                *stft.form, most_dry_share=self.most_dry_share, own_error_db=self.own_error_db
+                **framing, most_dry_share=self.most_dry_share, own_error_db=self.own_error_db
             ),
         ]
         return [stage for stage in chain if isinstance(stage, Stage)]

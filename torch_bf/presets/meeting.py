@@ -62,7 +62,7 @@ class Meeting:
     widening_seconds: float = 0.08
 
     def __post_init__(self) -> None:
-        parts.check_positive(self)
+        parts.check_settings(self)
 
     def stages(self, rate: int) -> list[Stage]:
         """@private"""
@@ -72,7 +72,9 @@ class Meeting:
         masks = CACGMM(iterations=self.rounds, last_unguided=True)
         chain = [
             self.microphone_check
-            and MicrophoneCheck(mends=True, most_offset_seconds=self.most_offset_seconds),
+            and MicrophoneCheck(
+                mends=True, most_offset_seconds=self.most_offset_seconds, keeps_array=True
+            ),
             self.microphone_check and WorkingMicrophones(self.broken_share),
             self.dereverberation and AdaptiveDereverberation(wpe, *form),
             TurnBeamforming(

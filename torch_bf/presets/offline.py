@@ -62,7 +62,7 @@ class Offline:
     short_clip_seconds: float = 1.0
 
     def __post_init__(self) -> None:
-        parts.check_positive(self)
+        parts.check_settings(self)
 
     def stages(
         self, rate: int, network: nn.Module | bool, strength: float | None, options: dict[str, Any]
@@ -108,7 +108,9 @@ class Offline:
             backend=backend,
         )
         options["learnable"] = [name for name in learnable if name not in (*slow, "floor")]
-        tuned = parts.guide_settings(rate, self.warmup_seconds, self.recovery_seconds)
+        tuned = parts.guide_settings(
+            parts.short_stft(rate), rate, self.warmup_seconds, self.recovery_seconds
+        )
         return (
             wpe,
             build_beamformer("HybridMWF", {**tuned, "dereverb": 0.0, **options}),

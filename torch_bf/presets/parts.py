@@ -1,12 +1,15 @@
 """What the presets share: their short STFT, their guide and their networks."""
 
+import dataclasses
 import math
+import numbers
 from importlib import resources
 from typing import Any
 
 from torch import nn
 
 from torch_bf import storage
+from torch_bf.modules.checks import check_count
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import curves
@@ -15,10 +18,13 @@ from torch_bf.presets import curves
 HOP_SECONDS = 0.01
 
 
-def short_stft(sample_rate: int) -> STFT:
+def short_stft(sample_rate: int, latency: int | None = None) -> STFT:
+    """A shorter latency keeps the window, and so the bins that the networks know."""
     if (hop := int(HOP_SECONDS * sample_rate + 1e-9)) < 10:
         raise ValueError(f"this preset needs at least 1000 Hz, found {sample_rate}")
-    return STFT(sample_rate, 2 * hop, hop, root=True)
+    if latency is None or check_count("latency, in samples,", latency, 2) >= 2 * hop:
+        return STFT(sample_rate, 2 * hop, hop, root=True)
+    return STFT(sample_rate, 2 * hop, latency // 2, root=True, latency=latency)
 
 
 def long_stft(window_seconds: float, sample_rate: int) -> STFT:
@@ -28,15 +34,36 @@ def long_stft(window_seconds: float, sample_rate: int) -> STFT:
     return STFT(sample_rate, 4 * hop, hop)
 
 
-def check_positive(settings: Any) -> None:
-    for name, value in vars(settings).items():
-        if name.endswith("_seconds") and not (isinstance(value, int | float) and value > 0):
-            raise ValueError(f"{name} must be a number above 0, found {value!r}")
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def guide_settings(sample_rate: int, warmup_seconds: float, recovery_seconds: float) -> Any:
+def check_settings(settings: Any) -> None:
+    """Each field of a preset, by its type and by the unit that its name ends in."""
+    for field in dataclasses.fields(settings):
+        name, value = field.name, getattr(settings, field.name)
+        if field.type is bool:
+            fits, wanted = isinstance(value, bool), "True or False"
+        elif field.type is int:
+            fits, wanted = _is_number(value) and value == int(value) > 0, "a whole number above 0"
+        elif name.endswith("_db"):
+            is_pair = isinstance(value, tuple | list) and len(value) == 2
+            fits = is_pair and all(map(_is_number, value)) and value[0] != value[1]
+            wanted = "two different numbers"
+        elif name.endswith(("_share", "_chance", "strength", "same_place")):
+            fits, wanted = _is_number(value) and 0 <= value <= 1, "between 0 and 1"
+        elif name.endswith(("_seconds", "_degrees")):
+            fits, wanted = _is_number(value) and value > 0, "a number above 0"
+        else:
+            fits, wanted = name != "mu" or (_is_number(value) and value >= 0), "at least 0"
+        if not fits:
+            raise ValueError(f"{name} must be {wanted}, found {value!r}")
+
+
+def guide_settings(
+    stft: STFT, sample_rate: int, warmup_seconds: float, recovery_seconds: float
+) -> Any:
     """``tuned``, on the short STFT, and quicker to start."""
-    stft = short_stft(sample_rate)
     config = curves.settings_at(curves.read("tuned"), stft, sample_rate)
     for name, seconds in (("warmup", warmup_seconds), ("recovery", recovery_seconds)):
         config["tracker"][name] = round(seconds * sample_rate / stft.hop)

@@ -7,6 +7,7 @@ from torch_bf.files.arrays import positions_for_directions
 from torch_bf.modules import SDWMWF, WPE
 from torch_bf.modules.locating import DirectionMasks
 from torch_bf.pipeline.stage import Stage
+from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import parts
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import AdaptiveDereverberation
@@ -43,11 +44,11 @@ class Toward:
     memory_seconds: float = 2.0
 
     def __post_init__(self) -> None:
-        parts.check_positive(self)
+        parts.check_settings(self)
         if not math.isfinite(self.azimuth):
             raise ValueError(f"the direction must be a number of degrees, found {self.azimuth}")
 
-    def stages(self, rate: int) -> list[Stage]:
+    def stages(self, rate: int, latency: int | None = None) -> list[Stage]:
         """@private"""
         positions, azimuth = (
             positions_for_directions(self.array).round(6).tolist(),
@@ -55,9 +56,13 @@ class Toward:
         )
         if self.causal:
             stft = parts.long_stft(self.causal_window_seconds, rate)
+            if latency is not None and latency < stft.window:
+                stft = STFT(rate, stft.window, latency=latency)
             keep = math.exp(-stft.hop / rate / self.memory_seconds)
             beamformer = SDWMWF(beta=keep, alpha=keep, loading=1e-4)
-            return [Beamforming(beamformer, DirectionMasks(positions, azimuth, rate), *stft.form)]
+            return [
+                Beamforming(beamformer, DirectionMasks(positions, azimuth, rate), **stft.options)
+            ]
         form = parts.long_stft(self.window_seconds, rate).form
         chain = [
             MicrophoneCheck(),

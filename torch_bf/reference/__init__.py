@@ -32,6 +32,7 @@ from torch_bf.reference.directions import (
 from torch_bf.reference.per_bin import (
     cacgmm,
     held_out_fits,
+    mask_based,
     online_wpe,
     place_similarity,
     shared_cacgmm,
@@ -49,6 +50,7 @@ __all__ = [
     "guided_weights",
     "held_out_fits",
     "hybrid_mwf",
+    "mask_based",
     "mod_pmwf",
     "music",
     "online_ice",

@@ -221,3 +221,30 @@ def held_out_fits(z: Array, masks: Array, weights: Array, fold: int) -> Array:
             cosine = np.abs(_strongest(now, own[k] * (side != side[t])).conj() @ now[:, t])
             fits[k, t] += weight[t] * (channels * cosine**2 - 1) / (channels - 1) / len(weights)
     return fits
+
+
+def mask_based(x: Array, speech_mask: Array, noise_mask: Array, rule: str) -> Array:
+    """Every channel of one talker, under a filter that is fixed over time.
+
+    ``rule`` is mvdr, gev, ban, rank-1 (with γ = 1) or wmpdr. No point may be silent.
+    """
+    outputs = []
+    for now, speech_weights, noise_weights in zip(_bins(x), speech_mask, noise_mask, strict=True):
+        if rule == "wmpdr":
+            power = speech_weights * _power(now)
+            noise_weights = 1 / np.maximum(power / power.max(), 1e-6)
+        speech, noise = (now * w @ now.conj().T / w.sum() for w in (speech_weights, noise_weights))
+        values, vectors = np.linalg.eig(np.linalg.solve(noise, speech))
+        vector = vectors[:, values.real.argmax()]
+        steering = noise @ vector / (vector.conj() @ noise @ vector)
+        if rule == "ban":
+            steering = steering / abs(steering) * np.sqrt(np.mean(abs(steering) ** 2))
+        if rule == "rank-1":
+            speech = (
+                np.outer(steering, steering.conj()) * np.trace(speech) / sum(abs(steering) ** 2)
+            )
+        ratio = np.linalg.solve(noise, speech)
+        weights = ratio / ((rule == "rank-1") + np.trace(ratio))
+        weights = np.outer(vector, steering.conj()) if rule in ("gev", "ban") else weights
+        outputs.append(weights.conj().T @ now)
+    return np.stack(outputs, 1)

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from torch_bf.files import manifest
 from torch_bf.files.entries import locate
+from torch_bf.files.ownership import claimed
 from torch_bf.files.recording import Recording
 from torch_bf.files.text import number
 from torch_bf.files.turns import Turn, read_turns, rttm_line
@@ -80,8 +81,15 @@ def _supervision(number: int, turn: Turn) -> dict[str, Any]:
 
 
 def write_set(config: SceneConfig, folder: Path) -> Path:
+    audio = [f"{name}/[0-9][0-9][0-9][0-9]*dB.wav" for name in (*SIGNALS, "voices")]
+    with claimed(folder, "simulate", [MANIFEST, RTTM, SUPERVISIONS, *audio]):
+        return _write_set(config, folder)
+
+
+def _write_set(config: SceneConfig, folder: Path) -> Path:
     rows, turns = [], list[Turn]()
-    (folder / MANIFEST).unlink(missing_ok=True)  # An old one must not vouch for a half-written set.
+    for name in (MANIFEST, RTTM, SUPERVISIONS):  # Old ones must not vouch for a half-written set.
+        (folder / name).unlink(missing_ok=True)
     for index in tqdm(range(config.count), unit="scene"):
         for facts, signals, rate, said in simulate_cases(config, index):
             paths = {name: f"{name}/{facts['id']}.wav" for name in signals}

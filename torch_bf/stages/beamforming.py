@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_bf.modules.base import Beamformer
+from torch_bf.modules.calls import from_logits, takes_lengths
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.running import RunningFilter
 from torch_bf.pipeline.signal import Call, Signal
@@ -30,8 +31,9 @@ class Beamforming(FilterStage):
         hop: int | None = None,
         root: bool = False,
         tracks: bool = False,
+        latency: int | None = None,
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(window, hop, root, latency)
         self.beamformer, self.estimator, self.tracks = beamformer, estimator, tracks
         self._borrows = estimator is None
         self.estimates_noise = isinstance(beamformer, NoiseBasedBeamformer) and not tracks
@@ -56,14 +58,23 @@ class Beamforming(FilterStage):
     def _with_channels(self, y: Tensor) -> Tensor:
         return y if self.beamformer.reference_channel is None else y.unsqueeze(-3)
 
+    def _estimates(self, x: Tensor, call: Call) -> dict[str, Any]:
+        assert self.estimator is not None and self.stft is not None
+        wanted = call.lengths is not None and takes_lengths(self.estimator)
+        lengths = {"lengths": self.stft.frame_count(call.lengths)} if wanted else {}
+        return from_logits(self.estimator(x, None, **lengths)[0])
+
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x = signal.audio
         if call.streaming:
             y, state = self._chunk(x, state, call)
             # A running filter's output is valid until its next call.
             return lambda _: signal.with_audio(y if call.stages[-1] is self else y.clone()), state
-        estimates = {} if self.estimator is None else self.estimator(x, None)[0]
-        arguments = self.with_noise(_with_estimates(call.arguments, estimates), call, x)
+        estimates = {} if self.estimator is None else self._estimates(x, call)
+        arguments = _with_estimates(call.arguments, estimates)
+        # As in a stream, a speech mask's complement is the noise's, unless that was recorded.
+        if "speech_mask" not in estimates or not isinstance(call.noise.source, str):
+            arguments = self.with_noise(arguments, call, x)
 
         def filtered(other: Signal) -> Signal:
             target = {} if other is signal else {"apply_to": other.audio}
@@ -86,6 +97,7 @@ class Beamforming(FilterStage):
         estimator: Any = self.estimator
         steady, (own, arguments, kept) = hasattr(estimator, "running_state"), state or [None] * 3
         estimates, own = estimator(x, estimator.running_state() if steady and own is None else own)
+        estimates = from_logits(estimates)
         if arguments is None:
             steers = "noise_mask" in estimates or "noise_scm" in estimates
             arguments = call.arguments if steers else self.with_noise(call.arguments, call, x)

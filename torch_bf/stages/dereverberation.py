@@ -4,18 +4,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, pad
 
 from torch_bf.modules import WPE, OnlineWPE, checks
 from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
-from torch_bf.stages.levels import silent_frames
+from torch_bf.stages.levels import along_time, silent_frames
 from torch_bf.stages.microphones import single_microphone
 
 MOST_UNKNOWNS = 96
 # Levels are followed in bands of 250 Hz up to 2 kHz, over 96 ms.
 FALL_BANDS, FALL_BINS, FALL_FRAMES, QUICKEST_SHARE = 8, 16, 6, 0.03
+# A note is held if its harmonics are this alike after 160 ms. Speech has few such moments, so
+# they count where they make up this share of the sound within 0.75 s on either side.
+HELD_FRAMES, HELD_LIKENESS, HELD_SHARE, SONG_FRAMES = 10, 0.75, 0.85, 47
+HARMONIC_BINS, OVER_FLOOR = 4, 10.0
 
 
 def _quickest_falls(level: Tensor, heard: Tensor) -> Tensor:
@@ -26,6 +30,25 @@ def _quickest_falls(level: Tensor, heard: Tensor) -> Tensor:
     falls = torch.where(counted, levels - levels.roll(-FALL_FRAMES, -1), 0)
     rank = (counted.sum(-1, keepdim=True) * QUICKEST_SHARE).long()
     return falls.sort(descending=True)[0].take_along_dim(rank, -1).mean((1, 2))
+
+
+def held_notes(level: Tensor) -> Tensor:
+    """``(batch, time)``: where a voice or an instrument holds notes, from powers ``(batch, freq, time)``.
+
+    WPE takes what earlier frames predict for reverberation, and they predict all of a held note.
+    Its harmonics stay in place and keep their level, which those of speech and of echoes do not.
+    """
+    frames, heard = level.shape[-1], level.sum(1, keepdim=True) > 1 / huge(level.dtype)
+    ranked = torch.where(heard, level, torch.inf)[..., ::4].sort()[0]
+    floor = ranked.take_along_dim(heard[..., ::4].sum(-1, keepdim=True) // 10, -1)
+    sizes = (level - OVER_FLOOR * floor).relu().sqrt()
+    peaks = (sizes - along_time(avg_pool1d, sizes.mT, HARMONIC_BINS).mT).relu()
+    later = pad(peaks, (0, HELD_FRAMES))[..., HELD_FRAMES:]
+    energy = peaks.square().sum(1)
+    is_held = 2 * (peaks * later).sum(1) > HELD_LIKENESS * (energy + later.square().sum(1))
+    spans = pad(is_held, (HELD_FRAMES, 0)).unfold(-1, HELD_FRAMES + 1, 1).any(-1)[:, :frames]
+    held, total = (along_time(avg_pool1d, energy.sqrt() * w, SONG_FRAMES) for w in (spans, 1))
+    return held > HELD_SHARE * total
 
 
 class Dereverberation(FilterStage):
@@ -53,7 +76,7 @@ class AdaptiveDereverberation(FilterStage):
 
     A short delay helps a recogniser, but also takes early reflections. Where the sound dies away
     quickly there is little else to take, so with ``adapts`` the delay grows by up to two frames.
-    That is made for 64 ms frames, 16 ms apart.
+    Held notes are then left alone too. That is made for 64 ms frames, 16 ms apart.
     """
 
     causal = False
@@ -91,7 +114,9 @@ class AdaptiveDereverberation(FilterStage):
         level = power(x[:, :, : FALL_BANDS * FALL_BINS].detach())
         used = ~silent_frames(level)
         if self.adapts:
-            falls = _quickest_falls(level.sum(1), used.any(1))
+            level = level.sum(1)
+            falls = _quickest_falls(level, used.any(1))
+            used = used & ~held_notes(level)[:, None]
             later = (falls > self.dry_room_falls_db[0]).long() + (falls > self.dry_room_falls_db[1])
         used = used & ~single_microphone(used)
         # A filter fitted to few frames also cancels about unknowns / frames of the speech itself.

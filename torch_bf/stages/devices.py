@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from torch_bf.modules import checks
 from torch_bf.precision import product
+from torch_bf.stages.levels import mean_where
 
 # Offsets are sought at about this rate, since the filters mind no error under a millisecond.
 SEARCH_RATE = 4000
@@ -13,6 +14,7 @@ SEARCH_RATE = 4000
 ACOUSTIC_SECONDS = 0.015
 # A peak counts if it is this many deviations high, and this many times the best acoustic one.
 PEAK_DEVIATIONS, PEAK_RATIO = 10.0, 3.0
+SIGN_DEVIATIONS = 5.0
 COPY_DB = 45.0  # A channel that another predicts to within this is a copy of it.
 CLICK_DB, CLICK_SECONDS = 50.0, 0.02
 
@@ -37,6 +39,19 @@ def _preferred(energy: Tensor, reference: int | Tensor | None) -> Tensor:
     return order + 2 * energy.shape[1] * (energy <= 1e-4 * energy.mean(1, keepdim=True))
 
 
+def _liveliness(coarse: Tensor) -> Tensor:
+    """A channel's variance, or 0 if its level stands still while another's follows speech."""
+    size = min(SEARCH_RATE // 10, coarse.shape[-1])
+    powers = coarse.unfold(-1, size, size).var(-1, correction=0)
+    # Padding and mutes would count as swings.
+    heard = (powers > 0).any(1, keepdim=True)
+    levels = (powers + 1e-30).log()
+    swings = mean_where((levels - mean_where(levels, heard)).square(), heard)[..., 0]
+    return powers.mean(-1) * (
+        swings.clamp(max=1) >= 0.1 * swings.amax(1, keepdim=True).clamp(max=1)
+    )
+
+
 def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | None) -> Tensor:
     """Samples by which each channel is late, ``(batch, channel)``, or 0 if sound could explain it.
 
@@ -48,8 +63,7 @@ def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | Non
     if x.shape[1] == 1 or reach <= near:
         return torch.zeros(x.shape[:2], dtype=torch.int64, device=x.device)
     coarse = x.detach().float().unfold(-1, step, step).sum(-1)
-    swing = (coarse - coarse.mean(-1, keepdim=True)).square().sum(-1)
-    anchor = _preferred(swing, reference).argmin(1)[:, None, None]
+    anchor = _preferred(_liveliness(coarse), reference).argmin(1)[:, None, None]
     size = -(-(coarse.shape[-1] + reach) // 4096) * 4096
     phases = torch.fft.rfft(coarse, size).sgn()
     correlation = torch.fft.irfft(phases * phases.take_along_dim(anchor, 1).conj(), size)
@@ -58,6 +72,11 @@ def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | Non
     acoustic = lags[..., reach - near : reach + near + 1].amax(-1)
     deviation = correlation.square().mean(-1).sqrt()
     is_offset = (peak > PEAK_RATIO * acoustic) & (peak > PEAK_DEVIATIONS * deviation)
+    if not checks.is_readable(is_offset) or is_offset.any():
+        # A click, or the two ends of a hum, can make a peak alone. A shared sound agrees throughout.
+        signs = torch.fft.irfft(phases, size)[..., : coarse.shape[-1]].sign()
+        agreement = (shifted(signs, place - reach) * signs.take_along_dim(anchor, 1)).sum(-1)
+        is_offset = is_offset & (agreement.abs() > SIGN_DEVIATIONS * coarse.shape[-1] ** 0.5)
     return (place - reach) * step * is_offset
 
 

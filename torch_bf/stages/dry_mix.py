@@ -9,7 +9,7 @@ from torch_bf.ops.dispatch import scan
 from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
-from torch_bf.stages.levels import ratio_db, steady_noise_energy, unfaded
+from torch_bf.stages.levels import NETWORK_FRAME_RATE, ratio_db, steady_noise_energy, unfaded
 
 FORGETTING = 0.995  # Per 10 ms.
 
@@ -33,9 +33,6 @@ class DryMix(FilterStage):
     ) -> None:
         super().__init__(window, hop, root, **settings)
         self.short_clip_seconds = short_clip_seconds
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"short_clip_seconds": state.pop("doubted", None), **state})
 
     def config(self) -> dict[str, Any]:
         return {**super().config(), "short_clip_seconds": self.short_clip_seconds}
@@ -91,11 +88,12 @@ class DryMix(FilterStage):
 class CausalDryMix(FilterStage):
     """While little has lately been removed, the input is clean, and most of that is put back."""
 
-    most_dry_share, own_error_db = 0.75, (-10.0, -14.0)
+    most_dry_share, own_error_db, frame_rate = 0.75, (-10.0, -14.0), NETWORK_FRAME_RATE
 
     def dry_share(self, energies: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """From ``(2, item, time, 1)``, what was removed and the output, and their running sums."""
-        sums = scan(energies.new_full((1, 1, energies.shape[2], 1), FORGETTING), energies, state)
+        keep = FORGETTING ** (NETWORK_FRAME_RATE / self.frame_rate)
+        sums = scan(energies.new_full((1, 1, energies.shape[2], 1), keep), energies, state)
         share = ramp(ratio_db(sums[0], sums[1]), *self.own_error_db)
         return self.most_dry_share * share, sums[:, :, -1:]
 

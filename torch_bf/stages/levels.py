@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_bf.ops.whole import huge, power, ramp
 
+NETWORK_FRAME_RATE = 100.0  # The presets' constants are per frame at this rate.
 BANDS, BAND_BINS = 16, 5  # 250 Hz each, from 50 Hz to 4 kHz.
 LOW_BINS, TINY = 1 + BANDS * BAND_BINS, 1e-30
 PATCH_BINS, FLOOR_QUANTILE = 8, 0.05

@@ -2,19 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, max_pool1d, pad
+from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 
 from torch_bf.modules import checks
+from torch_bf.ops.levels import smoothed
 from torch_bf.ops.whole import power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
-from torch_bf.stages import devices
+from torch_bf.stages import devices, nearest
 from torch_bf.stages.levels import (
     LOW_BINS,
-    TINY,
     along_time,
     band_levels,
     mean_where,
@@ -27,7 +26,8 @@ DEAD_DB = 25.0
 FLAT_SHARE, LIVELY = 0.15, 3.0
 # Unrelated signals reach a coherence of about 1 / frames.
 COHERENCE_FRAMES, COHERENT = 25, 0.3
-MUTED_DB, CLICK_SPREAD_DB = 30.0, 1.5
+MUTED_DB = 30.0
+LEAST_LEADING_FRAMES = 15
 # The first working microphone stays the reference unless another is this much better.
 BETTER_DB = 3.0
 
@@ -39,6 +39,7 @@ class Survey(NamedTuple):
     levels: Tensor
     broken: Tensor
     usable: Tensor
+    leads: nearest.Leads  # Summed over time.
 
 
 def single_microphone(working: Tensor) -> Tensor:
@@ -107,7 +108,14 @@ def _muted(levels: Tensor, working: Tensor) -> Tensor:
     return (along_time(max_pool1d, lasting.to(level.dtype), 10) > 0)[:, None]
 
 
-def survey(waveform: Tensor, rate: int) -> Survey:
+def _speech_levels(levels: Tensor) -> Tensor:
+    """``(batch, channel, time)`` over 60 ms, and at most 60 dB under the loudest channel."""
+    levels = levels[..., nearest.SPEECH_BANDS].mean(-1)
+    return smoothed(torch.maximum(levels, levels.amax(1, keepdim=True) - 60), 1)
+
+
+def survey(waveform: Tensor, rate: int, known: nearest.Leads | None = None) -> Survey:
+    """``known`` are the leads in other parts of the recording."""
     frames = _frames(waveform, rate)
     parts = frames.unflatten(-1, (PARTS, -1))
     moving = parts.amax(-1) > parts.amin(-1)
@@ -126,8 +134,13 @@ def survey(waveform: Tensor, rate: int) -> Survey:
     weak = 2 * (levels < loudest - DEAD_DB).sum(-1) >= levels.shape[-1]
     weak = weak & (_mean(weak.to(levels.dtype), heard, 3) > 0.5)
     broken = (dropped | flat | weak | ~heard) & lively.any(1, keepdim=True)
-    broken = broken & ~broken.all(1, keepdim=True)
-    return Survey(waveform, levels, broken, heard & ~broken & ~_muted(levels, heard & ~broken))
+    speech = _speech_levels(levels)
+    active = heard & (speech > mean_where(speech, heard.any(1, True)) + nearest.ACTIVE_DB)
+    leads = nearest.Leads.of(speech, active).total().pooled(known)
+    # A talker's own microphone is quiet while another talker speaks.
+    broken = broken & ~broken.all(1, keepdim=True) & ~leads.apart(LEAST_LEADING_FRAMES).any(2)
+    usable = heard & ~broken & ~_muted(levels, heard & ~broken)
+    return Survey(waveform, levels, broken, usable, leads)
 
 
 def best_reference(waveform: Tensor, rate: int) -> tuple[Tensor, Survey | None]:
@@ -167,15 +180,24 @@ def best_reference(waveform: Tensor, rate: int) -> tuple[Tensor, Survey | None]:
     return torch.where(better.any(-1, keepdim=True), best, first).reshape(leading), found
 
 
+def _mixing_gains(found: Survey, apart: Tensor, samples: int, rate: int) -> Tensor:
+    """For each sample. A microphone opens a frame early and closes a frame late."""
+    gains = along_time(max_pool1d, found.leads.mixing_gains(_speech_levels(found.levels), apart), 1)
+    size = _frames(gains[..., :0], rate).shape[-1]
+    return interpolate(gains, scale_factor=size, mode="linear")[..., :samples]
+
+
 class MicrophoneCheck(FilterStage):
     """Silences microphones while they are broken, and all of them in muted stretches.
 
     The stages after it leave digital silence out of their estimates. With ``mends``, it also
-    removes corrupt samples and silences copies of another channel.
+    removes corrupt samples and silences copies of another channel. Then, for an automatic
+    reference, talkers who have microphones of their own are mixed from those into that one
+    channel, unless it ``keeps_array``.
     """
 
     causal = False
-    mends, most_offset_seconds = False, 0.0
+    mends, most_offset_seconds, keeps_array = False, 0.0, False
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x, found, rate, taps = signal.audio, call.survey, call.sample_rate, {}
@@ -186,8 +208,8 @@ class MicrophoneCheck(FilterStage):
         offsets = devices.find_offsets(x, rate, self.most_offset_seconds, anchor)
         x = devices.shifted(x, offsets) if self.most_offset_seconds else x
         if found is None or found.waveform is not x:
-            found = survey(x, rate)
-        broken, usable = found.broken, found.usable
+            found = survey(x, rate, call.leads)
+        broken, usable, gains = found.broken, found.usable, None
         if self.mends:
             taps["originals"], taps["gains"] = devices.find_originals(x, call.reference)
             distance = torch.arange(x.shape[1], device=x.device) - taps["originals"]
@@ -195,7 +217,18 @@ class MicrophoneCheck(FilterStage):
                 broken | (distance != 0)[..., None],
                 usable & (distance == 0)[..., None],
             )
-            taps["faults"] = torch.stack([offsets, distance], -1)
+            apart = found.leads.apart(LEAST_LEADING_FRAMES)
+            mixes = isinstance(call.reference, Tensor) and not self.keeps_array
+            is_own = apart.any(2)[..., 0] & mixes
+            taps["faults"] = torch.stack([offsets, distance, is_own.long()], -1)
+            if mixes and (not checks.is_readable(is_own) or is_own.any()):
+                gains = _mixing_gains(found, apart, x.shape[-1], rate)
+                is_mixed = is_own.any(1)[:, None, None]
+                is_other = (
+                    torch.arange(x.shape[1], device=x.device)[:, None]
+                    != call.reference[:, None, None]
+                )  # type: ignore[index]
+                broken = torch.where(is_mixed, is_other, broken)
         size = _frames(x[..., :0], rate).shape[-1]
         broken, usable = (
             flags[..., None].expand(-1, -1, -1, size).flatten(-2)[..., : x.shape[-1]]
@@ -204,6 +237,9 @@ class MicrophoneCheck(FilterStage):
 
         def mended(other: Signal) -> Signal:
             audio = (x if other is signal else devices.shifted(other.audio, offsets)) * usable
+            if gains is not None:
+                mix = (audio * gains).sum(-2, keepdim=True)
+                audio = torch.where(is_mixed, mix * ~is_other, audio)
             return Signal(audio, audio, None, call.without_padding(broken), {**other.taps, **taps})
 
         return mended, None
@@ -217,41 +253,3 @@ def with_copies(audio: Tensor, taps: Any) -> Tensor:
         audio.gather(-2, taps["originals"][..., None].expand(audio.shape))
         * taps["gains"][..., None]
     )
-
-
-def _levels(power: Tensor) -> Tensor:
-    """In dB, ``(batch, channel, time)``, and far below any sound for a corrupt frame."""
-    levels = (power[..., :LOW_BINS] + TINY).log10()
-    level = levels.mean(-1, keepdim=True)
-    # One corrupt sample has a flat spectrum. That of any sound varies by several dB.
-    least_spread = CLICK_SPREAD_DB / 10 * (levels.shape[-1] - 1) ** 0.5
-    return (10 * level[..., 0]).masked_fill((levels - level).norm(dim=-1) < least_spread, -300)
-
-
-def stand_ins(power: Tensor) -> Tensor | None:
-    """For powers ``(batch, channel, time, freq)``, the channel to use in place of each, if any.
-
-    A frame's spectrum tells a dead, humming or corrupt microphone, so this needs no memory.
-    """
-    level, channels = _levels(power), power.shape[1]
-    if checks.is_readable(level) and np.ptp(level.numpy(), 1).max(initial=0) < DEAD_DB:
-        return None
-    ranked = level.topk((channels + 1) // 2, 1)[0]
-    dead = level < torch.maximum(ranked[:, -1:] - DEAD_DB, ranked[:, :1] - 1.5 * DEAD_DB)
-    index = torch.arange(channels, device=power.device)[:, None]
-    return torch.where(dead, torch.where(dead, channels, index).amin(1, keepdim=True), index)
-
-
-class StandIn(FilterStage):
-    """Causal: while a microphone is dead, the first working one stands in for it."""
-
-    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        index = stand_ins(power(signal.audio.mT.detach()[..., :LOW_BINS]))
-
-        def mended(other: Signal) -> Signal:
-            audio = other.audio
-            if index is not None:
-                audio = audio.mT.gather(-3, index[..., None].expand(audio.mT.shape)).mT
-            return Signal(audio, audio, *other[2:])
-
-        return mended, None

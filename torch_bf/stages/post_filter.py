@@ -11,7 +11,7 @@ from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
 from torch_bf.pipeline.stft import STFT
 from torch_bf.stages import voice_guard
-from torch_bf.stages.levels import unfaded
+from torch_bf.stages.levels import NETWORK_FRAME_RATE, unfaded
 
 
 def checked_strength(strength: float) -> float:
@@ -71,7 +71,7 @@ class PostFilter(FilterStage):
     down is turned down by ``strength`` times as much, which spares a recogniser its mistakes.
     """
 
-    guards_voices = False
+    guards_voices, frame_rate = False, NETWORK_FRAME_RATE
 
     def __init__(
         self,
@@ -89,20 +89,38 @@ class PostFilter(FilterStage):
     def config(self) -> dict[str, Any]:
         return {**super().config(), "network": self.network, "strength": self.strength}
 
-    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        y, mixture = call.at_reference(signal.audio), call.at_reference(signal.mixture)
-        state, guard = (state or (None, None)) if self.guards_voices else (state, None)
+    def _filtered(self, y: Tensor, mixture: Tensor, phases: Any, states: Any) -> tuple[Tensor, Any]:
+        state, guard = states or (None, None)
         if self.causal:
             found, state = run_network(self.network, y, mixture, state)
         else:  # After a fade in, the noise would pass for speech that has just begun.
             lift = unfaded(mixture)
             found = run_network(self.network, y * lift, mixture * lift, None)[0] / lift
+        if self.guards_voices or self.strength < 1:
+            found, guard = restored(found, y, mixture, self.strength, phases, guard, self.causal)
+        return found, (state, guard)
+
+    @property
+    def interleaved(self) -> int:
+        """Frames that come faster than the network's take turns among this many of its states."""
+        return max(1, round(self.frame_rate / NETWORK_FRAME_RATE))
+
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        y, mixture = call.at_reference(signal.audio), call.at_reference(signal.mixture)
         phases = signal.taps.get("phases") if self.guards_voices else None
         if self.guards_voices and phases is None:
             phases = voice_guard.phase_differences(signal.mixture)
-        if self.guards_voices or self.strength < 1:
-            found, guard = restored(found, y, mixture, self.strength, phases, guard, self.causal)
-        return as_gain(signal, found, call), (state, guard) if self.guards_voices else state
+        count, frames = self.interleaved, y.shape[-1]
+        states = list(state or [None] * count)
+        if count == 1 or frames == 1:
+            found, states[0] = self._filtered(y, mixture, phases, states[0])
+        else:
+            found = torch.empty_like(y)
+            for turn in range(min(count, frames)):
+                own = slice(turn, None, count)
+                parts = y[..., own], mixture[..., own], None if phases is None else phases[:, own]
+                found[..., own], states[turn] = self._filtered(*parts, states[turn])
+        return as_gain(signal, found, call), states[frames % count :] + states[: frames % count]
 
 
 class WaveformNetwork(nn.Module):

@@ -32,7 +32,7 @@ def spread_channels(channels: int) -> slice:
 def phase_differences(x: Tensor) -> Tensor:
     """``(batch, time, 2, pair, freq)`` of unit size, from ``(batch, channel, freq, time)``."""
     x = x.permute(0, 3, 1, 2)[:, :, spread_channels(x.shape[1]), BINS]
-    x = x * (power(x) + TINY).rsqrt()
+    x = x.sgn()
     return torch.view_as_real(x * x.roll(1, 2).conj()).movedim(-1, 2).contiguous()
 
 

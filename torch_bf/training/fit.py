@@ -19,7 +19,9 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torch_bf import storage
+from torch_bf.choice import checks_microphones
 from torch_bf.enhancer import Enhancer
+from torch_bf.files.manifest import encode_lines
 from torch_bf.files.writing import naming, write_bytes
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.post_filter import PostFilterNetwork
@@ -35,6 +37,7 @@ RESULTS = (
     "last.ckpt",
     "preset.json",
     "settings.png",
+    "validation.txt",
 )
 
 
@@ -62,6 +65,8 @@ class ExportBest(Callback):
         self.learned: list[str] = []
         self.losses: list[list[float]] = []
         self.before: dict[str, Any] = {}
+        self._has_folder = False
+        self._start: Enhancer | None = None
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -73,15 +78,23 @@ class ExportBest(Callback):
         vars(self).update(state_dict)
 
     def on_fit_start(self, trainer: Trainer, task: Any) -> None:
-        folder, self.before = (
-            Path(trainer.default_root_dir),
-            self.before or summary.setting_values(task.enhancer),
-        )
+        self.before = self.before or summary.setting_values(task.enhancer)
+
+    def on_train_batch_end(self, trainer: Trainer, *others: Any) -> None:
+        self._take_folder(trainer)
+
+    def _take_folder(self, trainer: Trainer) -> None:
+        """Once a step has worked, so that a run which fails at its start changes nothing."""
+        if self._has_folder:
+            return
+        self._has_folder, folder = True, Path(trainer.default_root_dir)
         continues = (
             trainer.ckpt_path and Path(trainer.ckpt_path).parent.resolve() == folder.resolve()
         )
         if trainer.is_global_zero and not continues and (place := set_aside(folder)):
             print(f"Moved the results of an earlier run to {place}")
+        if self._start is not None:
+            self._export(trainer, self._start)
 
     def on_validation_end(self, trainer: Trainer, task: Any) -> None:
         loss, si_sdr = task.validation_loss, task.validation_si_sdr
@@ -98,9 +111,13 @@ class ExportBest(Callback):
         self.losses.append([trainer.global_step, loss])
         if loss < self.best and not (self.keeps_si_sdr and si_sdr < self.si_sdr["start"]):
             self.best, self.si_sdr["best"] = loss, si_sdr
-            self._export(trainer, task.enhancer)
+            if self._has_folder:
+                self._export(trainer, task.enhancer)
+            else:
+                self._start = copy.deepcopy(task.enhancer)
 
     def conclude(self, trainer: Trainer, task: Any) -> None:
+        self._take_folder(trainer)
         path = Path(trainer.default_root_dir, "enhancer.safetensors")
         if self.best == math.inf or not path.exists():
             self._export(trainer, task.enhancer)
@@ -110,6 +127,11 @@ class ExportBest(Callback):
         last = copy.deepcopy(task.enhancer).cpu()
         last.load_state_dict(safetensors.torch.load_file(path))
         write_bytes(path.with_name("settings.png"), summary.picture(last, self.before, self.losses))
+        if names := trainer.datamodule.validation_names:  # type: ignore[attr-defined]
+            listing = path.with_name("validation.txt")
+            write_bytes(listing, encode_lines(listing.name, names))
+            more = f" and {len(names) - 10} more, all in {listing}" * (len(names) > 10)
+            print(f"Validated on {', '.join(names[:10])}{more}.")
         print("\n".join(self._verdict(task.enhancer, path)))
 
     def _verdict(self, enhancer: Enhancer, path: Path) -> Iterator[str]:
@@ -139,11 +161,16 @@ class ExportBest(Callback):
             return
         folder = Path(trainer.default_root_dir)
         network = next((m for m in enhancer.modules() if type(m) is PostFilterNetwork), None)
+        if checks_microphones(enhancer) and enhancer.reference_channel == 0:
+            enhancer = copy.deepcopy(enhancer)
+            enhancer.reference_channel = "auto"  # Only the targets needed a fixed one.
         enhancer.save(folder / "enhancer.safetensors")
         if isinstance(network, PostFilterNetwork) and network.place.requires_grad:
             storage.write_network(folder / "network.safetensors", network)
         if enhancer.estimator is None and isinstance(enhancer.beamformer, NoiseBasedBeamformer):
-            preset = curves.describe(enhancer.beamformer, enhancer.stft, enhancer.sample_rate)
+            preset = curves.describe(
+                enhancer.beamformer, enhancer.stft, enhancer.sample_rate, enhancer.noise
+            )
             write_bytes(
                 folder / "preset.json", (json.dumps(preset).replace("], ", "],\n") + "\n").encode()
             )

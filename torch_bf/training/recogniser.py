@@ -34,7 +34,7 @@ def _load(name: str) -> tuple[Any, Any]:
 
 def _log_mel(waveform: Tensor, extractor: Any) -> Tensor:
     """Whisper's features, for an even number of frames."""
-    window = torch.hann_window(extractor.n_fft, device=waveform.device)
+    window = torch.hann_window(extractor.n_fft, dtype=waveform.dtype, device=waveform.device)
     x = torch.stft(
         waveform, extractor.n_fft, extractor.hop_length, window=window, return_complex=True
     )

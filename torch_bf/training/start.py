@@ -5,6 +5,7 @@ from torch_bf.choice import EnhancerChoice
 from torch_bf.enhancer import Enhancer
 from torch_bf.modules.settings import Configurable
 from torch_bf.stages.post_filter import PostFilter
+from torch_bf.storage import build_beamformer
 
 
 def starting_point(
@@ -12,6 +13,7 @@ def starting_point(
     sample_rate: int = 16000,
     network: list[str] | None = None,
     reference_channel: int | None = None,
+    latency_ms: float | None = None,
 ) -> Enhancer:
     """The enhancer as it stands, with all its settings and weights free to move.
 
@@ -20,10 +22,16 @@ def starting_point(
         sample_rate: Of the audio, in Hz.
         network: As ``--network`` takes it.
         reference_channel: The microphone whose sound the targets are. The enhancer's own, or 0.
+        latency_ms: For a causal preset, as ``--latency-ms`` takes it.
     """
     is_preset = init in presets.PRESETS or init.endswith(".json")
     choice = EnhancerChoice(
-        None, init if is_preset else None, None if is_preset else init, reference_channel, network
+        None,
+        init if is_preset else None,
+        None if is_preset else init,
+        reference_channel,
+        network,
+        latency_ms=latency_ms,
     )
     enhancer = choice.at(sample_rate).train().requires_grad_()
     if enhancer.reference_channel == "auto":
@@ -33,6 +41,19 @@ def starting_point(
     for module in enhancer.modules():
         if isinstance(module, Configurable) and module not in unsaved:
             module.learn_all()
+    return enhancer
+
+
+def causal_start(
+    sample_rate: int = 16000, reference_channel: int | None = None, latency_ms: float | None = None
+) -> Enhancer:
+    """The paper's Mod-PMWF, with its β and γ free to move. Arguments are as above."""
+    choice = EnhancerChoice(
+        preset="paper", reference_channel=reference_channel, latency_ms=latency_ms
+    )
+    enhancer = choice.at(sample_rate).train()
+    config = enhancer.beamformer.config() | {"learnable": ("beta", "gamma")}
+    enhancer.beamformer = build_beamformer("ModPMWF", config)
     return enhancer
 
 

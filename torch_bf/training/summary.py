@@ -55,6 +55,8 @@ def describe_settings(enhancer: Enhancer) -> list[str]:
 
     lines = []
     for name, setting, stft in learned_settings(enhancer):
+        if setting.offset is None or not setting.offset.any():  # Nothing that ran depends on it.
+            continue
         values = setting().detach().cpu().numpy()
         line = f"  {name} = {span(values)}" + " over frequency" * (values.size > 1)
         if setting.name in curves.FORGETTING:

@@ -1,9 +1,10 @@
 """A LightningModule around any enhancer."""
 
 import itertools
-import logging
 import math
+import tempfile
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_bf import metrics
+from torch_bf import metrics, storage
 from torch_bf.enhancer import Enhancer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
@@ -22,8 +23,7 @@ from torch_bf.stages.post_filter import PostFilter
 from torch_bf.training import losses as loss_functions
 from torch_bf.training.start import stock_preset
 
-logger = logging.getLogger("torch_bf")
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # It adds what rebuilds the task to version 1.
 Item = dict[str, Any]
 
 
@@ -79,7 +79,8 @@ class EnhancementTask(LightningModule):
         enhancer: What to train: its learnable settings and its estimator.
         losses: Weights of si_sdr, snr, spectral, perceptual, recogniser and segmental (SegDIR
             with SegDDR).
-        noise: Noise sources that the items take in turn: recording, auto or online.
+        noise: Noise sources that the items take in turn: recording, auto, online, or available for
+            the recording where an item has one and else auto.
         per_frequency: Give every learnable setting one value per frequency.
         smoothness: Weight of the squared steps between neighbouring frequencies' parameters.
             Neighbours overlap, so without it they learn to zigzag.
@@ -107,10 +108,24 @@ class EnhancementTask(LightningModule):
         self.smoothness, self.recogniser = smoothness, recogniser
         for kind, given, known in (
             ("losses", self.losses, loss_functions.NAMES),
-            ("noise", self.noise, ("recording", *NOISE_MODES)),
+            ("noise", self.noise, ("recording", "available", *NOISE_MODES)),
         ):
             if not given or not set(given) <= set(known):
                 raise ValueError(f"{kind} must be among {', '.join(known)}, found {list(given)}")
+        amounts = {"learning_rate": learning_rate, "network_learning_rate": network_learning_rate}
+        amounts |= {
+            "smoothness": smoothness,
+            **{f"the weight of {n}": w for n, w in self.losses.items()},
+        }
+        for name, amount in amounts.items():
+            if not 0 <= amount < math.inf:
+                raise ValueError(f"{name} must be at least 0, found {amount}")
+        if not 0 < decay <= 1:
+            raise ValueError(f"decay must lie in (0, 1], found {decay}")
+        if set(self.noise) == {"online"}:
+            enhancer.noise = "online"
+        elif "online" not in self.noise:
+            enhancer.noise = "auto"
         if not any(parameter.requires_grad for parameter in enhancer.parameters()):
             raise ValueError(
                 "the enhancer has nothing to learn: give it learnable settings or an estimator"
@@ -125,15 +140,28 @@ class EnhancementTask(LightningModule):
         self._si_sdr = torch.zeros(())
 
     def suit(self, has_noise: bool, has_all_microphones: bool) -> None:
-        """@private Replace what the pairs cannot give."""
+        """@private Refuse what the pairs cannot give."""
         if "recording" in self.noise and not has_noise:
-            logger.warning("Not every pair has a noise file, so the noise is estimated.")
-            self.noise = tuple("auto" if name == "recording" else name for name in self.noise)
-        if "segmental" in self.losses and not has_all_microphones:
-            logger.warning(
-                "The segmental loss needs a target at every microphone, so si_sdr takes its place."
+            raise ValueError(
+                "model.noise names recording, and not every pair has a noise file: add those, or "
+                "choose auto or online"
             )
-            self.losses = {"si_sdr" if n == "segmental" else n: w for n, w in self.losses.items()}
+        if "segmental" in self.losses and not has_all_microphones:
+            raise ValueError(
+                "the segmental loss needs a target at every microphone, and some have one channel: "
+                "choose another, such as --model.losses='{si_sdr: 1}'"
+            )
+
+    def setup(self, stage: str) -> None:
+        if (precision := str(self.trainer.precision)).endswith("16-true"):
+            raise ValueError(
+                f"the filters need single precision, found {precision}; "
+                f"{precision.replace('true', 'mixed')} keeps them in that"
+            )
+
+    def _source(self, item: Item) -> str:
+        source = self.noise[item.get("turn", 0) % len(self.noise)]
+        return source if source != "available" else "recording" if "noise" in item else "auto"
 
     def _settings(self) -> list[Setting]:
         return [setting for _, setting, _ in learned_settings(self.enhancer)]
@@ -182,7 +210,7 @@ class EnhancementTask(LightningModule):
         output = stage._step(
             Signal(x, mixture), None, Call(enhancer.sample_rate, 0, Noise("online"))
         )[0].audio
-        samples = x.shape[-1] * stft.hop - stft.overlap
+        samples = x.shape[-1] * stft.hop - stft.delay
         return self._weighted(stft.inverse(output, samples), stft.inverse(target, samples))
 
     def _weighted(self, output: Tensor, target: Tensor) -> Tensor:
@@ -207,11 +235,7 @@ class EnhancementTask(LightningModule):
         """The mean over a list of items of any lengths and channel counts."""
         groups = defaultdict(list)
         for index, item in enumerate(batch):
-            noise = (
-                "prepared"
-                if "filtered" in item
-                else self.noise[item.get("turn", 0) % len(self.noise)]
-            )
+            noise = "prepared" if "filtered" in item else self._source(item)
             alone = noise == "recording" and self.enhancer.beamformer is None
             groups[len(item["mixture"]), len(item["target"]), alone and index, noise].append(item)
         # Touching every parameter keeps the processes in step, also when a batch is empty.
@@ -245,14 +269,19 @@ class EnhancementTask(LightningModule):
             )
 
     def _stock_si_sdr(self, item: Item) -> float:
-        """As a user would run it, blind. NaN where the targets are not its kind of output."""
+        """With the same noise source and latency. NaN where the targets are not its kind of output."""
         own: Any = self.enhancer
         if "filtered" in item or any(stage.separates for stage in own.stages):
             return math.nan
+        latency = own.stft.latency if own.stft.is_asymmetric else None
         stock = Enhancer.from_preset(
-            stock_preset(own), own.sample_rate, reference_channel=own.reference_channel
+            stock_preset(own),
+            own.sample_rate,
+            reference_channel=own.reference_channel,
+            latency=latency,
         ).to(self.device)
-        output = stock(item["mixture"]).view(1, -1, item["mixture"].shape[-1])
+        noise = item["noise"] if (source := self._source(item)) == "recording" else source
+        output = stock(item["mixture"], noise).view(1, -1, item["mixture"].shape[-1])
         return -float(
             loss_functions.si_sdr(*_matched(own, output, item["target"][None])).nan_to_num(0, 0, 0)
         )
@@ -276,10 +305,39 @@ class EnhancementTask(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torch_bf_format_version"] = CHECKPOINT_VERSION
+        names = ("losses", "noise", "smoothness", "decay", "recogniser")
+        options = {name: getattr(self, name) for name in names}
+        options |= dict(zip(("learning_rate", "network_learning_rate"), self.rates, strict=True))
+        saved = torch.frombuffer(bytearray(storage.encoded(self.enhancer)), dtype=torch.uint8)
+        checkpoint["torch_bf_task"] = {**options, "enhancer": saved}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (version := checkpoint.get("torch_bf_format_version")) != CHECKPOINT_VERSION:
+        if (version := checkpoint.get("torch_bf_format_version")) not in (1, CHECKPOINT_VERSION):
             raise ValueError(
-                f"the checkpoint has format version {version}, and this torch_bf reads "
+                f"the checkpoint has format version {version}, and this torch_bf reads up to "
                 f"{CHECKPOINT_VERSION}"
             )
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, map_location: Any = "cpu", **options: Any
+    ) -> "EnhancementTask":
+        """The task as it was saved. ``options`` replace its arguments.
+
+        Pass ``enhancer`` if that holds modules of your own.
+        """
+        checkpoint = torch.load(checkpoint_path, "cpu", weights_only=True)
+        options = checkpoint.get("torch_bf_task", {}) | options
+        beside = Path(checkpoint_path).with_name("enhancer.safetensors")  # For version 1.
+        if not isinstance(saved := options.get("enhancer"), Enhancer):
+            with tempfile.TemporaryDirectory() as folder:
+                if saved is not None:
+                    (beside := Path(folder, beside.name)).write_bytes(saved.numpy().tobytes())
+                options["enhancer"] = own = Enhancer.load(beside).requires_grad_()
+                own.reference_channel = (
+                    0 if own.reference_channel == "auto" else own.reference_channel
+                )
+        task = cls(**options)
+        task.on_load_checkpoint(checkpoint)
+        task.load_state_dict(checkpoint["state_dict"])
+        return task.to(map_location or "cpu")
