@@ -1,4 +1,4 @@
-"""Trains the judge of ``separate``: ``python scripts/train_judge.py TRAIN OUT.safetensors``
+"""Trains the judge of ``separate``: ``python -m scripts.train_judge TRAIN OUT.safetensors``
 
 ``TRAIN`` has ``speech`` and ``noise``. The meetings' cues are kept in a folder beside ``OUT``, so a
 run that was stopped goes on. Delete that folder after any change to the cues.
@@ -12,8 +12,8 @@ import safetensors.torch
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits, pad
 from torch.nn.utils.rnn import pad_sequence
-from varied_meetings import RATE, meeting
 
+from scripts.varied_meetings import RATE, meeting
 from torch_bf.modules.candidates import Candidates
 from torch_bf.modules.diarisation import SpatialDiariser, final_masks
 from torch_bf.modules.judge import Judge

@@ -39,7 +39,7 @@ def _array(rng: np.random.Generator, is_brief: bool) -> Array:
     return acoustics.array_positions(f"{kind}:{count}:{rng.uniform(0.24, 0.55) ** 2:.3f}")
 
 
-class _Hall:
+class Hall:
     """The image method for the first 50 ms, and then a diffuse tail."""
 
     def __init__(self, rng: np.random.Generator, kind: Kind) -> None:
@@ -142,7 +142,7 @@ def meeting(data: Path, seed: int, kind: Kind = "table") -> Meeting:
     rng = np.random.default_rng([seed, 7])
     files = [*speech.speakers(data / "speech", 0, 1, (), TEST_SPEAKERS).values()]
     is_brief, is_noisy, is_lone = kind in ("brief", "lone"), kind == "noisy", kind == "lone"
-    hall, talkers = _Hall(rng, kind), rng.choice(7, p=[0.04, 0.17, 0.24, 0.22, 0.17, 0.13, 0.03])
+    hall, talkers = Hall(rng, kind), rng.choice(7, p=[0.04, 0.17, 0.24, 0.22, 0.17, 0.13, 0.03])
     channels = len(hall.microphones)
     talkers = rng.integers(1, 4) if is_brief else min(talkers, channels + 1)
     talkers = rng.choice(4, p=[0.55, 0.2, 0.15, 0.1]) if is_noisy else talkers

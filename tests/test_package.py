@@ -38,7 +38,7 @@ LAYERS = {
     "corpus": ["choice", "separation", "lags"],
     "simulation": ["files"],
     "export": ["enhancer"],
-    "evaluation": ["corpus", "simulation", "metrics"],
+    "evaluation": ["corpus", "lags", "simulation", "metrics"],
     "training": ["corpus", "simulation", "metrics"],
     "benchmarking": ["evaluation", "export", "reference"],
     "cli": ["training", "benchmarking"],

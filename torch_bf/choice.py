@@ -49,7 +49,7 @@ def parse_reference(reference: int | str) -> Reference:
 def checks_microphones(enhancer: Enhancer) -> bool:
     """As ``offline`` and ``live`` do, whose reference is automatic unless one is named."""
     first = enhancer.stages[0]
-    return first.chooses_reference or getattr(first, "mends", False)
+    return first.chooses_reference or (getattr(first, "mends", False) and not first.keeps_array)
 
 
 def _set_strength(enhancer: Enhancer, strength: float) -> None:

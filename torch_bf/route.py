@@ -37,6 +37,7 @@ class Findings(NamedTuple):
     reference: int | Tensor | None
     left_out: Tensor | None = None
     faults: Tensor | None = None
+    unheard: Tensor | None = None  # (batch,): nobody was in the direction that was asked for.
 
 
 class Route:
@@ -154,7 +155,9 @@ class Route:
         if self.causal or samples <= (size := self.block_samples(channels)):
             found = self.whole(x, other, call)
             left_out = None if found.broken is None else found.broken.sum(-1)
-            findings = Findings(call.reference, left_out, found.taps.get("faults"))
+            findings = Findings(
+                call.reference, left_out, *map(found.taps.get, ("faults", "unheard"))
+            )
             return found.audio.to(waveform.dtype), findings
         # Each item has its own blocks, so that its result does not depend on the batch.
         counts = [samples] * len(x) if lengths is None else lengths.tolist()
@@ -208,7 +211,7 @@ class Route:
         call: Call,
         findings: Findings,
     ) -> tuple[Tensor, Findings]:
-        total, (_, left_out, faults) = None, findings
+        total, (_, left_out, faults, unheard) = None, findings
         none = torch.zeros(x.shape[:2], dtype=torch.int64, device=x.device)
         for group in groups:
             stack, reference = blocks.Stack(group, x.device), call.reference
@@ -236,8 +239,13 @@ class Route:
                     faults.scatter_reduce(0, index, own_faults, end) for end in ("amax", "amin")
                 )
                 faults = torch.where(high > -low, high, low)  # The largest of any block.
+            if "unheard" in found.taps:
+                unheard = torch.ones_like(none[:, 0]) if unheard is None else unheard
+                unheard = unheard.scatter_reduce(
+                    0, stack.items, found.taps["unheard"].long(), "amin"
+                )
         assert total is not None
-        return total, Findings(call.reference, left_out, faults)
+        return total, Findings(call.reference, left_out, faults, unheard)
 
 
 def _blocks(samples: int, size: int, item: int = 0) -> list[blocks.Block]:

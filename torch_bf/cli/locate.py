@@ -12,7 +12,8 @@ def run(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="torch-bf locate",
         description="Find the directions of the talkers in a recording. Azimuth is in degrees, "
-        "from the x axis toward the y axis.",
+        "from the x axis toward the y axis. Elevation is toward the z axis; a flat array cannot "
+        "tell its sign.",
     )
     add = parser.add_argument
     add(
@@ -52,13 +53,22 @@ def run(arguments: list[str]) -> None:
     found = locate.locate(recording, positions, options.sources)
     notes = arrays.limits_of(positions, min(locate.BAND_HERTZ[1], recording.sample_rate / 2))
     notes += ["no source stands out from the noise"] * (not found)
+    tells = arrays.tells_elevation(positions)
     if options.json:
-        rows = [{"azimuth": one.azimuth, "share": round(one.share, 3)} for one in found]
+        rows = [
+            {
+                "azimuth": one.azimuth,
+                "elevation": one.elevation if tells else None,
+                "share": round(one.share, 3),
+            }
+            for one in found
+        ]
         print(json.dumps({"sources": rows, "notes": notes}))
     else:
-        print("Source  Azimuth  Share of the sound")
+        print("Source  Azimuth  Elevation  Share of the sound")
         for number, one in enumerate(found):
-            print(f"{number:>6}  {one.azimuth:>6.1f}°  {one.share:.0%}")
+            elevation = f"{one.elevation:.0f}°" if tells else "–"
+            print(f"{number:>6}  {one.azimuth:>6.1f}°  {elevation:>9}  {one.share:.0%}")
         print("".join(f"Note: {note}\n" for note in notes), end="", file=sys.stderr)
     if options.output:
         write_bytes(options.output, locate.picture(recording, positions, found))

@@ -141,6 +141,16 @@ def with_direction(options: dict[str, Any], causal: bool) -> dict[str, Any]:
     return {**options, "preset": Toward(array, toward, causal)}
 
 
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--join", action="store_true", help="the inputs are one recording, a file per microphone")
+    add(
+        "--group", metavar="REGEX", help=r"join files whose names differ only in this, as '\.CH\d+'"
+    )
+    add("--separately", action="store_true", help="mono files are recordings of their own")
+    add_channels_option(parser)
+
+
 def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument
     add(
@@ -155,12 +165,7 @@ def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
         action="store_true",
         help="also replace files that are not these inputs' outputs",
     )
-    add("--join", action="store_true", help="the inputs are one recording, a file per microphone")
-    add(
-        "--group", metavar="REGEX", help=r"join files whose names differ only in this, as '\.CH\d+'"
-    )
-    add("--separately", action="store_true", help="mono files are recordings of their own")
-    add_channels_option(parser)
+    add_reading_options(parser)
     add("--subtype", choices=("PCM_16", "PCM_24", "PCM_32", "FLOAT"), help="default: the input's")
     add("--device", help="cpu, cuda or cuda:N; default: cuda if there is one")
     add("--devices", type=int, default=1, metavar="N", help="processes, one per device")

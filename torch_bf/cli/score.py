@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from torch_bf.cli.options import add_reading_options, with_channels_joined
+
 
 def run(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(
@@ -16,14 +18,28 @@ def run(arguments: list[str]) -> int:
     add("--targets", type=Path, metavar="DIR|FILE", help="clean speech, for SI-SDR, STOI and PESQ")
     add("--recogniser", "--recognizer", metavar="NAME", help="a Hugging Face model, for word error")
     add(
-        "--channel", type=int, default=0, metavar="N", help="of files that have several; default: 0"
+        "--channel",
+        type=int,
+        metavar="N",
+        help="of files that have several; default: the one that enhance chose, or else 0",
+    )
+    add_reading_options(parser)
+    add(
+        "--rttm",
+        "--supervisions",
+        "--segments",
+        type=Path,
+        metavar="FILE",
+        help="score these turns",
     )
     add("-q", "--quiet", action="store_true", help="show no progress bar")
-    given = parser.parse_args(arguments)
+    given = parser.parse_args(with_channels_joined(arguments))
 
     from torch_bf.evaluation.before_after import score
+    from torch_bf.evaluation.pairing import Reading
 
     sources = given.before, given.after, given.output, given.targets
-    summary, failed = score(*sources, given.recogniser, given.channel, not given.quiet)
+    reading = Reading(given.join, given.group, given.separately, given.rttm, given.channels)
+    summary, failed = score(*sources, given.recogniser, given.channel, not given.quiet, reading)
     print(f"{summary}\nWrote scores.csv and report.html in {given.output}; {failed} files failed")
     return 1 if failed else 0

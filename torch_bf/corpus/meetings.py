@@ -86,13 +86,20 @@ def with_turns(recordings: list[Job], path: Path, joined: bool) -> list[Job]:
 
     A joined recording has no name of its own, so it answers to any beginning of its files'.
     """
+    problems = list[Job]()
+    return [*matched_turns(recordings, _spoken(path, problems), path, joined), *problems]
+
+
+def matched_turns(
+    recordings: list[Job], spoken: dict[str, list[Turn]], path: Path, joined: bool
+) -> list[Job]:
     jobs = [job for job in recordings if job.problem]
     by_id, by_file = defaultdict[str, list[Job]](list), defaultdict[str, list[Job]](list)
     for job in (job for job in recordings if not job.problem):
         by_id[job.name].append(job)
         for name in _file_ids(job):
             by_file[name].append(job)
-    spoken, unheard = _spoken(path, jobs), set(by_id)
+    unheard = set(by_id)
     for recording, turns in spoken.items():
         found, where = by_id.get(recording) or by_file.get(one_word(recording), []), turns[0].where
         if joined and not found and (len(spoken) == 1 or recordings[0].name.startswith(recording)):

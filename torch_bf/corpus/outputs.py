@@ -43,7 +43,9 @@ class Observations:
 
     def add(self, found: Findings, item: int, rate: int) -> None:
         """Findings of the whole recording, or of one more part of it."""
-        reference, left_out, faults = found
+        reference, left_out, faults, unheard = found
+        if unheard is not None and unheard[item]:
+            self.remarks.append("no talker was heard in that direction")
         self.chosen, self.rate = isinstance(reference, Tensor), rate
         self.reference = int(reference[item]) if isinstance(reference, Tensor) else reference
         if left_out is not None:

@@ -165,7 +165,7 @@ class SeparationWorker:
                 found[turn.speaker] = direction_of(
                     voice, mixture, np.array(self._job.positions), rate
                 )
-        return {who: azimuth for who, azimuth in sorted(found.items()) if azimuth is not None}
+        return {who: source.azimuth for who, source in sorted(found.items()) if source is not None}
 
     def _turn_files(self, task: Task, turns: list[Turn], seen: Observations) -> list[Outcome]:
         jobs = turn_jobs_of(task.job, turns, self._settings)

@@ -1,26 +1,29 @@
 """Two sets of recordings, file by file: the job behind ``torch-bf score``."""
 
+import contextlib
 import functools
+import hashlib
+import itertools
+import json
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from torch_bf.corpus.discovery import discover
-from torch_bf.corpus.jobs import Job, recording_of
-from torch_bf.evaluation import blind_scores, figures, report, scores, tables, words
+from torch_bf.corpus.jobs import Job, identity
+from torch_bf.evaluation import blind_scores, figures, pairing, report, scores, tables, words
 from torch_bf.evaluation.examples import as_base64
-from torch_bf.files import folders, manifest
-from torch_bf.files.turns import Turn, kaldi_table, read_turns
+from torch_bf.evaluation.pairing import Reading, Recordings
+from torch_bf.files import manifest
+from torch_bf.files.ownership import HOME, claimed
 from torch_bf.files.writing import write_bytes
-from torch_bf.simulation import speech
 from torch_bf.simulation.acoustics import Array
-from torch_bf.simulation.scene_sets import SUPERVISIONS
 
 logger = logging.getLogger("torch_bf")
 TITLES = {
@@ -31,121 +34,155 @@ TITLES = {
 TITLES |= {"speech_level": "Speech level (dB)", "noise_floor": "Noise floor (dB)"}
 TITLES |= {"si_sdr": "SI-SDR (dB)", "stoi": "STOI", "pesq": "PESQ", "word_error": "Word error (%)"}
 SIDES, WORST_FILES, PLAYED_SECONDS = ("before", "after"), 10, 15
-# Tools pad or trim a little. A greater difference in length is another recording.
-LENGTH_SLACK_SECONDS = 0.5
+OUTPUTS = ("scores.csv", "report.html")
+VERSION = 1  # Of the rows that are kept for a rerun: raise it when a measure changes.
+LANGUAGE_CLIPS = 8
 
 
-def _key(path: Path) -> str:
-    """Whatever format a tool wrote it in."""
-    while path.suffix.lower() in folders.SUFFIXES:
-        path = path.with_suffix("")
-    return path.as_posix()
+class Files(NamedTuple):
+    """Before, after and perhaps the target, and the channel to take of those that have several."""
 
-
-class _Set:
-    """Files answer to their path within the set or, where that is unique, to their name."""
-
-    def __init__(self, source: Path, excluded: Path) -> None:
-        if not source.exists():
-            raise FileNotFoundError(f"{source}: no such file or folder")
-        self.source, self.jobs = source, discover([source], excluded, False, None).jobs
-        self._by_key: dict[str, list[Job]] = {}
-        for job in self.jobs:
-            for key in {
-                f"/{_key(job.output)}",
-                _key(Path(job.output.name)),
-                _key(Path(job.inputs[0].name)),
-            }:
-                self._by_key.setdefault(key, []).append(job)
-
-    def like(self, job: Job, is_only_one: bool) -> Job:
-        if is_only_one and len(self.jobs) == 1:
-            return self.jobs[0]
-        keys = f"/{_key(job.output)}", _key(Path(job.output.name)), _key(Path(job.inputs[0].name))
-        found = next((self._by_key[key] for key in keys if key in self._by_key), [])
-        if len(found) != 1:
-            raise ValueError(f"{self.source} has {len(found) or 'no'} files named {keys[1]}")
-        return found[0]
-
-
-@functools.cache
-def _listed_texts(home: Path) -> dict[str, str]:
-    """By id, from whichever list lies there: Kaldi's, the simulator's or LibriSpeech's."""
-    texts = {**speech.transcripts(home), **kaldi_table(home / "text")}
-    for turn in read_turns(home / SUPERVISIONS) if (home / SUPERVISIONS).is_file() else ():
-        if isinstance(turn, Turn) and turn.text:
-            texts[turn.recording] = f"{texts.get(turn.recording, '')} {turn.text}".strip()
-    return texts
-
-
-def _text(job: Job, source: Path) -> str:
-    record = (job.entry and job.entry.record) or {}
-    said = sorted(record.get("supervisions", ()), key=lambda one: one.get("start", 0))
-    own = next((record[k] for k in ("text", "transcript", "wrd", "sentence") if record.get(k)), "")
-    listed = _listed_texts(source if source.is_dir() else source.parent)
-    return str(
-        own or " ".join(one.get("text") or "" for one in said) or listed.get(job.name, "")
-    ).strip()
-
-
-@dataclass
-class Comparison:
-    before: _Set
-    after: _Set
-    targets: _Set | None
-    recogniser: str | None
+    jobs: list[Job]
     channel: int
 
-    def _read(self, job: Job, rate: int | None = None) -> tuple[Array, int]:
-        recording = recording_of(job)
-        recording.select([self.channel if recording.channels > 1 else 0])
-        samples = np.nan_to_num(recording.read()[0], posinf=0, neginf=0)
-        return speech.resample(
-            samples, recording.sample_rate, rate or recording.sample_rate
-        ), rate or recording.sample_rate
 
-    def signals(self, job: Job) -> tuple[list[Array], int]:
-        """Before, after and perhaps the target, at the first one's rate and of one length."""
-        (first, rate), alone = self._read(job), len(self.before.jobs) == 1
-        others = [one.like(job, alone) for one in (self.after, self.targets) if one is not None]
-        found = [first, *(self._read(other, rate)[0] for other in others)]
-        if max(lengths := [*map(len, found)]) - min(lengths) > LENGTH_SLACK_SECONDS * rate:
-            raise ValueError(f"the files last {' and '.join(f'{n / rate:.2f}' for n in lengths)} s")
-        return [one[: min(lengths)] for one in found], rate
-
-    def row(self, job: Job) -> tables.Row:
-        signals, rate = self.signals(job)
-        pair, target = signals[:2], signals[2] if self.targets else None
-        row: tables.Row = {"file": job.output.as_posix(), "status": "done", "cause": ""}
-        found = [
-            blind_scores.dnsmos(x, rate) | own
-            for x, own in zip(pair, blind_scores.levels(pair[0], pair[1], rate), strict=True)
-        ]
-        text = self.recogniser and (
-            _text(job, self.before.source) or _text(self.after.like(job, True), self.after.source)
+class Comparison:
+    def __init__(
+        self,
+        before: Path,
+        after: Path,
+        targets: Path | None,
+        folder: Path,
+        channel: int | None,
+        reading: Reading,
+    ) -> None:
+        self.before, self.after = (
+            pairing.recordings_before(before, after, reading),
+            Recordings.of(after, folder),
         )
-        for x, own, side in zip(pair, found, SIDES, strict=True):
-            if target is not None:
+        self._channel, self._kept = channel, reading.channels
+        self._listed = pairing.listed_targets(targets or before)
+        self._targets = None if targets is None else Recordings.of(targets, folder)
+        self.has_targets = bool(targets or self._listed)
+
+    def _target(self, job: Job) -> Job:
+        whole = replace(job, turn=None, output=Path(job.turn.recording)) if job.turn else job
+        row = job
+        if self._targets is not None:
+            try:
+                row = self._targets.like(job, self.before)
+            except ValueError:
+                if job.turn is None:
+                    raise
+                found = self._targets.like(whole, Recordings(self.before.source, [whole]))
+                return replace(found, turn=job.turn)
+        if not self._listed:
+            return row
+        if row.entry is None or row.entry.line not in self._listed:
+            raise ValueError(f"its row in {row.manifest} names no target")
+        return replace(self._listed[row.entry.line], turn=job.turn)
+
+    def files(self, job: Job) -> Files:
+        if job.problem:
+            raise ValueError(job.problem)
+        output, channel = self.after.like(job, self.before), self._channel
+        if channel is None:
+            channel = pairing.chosen_reference(output.inputs[0], self.after.source) or 0
+        return Files([job, output, *([self._target(job)] if self.has_targets else [])], channel)
+
+    def signals(self, files: Files) -> tuple[list[Array], int]:
+        """At the first one's rate, in step and of one length."""
+        (before, after, *target), channel = files
+        first, rate = pairing.read_channel(before, channel, None, self._kept)
+        found = [first, pairing.read_channel(after, channel, rate)[0]]
+        found += [pairing.read_channel(job, channel, rate, self._kept)[0] for job in target]
+        for name, x in zip(("input", "output", "target"), found, strict=False):
+            if not np.ptp(x):
+                raise ValueError(f"the {name} is silent, so there is nothing to score")
+        return (
+            pairing.in_step(found, rate) if target else pairing.in_step(found[::-1], rate)[::-1]
+        ), rate
+
+    def text(self, files: Files) -> str:
+        sources = zip(files.jobs, (self.before.source, self.after.source), strict=False)
+        return next(filter(None, itertools.starmap(pairing.transcript, sources)), "")
+
+    def clips(self) -> Iterator[tuple[Array, int]]:
+        """Some of the inputs, from all over the set."""
+        for job in self.before.jobs[:: -(-len(self.before.jobs) // LANGUAGE_CLIPS)]:
+            with contextlib.suppress(OSError, ValueError):
+                yield pairing.read_channel(job, self._channel or 0, None, self._kept)
+
+    def row(self, files: Files, recogniser: str | None) -> tables.Row:
+        (before, after, *target), rate = self.signals(files)
+        row: tables.Row = {"file": files.jobs[0].output.as_posix(), "status": "done", "cause": ""}
+        text, found = recogniser and self.text(files), blind_scores.levels(before, after, rate)
+        heard: tables.Row = {}
+        for x, own, side in zip((before, after), found, SIDES, strict=True):
+            own |= blind_scores.dnsmos(x, rate)
+            for clean in target:
                 own |= scores.of_one_channel(
-                    torch.from_numpy(x), torch.from_numpy(target), rate, "", None
+                    torch.from_numpy(x), torch.from_numpy(clean), rate, "", None
                 )
-            if self.recogniser and text:
-                row[f"heard_{side}"] = words.recognise(self.recogniser, x, rate)
-                counts = words.count_errors(text, row[f"heard_{side}"], self.recogniser)
-                own["word_error"], row["words"] = (
-                    100 * counts["word_errors"] / max(1, counts["words"]),
-                    counts["words"],
+            if recogniser and text:
+                heard[f"heard_{side}"] = words.recognise(
+                    recogniser, blind_scores.levelled(x, rate), rate
                 )
-        row |= (
-            {"text": text} if text else {"cause": "it has no transcript"} if self.recogniser else {}
-        )
-        names = [name for name in TITLES if name in found[0]]
-        paired = {
-            f"{n}_{side}": round(own[n], 4)
-            for n in names
-            for side, own in zip(SIDES, found, strict=True)
-        }
-        return {**dict(list(row.items())[:3]), **paired, **row}
+                counts = words.count_errors(text, heard[f"heard_{side}"], recogniser)
+                own["word_error"] = 100 * counts["word_errors"] / max(1, counts["words"])
+                heard["words"] = counts["words"]
+        causes = [
+            f"too little speech for {TITLES[n]}" for n, v in found[1].items() if math.isnan(v)
+        ]
+        row["cause"] = "; ".join(causes + ["it has no transcript"] * bool(recogniser and not text))
+        for name in filter(found[0].__contains__, TITLES):
+            row |= {
+                f"{name}_{side}": round(own[name], 4)
+                for side, own in zip(SIDES, found, strict=True)
+            }
+        return row | heard | ({"text": text} if text else {})
+
+    def key(self, files: Files, recogniser: str | None) -> str:
+        """Equal while a row would be."""
+        facts = [
+            (
+                job.output,
+                job.entry and job.entry[5:7],
+                job.turn and job.turn[2:4],
+                *(_stamp(p) for p in job.inputs),
+            )
+            for job in files.jobs
+        ]
+        settings = VERSION, files.channel, self._kept, recogniser, recogniser and self.text(files)
+        return hashlib.sha256(ascii((facts, settings)).encode()).hexdigest()
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _rows(comparison: Comparison, recogniser: str | None, kept: Path) -> Iterator[tables.Row]:
+    """Each is also added to ``kept``, from which a rerun takes it."""
+    earlier = {}
+    for line in kept.read_bytes().splitlines() if kept.is_file() else ():
+        with contextlib.suppress(ValueError, TypeError):  # A kill can tear a line.
+            earlier.update(json.loads(line))
+    heard = functools.cache(lambda: words.in_heard_language(recogniser or "", comparison.clips()))
+    for job in comparison.before.jobs:
+        try:
+            files, name = comparison.files(job), recogniser
+            if name and words.lacks_language(name):
+                language = pairing.language_of(job, comparison.before.source)
+                name = words.in_language(name, language) if language else heard()
+            if (row := earlier.get(key := comparison.key(files, name))) is None:
+                row = comparison.row(files, name)
+                with kept.open("a") as file:
+                    file.write("\n" + json.dumps({key: row}))
+        except Exception as error:  # No one file may stop the rest.
+            logger.warning("Failed %s: %s", job.output, error)
+            row = {"file": job.output.as_posix(), "status": "failed", "cause": str(error)}
+        yield row
 
 
 def _pairs(rows: list[tables.Row], measure: str) -> Array:
@@ -177,7 +214,7 @@ def _page(comparison: Comparison, rows: list[tables.Row], table: tables.Table) -
     gains = {
         TITLES[m]: np.diff(found[:, :2])[:, 0] for m in TITLES if len(found := _pairs(rows, m))
     }
-    measure, worst = "si_sdr" if comparison.targets else "dnsmos", []
+    measure, worst = "si_sdr" if comparison.has_targets else "dnsmos", []
     done = [
         (row, job)
         for row, job in zip(rows, comparison.before.jobs, strict=True)
@@ -185,7 +222,7 @@ def _page(comparison: Comparison, rows: list[tables.Row], table: tables.Table) -
     ]
     done.sort(key=lambda one: one[0][f"{measure}_after"] - one[0][f"{measure}_before"])
     for row, job in done[:WORST_FILES]:
-        signals, rate = comparison.signals(job)
+        signals, rate = comparison.signals(comparison.files(job))
         shown = {side: x[: PLAYED_SECONDS * rate] for side, x in zip(SIDES, signals, strict=False)}
         worst.append(
             (
@@ -211,33 +248,29 @@ def score(
     folder: Path,
     targets: Path | None,
     recogniser: str | None,
-    channel: int,
+    channel: int | None,
     progress: bool,
+    reading: Reading = Reading(),  # noqa: B008
 ) -> tuple[str, int]:
     """Write ``scores.csv`` and ``report.html``. Returns the summary, and how many files failed."""
-    sets = (
-        _Set(before, after),
-        _Set(after, folder),
-        None if targets is None else _Set(targets, folder),
-    )
-    comparison, rows = Comparison(*sets, recogniser, channel), []
+    comparison = Comparison(before, after, targets, folder, channel, reading)
+    for path in (folder / name for name in OUTPUTS):
+        if identity(path) in [identity(source) for source in (before, after, targets) if source]:
+            raise ValueError(f"the output {path} would overwrite an input")
     blind_scores.dnsmos_model()  # What is missing fails once, and not for every file.
     if recogniser:
         words.normalised("", recogniser)
-    for job in tqdm(comparison.before.jobs, unit="file", disable=not progress, mininterval=1):
-        try:
-            rows.append(comparison.row(job))
-        except Exception as error:  # No one file may stop the rest.
-            logger.warning("Failed %s: %s", job.output, error)
-            rows.append({"file": job.output.as_posix(), "status": "failed", "cause": str(error)})
-    if recogniser and (
-        lacking := sum(row["status"] == "done" and "text" not in row for row in rows)
-    ):
-        logger.warning("%d files have no transcript, and so no word error.", lacking)
-    header = ["Measure", "Files", "Before", "After", "Change", "± (95%)"]
-    table = tables.Table("Means", header, [*_summary(rows)])
-    manifest.write_table(folder / "scores.csv", rows)
-    write_bytes(
-        folder / "report.html", _page(comparison, rows, table).encode(errors="backslashreplace")
-    )
+    with claimed(folder, "score", OUTPUTS):
+        scored, total = (
+            _rows(comparison, recogniser, folder / HOME / "scores.jsonl"),
+            len(comparison.before.jobs),
+        )
+        rows = [*tqdm(scored, total=total, unit="file", disable=not progress, mininterval=1)]
+        if recogniser and (lacking := sum(r["status"] == "done" and "text" not in r for r in rows)):
+            logger.warning("%d files have no transcript, and so no word error.", lacking)
+        header = ["Measure", "Files", "Before", "After", "Change", "± (95%)"]
+        table = tables.Table("Means", header, [*_summary(rows)])
+        manifest.write_table(folder / "scores.csv", rows)
+        page = _page(comparison, rows, table)
+        write_bytes(folder / "report.html", page.encode(errors="backslashreplace"))
     return table.markdown(), sum(row["status"] == "failed" for row in rows)

@@ -17,7 +17,7 @@ POLYNOMIALS = {
     "dnsmos_background": (-0.13166888, 1.60915514, -0.39604546),
     "dnsmos": (-0.06766283, 1.11546468, 0.04602535),
 }
-SEGMENT_SECONDS = 0.05
+SEGMENT_SECONDS, SPEECH_DB = 0.05, -22.0
 
 
 @functools.cache
@@ -32,10 +32,21 @@ def dnsmos_model() -> Any:
     )
 
 
+def _powers(samples: Array, rate: int) -> Array:
+    size = min(round(SEGMENT_SECONDS * rate), len(samples))
+    return np.square(samples[: len(samples) // size * size], dtype=float).reshape(-1, size).mean(1)
+
+
+def levelled(samples: Array, rate: int) -> Array:
+    """With its loudest quarter at one level, since models rate quieter audio differently."""
+    powers = np.sort(_powers(samples, rate))
+    power = powers[3 * len(powers) // 4 :].mean() + 1e-30
+    return (samples * (10 ** (SPEECH_DB / 20) / np.sqrt(power))).astype(np.float32)
+
+
 def dnsmos(samples: Array, rate: int) -> dict[str, float]:
     """Reddy et al., ICASSP 2022: a mean over 9 s windows, of which a long file gets ten."""
-    samples = resample(samples, rate, RATE)
-    samples = samples / max(1, np.abs(samples).max())
+    samples = resample(levelled(samples, rate), rate, RATE)
     while len(samples) < WINDOW_SAMPLES:
         samples = np.tile(samples, 2)
     count = max(1, len(samples) // RATE - 9)
@@ -49,22 +60,20 @@ def dnsmos(samples: Array, rate: int) -> dict[str, float]:
 
 
 def levels(before: Array, after: Array, rate: int) -> list[dict[str, float]]:
-    """Of each, in dB of full scale, in the input's loudest quarter and in its quietest 15%."""
-    size, count = (
-        min(round(SEGMENT_SECONDS * rate), len(before), len(after)),
-        min(len(before), len(after)),
-    )
-    powers = [
-        np.square(x[: count // size * size], dtype=float).reshape(-1, size).mean(1)
-        for x in (before, after)
-    ]
+    """Of each, in dB of full scale, in the input's loudest quarter and in its quietest 15%.
+
+    The output's noise floor is as if its speech had the input's level.
+    """
+    powers = [_powers(x, rate) for x in (before, after)]
     order = np.argsort(powers[0])
     order = order[powers[0][order] > 0] if powers[0].any() else order  # A mute is not the noise.
     parts = {
         "speech_level": order[3 * len(order) // 4 :],
         "noise_floor": order[: 1 + len(order) * 15 // 100],
     }
-    return [
-        {name: float(10 * np.log10(power[part].mean() + 1e-15)) for name, part in parts.items()}
+    found = [
+        {name: float(10 * np.log10(power[part].mean() + 1e-30)) for name, part in parts.items()}
         for power in powers
     ]
+    found[1]["noise_floor"] += found[0]["speech_level"] - found[1]["speech_level"]
+    return found

@@ -1,29 +1,62 @@
 """The measures of one output."""
 
+import contextlib
+import itertools
 import math
+import warnings
 
+import numpy as np
 import torch
-from pesq import PesqError
+from pesq import PesqError, pesq
+from pystoi import stoi
 from torch import Tensor
 from torchmetrics.functional import audio as audio_metrics
 
 from torch_bf import metrics
 from torch_bf.evaluation import words
 from torch_bf.simulation import speech
+from torch_bf.simulation.acoustics import Array
 
 PESQ_RATE = 16000
+# The library has room for 50 utterances, and writes past it. Each takes 0.4 s or more.
+PESQ_SECONDS = 20
 
 
-def _pesq(output: Tensor, desired: Tensor, rate: int) -> float:
-    found, wanted = (
-        torch.from_numpy(speech.resample(s.numpy(), rate, PESQ_RATE)) for s in (output, desired)
-    )
-    try:
-        return float(
-            audio_metrics.perceptual_evaluation_speech_quality(found, wanted, PESQ_RATE, "wb")
-        )
-    except (PesqError, ValueError):  # It found no speech.
-        return math.nan
+def _pesq_edges(desired: Array) -> list[int]:
+    """Pieces that are cut where the target is quietest."""
+    edges, most, step = [0], PESQ_SECONDS * PESQ_RATE, PESQ_RATE // 10
+    while len(desired) - edges[-1] > most:
+        first = edges[-1] + most // 2
+        powers = np.square(desired[first : first + most // 4]).reshape(-1, step).sum(1)
+        edges.append(first + int(powers.argmin()) * step + step // 2)
+    return [*edges, len(desired)]
+
+
+def _pesq(output: Array, desired: Array, rate: int) -> float:
+    """The mean over the pieces that hold speech, by their length."""
+    found, wanted = (speech.resample(s, rate, PESQ_RATE) for s in (output, desired))
+    scores, lengths = [], []
+    for start, stop in itertools.pairwise(_pesq_edges(wanted)):
+        clean, heard = wanted[start:stop], found[start:stop]
+        with contextlib.suppress(PesqError):
+            if clean.any():  # A piece that was silenced has the lowest score.
+                scores.append(pesq(PESQ_RATE, clean, heard, "wb") if heard.any() else 1.0)
+                lengths.append(stop - start)
+    return float(np.average(scores, weights=lengths)) if scores else math.nan
+
+
+def _stoi(output: Array, desired: Array, rate: int) -> float:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Not enough STFT frames")  # It would return 1e-5.
+        try:
+            return float(stoi(desired, output, rate))
+        except (RuntimeWarning, np.exceptions.AxisError):
+            return math.nan
+
+
+def _unit_peak(signal: Tensor) -> Array:
+    """The libraries' small constants would otherwise count in a quiet file."""
+    return (signal.double() / signal.abs().max().clamp(min=1e-30)).numpy()
 
 
 def segmental(parts: Tensor, filtered: Tensor, rate: int) -> dict[str, float]:
@@ -40,10 +73,14 @@ def segmental(parts: Tensor, filtered: Tensor, rate: int) -> dict[str, float]:
 def of_one_channel(
     output: Tensor, desired: Tensor, rate: int, text: str, recogniser: str | None
 ) -> dict[str, float]:
+    found, wanted = _unit_peak(output), _unit_peak(desired)
+    si_sdr = audio_metrics.scale_invariant_signal_distortion_ratio(
+        *map(torch.from_numpy, (found, wanted))
+    )
     scores = {
-        "si_sdr": float(audio_metrics.scale_invariant_signal_distortion_ratio(output, desired)),
-        "stoi": float(audio_metrics.short_time_objective_intelligibility(output, desired, rate)),
-        "pesq": _pesq(output, desired, rate),
+        "si_sdr": float(si_sdr) if found.any() and wanted.any() else math.nan,
+        "stoi": _stoi(found, wanted, rate),
+        "pesq": _pesq(found, wanted, rate),
     }
     if recogniser is not None and text:
         scores |= words.count_errors(

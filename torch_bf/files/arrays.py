@@ -14,7 +14,16 @@ SOUND_SPEED = 343.0
 # No array for directions has all its microphones this far apart, or two this close.
 WIDEST_SPACING, LEAST_SPACING = 1.0, 1e-3
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # And not a spreadsheet's error.
-_AXIS = re.compile(r"(?:pos\w*?[ _.-]?)?([xyz])(?:[ _]*[(\[]?(m|cm|mm)[)\]]?)?")
+_AXIS = re.compile(
+    r"(?:(?:pos|mic|coord|loc)[a-z]*[ _.-]*)*([xyz])(?:[ _-]*(?:pos|coord)[a-z]*)?"
+    r"(?:[ _/]*[(\[]?\s*([a-z]+)\s*[)\]]?)?"
+)
+_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "inch": 0.0254, "inches": 0.0254}
+_UNITS |= dict.fromkeys(("metres", "meters"), 1.0)
+_CHANNEL = re.compile(
+    r"(channel|chan|ch|mic|microphone|index|number|no|nr|id|name)[ _.#]*(no|nr|number|id|index)?\.?"
+)
+_SUMMARY = re.compile(r"(total|sum|mean|average|avg|centroid)s?\b.*")
 
 
 def _shape(name: str) -> Array | None:
@@ -50,27 +59,52 @@ def _cells(line: str) -> list[str]:
     return cells[: max((n + 1 for n, cell in enumerate(cells) if cell), default=0)]
 
 
+def _columns(cells: list[str], where: str) -> list[tuple[int, float]] | None:
+    """Of a header: where x, y and perhaps z are, each with its unit in metres."""
+    axes = {m[1]: (n, m[2]) for n, cell in enumerate(cells) if (m := _AXIS.fullmatch(cell))}
+    if not {"x", "y"} <= set(axes):
+        return None
+    named = [unit for _, unit in axes.values() if unit]
+    if unknown := set(named) - set(_UNITS):
+        raise ValueError(f"{where}: the unit must be m, cm, mm or in, found {unknown.pop()!r}")
+    shared = named[0] if len(set(named)) == 1 else "m"  # One unit alone is that of all.
+    return [(axes[axis][0], _UNITS[axes[axis][1] or shared]) for axis in "xyz" if axis in axes]
+
+
 def _table(path: Path) -> Array:
-    rows, columns, scale = list[list[float]](), list[int](), 1.0
+    rows, labels, columns, channel = [], [], list[tuple[int, float]](), None
     for line, text in numbered_lines(read_text(path)):
-        cells = [] if _COMMENT.match(text) else _cells(text)
-        axes = {m[1]: (n, m[2]) for n, cell in enumerate(cells) if (m := _AXIS.fullmatch(cell))}
-        if {"x", "y"} <= set(axes):
-            columns = [axes[axis][0] for axis in "xyz" if axis in axes]
-            scale = {"cm": 0.01, "mm": 0.001}.get(axes["x"][1], 1.0)
+        cells, where = [] if _COMMENT.match(text) else _cells(text), f"{path}, line {line}"
+        if header := _columns(cells, where):
+            columns = header
+            channel = next((n for n, cell in enumerate(cells) if _CHANNEL.fullmatch(cell)), None)
+        elif any(map(_SUMMARY.fullmatch, cells)) and not re.search(
+            r"\d", (cells + [""] * 9)[channel or 0]
+        ):
+            continue
         elif cells and (rows or columns or all(map(NUMBER.fullmatch, filter(None, cells)))):
-            cells = [(cells + [""] * n)[n] for n in columns] if columns else [*filter(None, cells)]
-            if len(cells) not in (2, 3):
+            padded = cells + [""] * max((n for n, _ in columns), default=0)
+            units = [(padded[n], unit) for n, unit in columns] or [(c, 1.0) for c in cells if c]
+            if len(units) not in (2, 3):
                 raise ValueError(
-                    f"{path}, line {line}: expected x, y and perhaps z, found {len(cells)} cells; "
+                    f"{where}: expected x, y and perhaps z, found {len(units)} cells; "
                     "name the columns in a header if there are others"
                 )
             rows.append(
-                [scale * number(f"{path}, line {line}: a coordinate", c) for c in [*cells, "0"][:3]]
+                [unit * number(f"{where}: a coordinate", c) for c, unit in [*units, ("0", 1)][:3]]
+            )
+            labels.append(
+                None
+                if channel is None
+                else re.fullmatch(r"\D*(\d+)", (cells + [""] * channel)[channel])
             )
     if not rows:
         raise ValueError(f"{path} holds no row of x, y and perhaps z")
-    return np.array(rows)
+    if not all(labels):
+        return np.array(rows)
+    if len(set(order := [int(label[1]) for label in labels if label])) < len(order):
+        raise ValueError(f"{path} gives one channel two rows: its channels are {order}")
+    return np.array(rows)[np.argsort(order)]
 
 
 def _distances(positions: Array) -> Array:
@@ -123,12 +157,19 @@ def line_azimuth(positions: Array) -> float | None:
     return angle if sizes[1] < 0.01 * sizes[0] else None
 
 
+def tells_elevation(positions: Array) -> bool:
+    """A line does not. A flat array does, but for its sign."""
+    sizes = np.linalg.svd(positions - positions.mean(0))[1]
+    return bool(sizes[1] >= 0.01 * sizes[0])
+
+
 def limits_of(positions: Array, highest_hertz: float) -> list[str]:
     """What this array cannot tell."""
     notes, aliasing = [], SOUND_SPEED / (2 * _distances(positions).min())
     if (axis := line_azimuth(positions)) is not None:
         notes.append(
-            "a line cannot tell its two sides apart, so directions are given "
+            f"{'an upright array' if tells_elevation(positions) else 'a line'} cannot tell its two "
+            "sides apart, so directions are given "
             f"from {axis:g}° to {axis + 180:g}°"
         )
     if aliasing < highest_hertz:

@@ -1,7 +1,9 @@
 """What a manifest's rows name: files, perhaps a part of them, and an id."""
 
+import contextlib
 import os
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +18,7 @@ PATH_COLUMNS = ("path", "input", "mixture", "audio", "wav", "file", *NEMO_COLUMN
 TARGET_COLUMNS = ("target", "desired", "clean", "target_filepath", "clean_filepath")
 START_COLUMNS = ("offset", "start", "start_time", "begin")
 END_COLUMNS = ("stop", "end", "end_time")
+_SOX_MERGE = re.compile(r"sox\s+-M\s+(.+?)(?:\s+(?:-t\s+wav|-c\s+\d+))*\s+-\s*\|")
 # A segment may end this far past its recording, as rounded times do.
 END_SLACK_SECONDS = 0.5
 
@@ -115,11 +118,25 @@ def _span(cells: dict[str, str]) -> Span | None:
     return Span(start, end, unit)
 
 
+def _scp_names(cell: str, table: Path) -> list[str]:
+    """ESPnet's microphones: paths in a row, or those that ``sox -M`` would merge. Nothing is run."""
+    if merged := _SOX_MERGE.fullmatch(cell):
+        cell = merged[1]
+    elif cell.endswith("|") or locate(cell, table).is_file():
+        return [cell]
+    with contextlib.suppress(ValueError):
+        names = shlex.split(cell.replace("\\", "/"))
+        if all(name.lower().endswith(SUFFIXES) and name[0] != "-" for name in names):
+            return names
+    return [merged[0] if merged else cell]
+
+
 def _paths(row: manifest.Row, column: str, table: Path) -> tuple[Path, ...]:
     """In JSON, a list is a file per microphone."""
     values = {key.strip().lower(): value for key, value in (row.record or {}).items()}
     value = values.get(column, row.cells[column])
     names = value if isinstance(value, list) else [value]
+    names = _scp_names(value, table) if suffix_of(table) == ".scp" else names
     if not names or any(isinstance(name, dict | list) for name in names):
         raise ValueError(f"{column} must be a path or a list of paths, found {str(value)[:80]}")
     return tuple(locate(str(name).strip(), table) for name in names)
@@ -248,6 +265,7 @@ def read_entries(
     entries.sort(key=lambda entry: entry.line)
     texts = {text.strip() for row in rows for text in _strings(row.record or row.cells)}
     named = {locate(t, table) for t in texts if t.lower().endswith(SUFFIXES) and t[0] != "|"}
+    named |= {path for entry in entries for path in entry.paths}
     beside = table.with_name("segments")
     if segments and table.name.lower().startswith("wav.scp") and beside.is_file():
         entries = list(_kaldi_segments(beside, entries))

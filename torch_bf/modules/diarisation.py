@@ -136,7 +136,7 @@ class SpatialDiariser(nn.Module):
             told = -math.inf if talkers else min(bar, LEAST_TOLD_ODDS)
             if (total := float(odds.logsumexp(0))) < (told if len(talkers) < least else bar):
                 break
-            talkers[int(odds.argmax())] = max(0, total - bar)
+            talkers[int(odds.argmax())] = total - bar
         return talkers
 
     @torch.no_grad()
@@ -147,6 +147,7 @@ class SpatialDiariser(nn.Module):
         hertz: Tensor,
         least: int | None = None,
         most: int | None = None,
+        with_activity: bool = True,
     ) -> Talkers:
         """@private One item's searched points, ``(channel, freq, time)``. The count has bounds."""
         if len(x) < 2:
@@ -161,6 +162,7 @@ class SpatialDiariser(nn.Module):
                 talkers = self._chosen(judge, found, least, most or len(found))
             if talkers:
                 masks = final_masks(mixture, masks, found, [*talkers])
+            if talkers and with_activity:
                 activity = judge.speaks(Candidates(mixture, masks).over_time(len(talkers)))
         own, root = mixture.own(masks)[:, : len(talkers)], mixture.root[:, None]
         scms = product(product(root, places.scms_of(own, mixture.outer)), root.mH)

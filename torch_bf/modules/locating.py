@@ -6,16 +6,20 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import directions, functional
+from torch_bf.files.arrays import SOUND_SPEED, line_azimuth, tells_elevation
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import whole
 from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.precision import product
 
 BAND_HERTZ, MOST_POINTS, MOST_SOURCES = (300, 7000), 12000, 6
-COARSE_DEGREES, ELEVATIONS = 5, (0.0, 25.0, 50.0)
+COARSE_DEGREES, FLAT_ELEVATIONS, ELEVATIONS = 5, (0.0, 25.0, 50.0, 65.0), range(-60, 61, 15)
 # Untold, a source must explain this share of the points, and this share of what the first does.
 LEAST_GAIN, LEAST_SHARE = 0.04, 0.15
 DIFFUSE_LOADING = 0.1
+# Positions are wrong if a clear source's direction explains less than this share of what any
+# delays would, at some microphone.
+LEAST_FIT, CLEAR_PEAK = 0.45, 0.15
 
 
 class Source(NamedTuple):
@@ -58,7 +62,7 @@ def _refined(
         ticks = step * torch.arange(-8, 9).to(hertz)
         ups = ticks[8:9] if is_line or step < 1 else 3 * ticks[::2]
         around, up = torch.cartesian_prod(
-            best.azimuth + ticks, (best.elevation + ups).clamp(-60, 70)
+            best.azimuth + ticks, (best.elevation + ups).clamp(-75, 75)
         ).T
         steering = directions.steering_vector(positions, hertz, around, up).movedim(0, -1)
         index = (steering.conj() * product(scm, steering)).real.sum((0, 1)).argmax()
@@ -66,30 +70,60 @@ def _refined(
     return best
 
 
+def levelled(x: Tensor) -> Tensor:
+    """``(channel, freq, time)`` with equally loud channels, as a plane wave would make them."""
+    levels = (x.abs().mean(-1) + 1e-20).log()
+    return x * (levels.mean(0) - levels).mean(-1).exp()[:, None, None]
+
+
+def _check_fit(x: Tensor, weights: Tensor, hertz: Tensor, positions: Tensor, grid: Tensor) -> None:
+    """Each pair's GCC-PHAT peaks near a source's delay, which the positions must account for."""
+    scm = (
+        functional.spatial_covariance(x.sgn(), weights)
+        * weights.sum(-1)[:, None, None]
+        / weights.sum()
+    )
+    scm = scm * (1 - torch.eye(len(x), device=x.device))
+    reach = 2.5 * float(torch.cdist(positions, positions).max()) / SOUND_SPEED
+    delays = torch.linspace(-reach, reach, 201).to(hertz)
+    ramps = torch.exp(2j * torch.pi * delays[:, None] * hertz)
+    free = product(ramps, scm.flatten(1)).real.amax(0).view(len(x), -1).sum(1)
+    steering = directions.steering_vector(positions, hertz, *grid.T).movedim(0, -1)
+    explained = (steering.conj() * product(scm, steering)).real.sum(0)
+    shares = (explained / free[:, None]).amin(0)
+    if free.mean() > CLEAR_PEAK * (len(x) - 1) and shares.max() < LEAST_FIT:
+        raise ValueError(
+            f"the microphones' positions do not fit the sound: no direction explains more than "
+            f"{max(0, float(shares.max())):.0%} of it at every one. Check the order of the channels, "
+            "and whether the size is a radius or a diameter"
+        )
+
+
 @torch.no_grad()
 def find_sources(
-    x: Tensor, positions: Tensor, rate: int, count: int | None, axis: float | None
+    x: Tensor, positions: Tensor, rate: int, count: int | None, speech: Tensor | None = None
 ) -> list[Source]:
-    """The strongest first, in ``(channel, freq, time)``. ``axis`` is a line's azimuth.
+    """The strongest first, in ``(channel, freq, time)``. ``speech`` is each point's share of that.
 
     Few time-frequency points hold two voices. So each source is the direction that best explains
     the points which the others do not, and that resolves what SRP-PHAT's broad peaks merge.
     """
     check_array(positions, len(x))
+    axis, is_line = line_azimuth(places := positions.cpu().numpy()), not tells_elevation(places)
     hertz, positions = bin_frequencies(x, rate), positions.to(x.real)
     band = (hertz >= min(BAND_HERTZ[0], rate / 8)) & (hertz <= BAND_HERTZ[1])
     band = band.nonzero()[:: max(1, int(band.sum()) // 100), 0]
-    x, hertz = x[:, band] / x.abs().amax().clamp(min=1e-30), hertz[band]
+    x, hertz = levelled(x[:, band] / x.abs().amax().clamp(min=1e-30)), hertz[band]
     power = whole.power(x).sum(0)
     # A rising sound has come straight from its source, ahead of the room's answer.
     rising = power / (power + smoothed(power, 1).roll(2, -1)).clamp(min=1e-30)
-    weights, frames = (loud_points(power) * rising.square()).topk(
-        min(x.shape[-1], MOST_POINTS // len(band))
-    )
+    weights = loud_points(power) * rising.square()
+    weights = weights if speech is None else weights * speech[band]
+    weights, frames = weights.topk(min(x.shape[-1], MOST_POINTS // len(band)))
     x, whitener = x.take_along_dim(frames[None], -1), _whitener(positions, hertz)
     azimuths = torch.arange(0, 360 if axis is None else 181, COARSE_DEGREES).to(hertz) + (axis or 0)
     is_flat = bool(positions[:, 2].std() < 1e-3)
-    ups = (0.0,) if axis is not None else ELEVATIONS if is_flat else (-25.0, *ELEVATIONS)
+    ups = (0.0,) if is_line else FLAT_ELEVATIONS if is_flat else [*ELEVATIONS]
     grid = torch.cartesian_prod(azimuths, hertz.new_tensor(ups))
     cosines = product(
         _looks(positions, hertz, whitener, *grid.T), _unit(product(whitener, x.transpose(0, 1)))
@@ -112,15 +146,18 @@ def find_sources(
         chosen.append(index)
         for place in [*range(len(chosen))] * 2:
             chosen[place] = best_beside(chosen[:place] + chosen[place + 1 :])[0]
+    if chosen:
+        _check_fit(x, weights, hertz, positions, grid)
     found, own = [], fits[chosen]
     for row, index in zip(own, chosen, strict=True):
         mask = (flat * row * (row == own.amax(0))).view_as(weights)
         coarse = Source(float(grid[index, 0]), float(grid[index, 1]), float(mask.sum()))
-        source = _refined(x, mask, hertz, positions, coarse, axis is not None)
+        source = _refined(x, mask, hertz, positions, coarse, is_line)
         azimuth = (
             source.azimuth if axis is None else axis + separation_degrees(source.azimuth, axis)
         )
-        found.append(source._replace(azimuth=round(azimuth, 1) % 360))
+        elevation = abs(source.elevation) if is_flat else source.elevation
+        found.append(Source(round(azimuth, 1) % 360, elevation, source.share))
     return sorted(found, key=lambda source: -source.share)
 
 

@@ -84,11 +84,11 @@ def delay_gaps(delays: Tensor) -> Tensor:
     return (delays[:, None] - delays).square().sum(-1) / (2 * typical + 1e-12)
 
 
-def similarity(directions: Tensor, counts: Tensor) -> Tensor:
+def similarity(directions: Tensor, counts: Tensor, rows: slice = slice(None)) -> Tensor:
     """``(class, class)``: 1 for one place, and about 0 for two. They must be whitened."""
-    cosines, trust = whole.power(product(directions.conj(), directions.mT)), trust_in(counts)
-    alike = above_chance(cosines, directions.shape[-1])
-    both = trust[..., None] * trust[..., None, :]
+    cosines = whole.power(product(directions[..., rows, :].conj(), directions.mT))
+    alike, trust = above_chance(cosines, directions.shape[-1]), trust_in(counts)
+    both = trust[..., rows, None] * trust[..., None, :]
     return (alike * both).sum(-3) / both.sum(-3).clamp(min=1e-9)
 
 

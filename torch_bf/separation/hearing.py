@@ -16,6 +16,12 @@ from torch_bf.stages.dereverberation import AdaptiveDereverberation
 WINDOW_SECONDS = 0.064
 
 
+def speech_detector(rate: int) -> Enhancer:
+    """It keeps what is speech of one microphone."""
+    network = parts.shipped_network("speech")
+    return Enhancer.from_preset(Live(False, most_dry_share=0), rate, network=network)
+
+
 class Hearing:
     """WPE on some of the bins, and a network that tells speech from noise."""
 
@@ -24,8 +30,7 @@ class Hearing:
         self.frame_seconds = 2 * self.stft.hop / rate
         wpe = AdaptiveDereverberation(WPE(5, 2, 2, loading=1e-3), *self.stft.form)
         self._steps = [wpe] * settings.dereverberation
-        preset, network = Live(False, most_dry_share=0), parts.shipped_network("speech")
-        self._detector = Enhancer.from_preset(preset, rate, network=network).to(device)
+        self._detector = speech_detector(rate).to(device)
 
     def _bins(self, samples: int) -> slice:
         return searched_bins(self.stft.bins, self._rate, samples / self._rate)
@@ -33,14 +38,20 @@ class Hearing:
     def spectra(self, x: Tensor, samples: int | None = None) -> Tensor:
         return self.stft(x)[..., self._bins(samples or x.shape[-1]), :]
 
-    def __call__(self, x: Tensor, samples: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(
+        self, x: Tensor, samples: int | None = None, own: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Every second frame of ``(channel, time)``, its share that is speech, and its frequencies.
 
         ``samples`` is the length of the recording that it is part of, all of which has these bins.
+        ``own`` marks the microphones that are one talker's: speech is then sought in their sum.
         """
         spectra, call = self.spectra(x[None], samples), Call(self._rate, None, Noise("online"))
-        speech = whole.power(self.spectra(self._detector(x[:1])[0], samples))
-        mask = (speech / whole.power(spectra[0, 0])).nan_to_num(0).clamp(max=1)
+        heard = own if own is not None and own.any() else slice(1)
+        speech = whole.power(
+            self.spectra(self._detector(x[heard].sum(0, keepdim=True))[0], samples)
+        )
+        mask = (speech / whole.power(spectra[0, heard].sum(0))).nan_to_num(0).clamp(max=1)
         y = runner.run(self._steps, Signal(spectra, spectra), None, call)[0].audio[0]
         hertz = torch.linspace(0, self._rate / 2, self.stft.bins).to(x)
         return y[..., ::2], mask[:, ::2], hertz[self._bins(samples or x.shape[-1])]

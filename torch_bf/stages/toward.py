@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_bf import directions
-from torch_bf.files.arrays import line_azimuth
+from torch_bf.files.arrays import Array, line_azimuth
 from torch_bf.modules import sums
-from torch_bf.modules.locating import Source, find_sources, separation_degrees
-from torch_bf.modules.steered import bin_frequencies
+from torch_bf.modules.locating import Source, find_sources, levelled, separation_degrees
+from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import clustering, whole
 from torch_bf.ops.levels import loud_points
 from torch_bf.pipeline.signal import Call, Signal
@@ -18,6 +18,26 @@ from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product
 
 DIFFUSE_SHARE, LOADING, MU = 0.3, 1e-3, 2.0
+
+
+class TooFewMicrophones(ValueError):
+    """Those that are left cannot tell the directions that the whole array could."""
+
+
+def trusted_channels(broken: Tensor, faults: Tensor, positions: Array) -> list[int]:
+    """From one recording's microphone check. A device with a clock of its own is left out, since
+    aligning it also undoes the delays that tell direction."""
+    shares, offsets = broken.float().mean(-1), faults[:, 0]
+    works = shares < max(0.5, float(shares.min()) + 0.1)
+    in_time = (offsets[:, None] - offsets).abs() <= 0.1 * offsets.abs()
+    kept = (works & in_time[(in_time & works).sum(1).argmax()]).nonzero()[:, 0].tolist()
+    is_two_sided = line_azimuth(positions) is None
+    if len(kept) < 2 or (is_two_sided and line_azimuth(positions[kept]) is not None):
+        raise TooFewMicrophones(
+            f"only channels {kept} work and keep one time, and their positions cannot tell every "
+            "direction; select them with --channels and give their array to search half a circle"
+        )
+    return kept
 
 
 class TowardDirection(FilterStage):
@@ -46,19 +66,23 @@ class TowardDirection(FilterStage):
         names = ("positions", "azimuth", "reach_degrees", "rounds")
         return {**super().config(), **{name: getattr(self, name) for name in names}}
 
-    def _sources(self, x: Tensor, positions: Tensor, rate: int) -> list[Source]:
+    def _sources(self, x: Tensor, positions: Tensor, rate: int) -> tuple[list[Source], bool]:
         """The wanted one first. If nobody is within reach, that is the direction itself."""
         axis = line_azimuth(np.array(self.positions))
         wanted = self.azimuth if axis is None else axis + separation_degrees(self.azimuth, axis)
-        found = find_sources(x, positions, rate, None, axis)
+        found = find_sources(x, positions, rate, None)
         found.sort(key=lambda source: separation_degrees(source.azimuth, wanted))
-        is_near = found and separation_degrees(found[0].azimuth, wanted) <= self.reach_degrees
-        return found if is_near else [Source(wanted, 0, 0), *found]
+        if found and separation_degrees(found[0].azimuth, wanted) <= self.reach_degrees:
+            return found, True
+        return [Source(wanted, 0, 0), *found], False
 
     @torch.no_grad()
-    def _mask(self, x: Tensor, rate: int) -> Tensor:
-        positions, hertz = x.real.new_tensor(self.positions), bin_frequencies(x, rate)
-        angles = hertz.new_tensor([source[:2] for source in self._sources(x, positions, rate)])
+    def _mask(self, x: Tensor, kept: list[int], rate: int) -> tuple[Tensor, bool]:
+        """From the ``kept`` microphones. Also, whether anyone is in the direction."""
+        x, hertz = levelled(x[kept]), bin_frequencies(x, rate)
+        positions = x.real.new_tensor(self.positions)[kept]
+        sources, is_heard = self._sources(x, positions, rate)
+        angles = hertz.new_tensor([source[:2] for source in sources])
         steering = directions.steering_vector(positions, hertz, *angles.T).transpose(0, 1)[
             ..., None
         ]
@@ -71,17 +95,26 @@ class TowardDirection(FilterStage):
         masks = (-determinants - x.shape[1] * forms.log()).softmax(1)
         loading = masks.new_full((1, 1, 1), LOADING)
         fit = clustering.Fit(self.rounds, loading, shared_priors=True, saliency=loud + 0.1)
-        return clustering.fit_unit_frames(z, outer, heard, masks, fit)[:, 0]
+        return clustering.fit_unit_frames(z, outer, heard, masks, fit)[:, 0], is_heard
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x, (batch, channels, bins, _) = signal.audio, signal.audio.shape
-        mask = torch.stack([self._mask(item, call.sample_rate) for item in x])
+        check_array(torch.tensor(self.positions), channels)
+        kept, taps = [[*range(channels)]] * batch, dict(signal.taps)
+        if signal.broken is not None and "faults" in taps:
+            pairs = zip(signal.broken, taps["faults"], strict=True)
+            kept = [trusted_channels(*pair, np.array(self.positions)) for pair in pairs]
+        masks, heard = zip(*map(self._mask, x, kept, [call.sample_rate] * batch), strict=True)
+        mask, taps["unheard"] = torch.stack(masks), ~torch.tensor(heard, device=x.device)
         scms = torch.cat([sums.scm_sum(x, m, "auto") for m in (mask, 1 - mask)], 1)
         columns = call.at_reference(
             torch.arange(channels, device=x.device).expand(batch, -1)[..., None]
         )[..., 0]
         loading, mu = (mask.new_full((1, bins, 1), value) for value in (1e-6, MU))
         weights = sums.guided_weights(scms, columns, loading, mu, "auto").permute(0, 2, 3, 1).conj()
-        return lambda s: s.with_audio(
-            product(weights, s.audio.transpose(-3, -2)).transpose(-3, -2)
-        ), None
+
+        def filtered(other: Signal) -> Signal:
+            audio = product(weights, other.audio.transpose(-3, -2)).transpose(-3, -2)
+            return other._replace(audio=audio, taps={**other.taps, **taps})
+
+        return filtered, None

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops.dispatch import scan
-from torch_bf.ops.whole import power, ramp
+from torch_bf.ops.whole import ramp
 
 BINS, MOST_PAIRS = slice(10, 80, 2), 4  # 500 Hz to 4 kHz, where phase tells direction.
 # Per 10 ms: of the energies, and of the talker's place while they speak.

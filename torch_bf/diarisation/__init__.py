@@ -1,0 +1,1 @@
+"""Who speaks when: classes in each window, linked into talkers, who are then sought in all."""

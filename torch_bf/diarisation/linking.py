@@ -1,0 +1,74 @@
+"""Which of the classes found in a meeting's windows are one talker."""
+
+import itertools
+from collections import defaultdict
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bf.ops import places, whole
+
+
+class Signature(NamedTuple):
+    """Of one class in one window. Matrices have all channels, with zeros for those left out."""
+
+    scm: Tensor  # (freq, channel, channel): the sum over its frames, each of unit norm.
+    counts: Tensor  # (freq,): the frames in that sum.
+    mean_scm: Tensor  # Of all the window's frames.
+    channels: tuple[int, ...]  # Those that worked.
+    window: int
+    log_odds: float  # That it is a talker.
+
+
+def at_channels(matrices: Tensor, channels: tuple[int, ...]) -> Tensor:
+    return matrices[..., channels, :][..., channels]
+
+
+def similarities(signatures: list[Signature]) -> Tensor:
+    """``(class, class)``: 1 for one place and about 0 for two, on the channels that both have."""
+    found, groups = torch.zeros(len(signatures), len(signatures)), defaultdict(list)
+    for index, signature in enumerate(signatures):
+        groups[signature.channels].append(index)
+    for first, second in itertools.combinations_with_replacement(groups, 2):
+        if len(shared := tuple(sorted({*first} & {*second}))) < 2:
+            continue
+        members = [signatures[n] for n in groups[first] + groups[second] * (first != second)]
+        mean = sum(one.mean_scm / whole.trace(one.mean_scm).clamp(min=1e-30) for one in members)
+        scms = at_channels(torch.stack([one.scm for one in members], 1), shared)
+        vectors = places.strongest(places.rewhitened(scms, at_channels(mean, shared)))  # type: ignore[arg-type]
+        counts, own = torch.stack([one.counts for one in members], 1), len(groups[first])
+        # Row by row, so that memory does not grow with the square of a meeting's length.
+        for index, row in enumerate(groups[first]):
+            alike = places.similarity(vectors, counts, slice(index, index + 1))[0].float().cpu()
+            found[row, groups[second]] = found[groups[second], row] = alike[
+                own * (first != second) :
+            ]
+    return found
+
+
+def average_linkage(alike: Tensor, weights: Tensor, least: float) -> list[list[int]]:
+    """Groups, merged while two are more alike than ``least``. Minus infinity forbids a merge."""
+    alike, weights = alike.clone().fill_diagonal_(-torch.inf), weights.clone()
+    groups = {index: [index] for index in range(len(alike))}
+    while len(groups) > 1 and alike.max() > least:
+        kept, gone = divmod(int(alike.argmax()), len(alike))
+        share = float(weights[kept] / (weights[kept] + weights[gone]))
+        alike[kept] = alike[:, kept] = share * alike[kept] + (1 - share) * alike[gone]
+        alike[gone] = alike[:, gone] = alike[kept, kept] = -torch.inf
+        weights[kept] += weights[gone]
+        groups[kept] += groups.pop(gone)
+    return [*groups.values()]
+
+
+def linked(signatures: list[Signature], least: float) -> list[list[Signature]]:
+    """Each talker's signatures, the best heard first. Two of one window are never one talker's."""
+    if not signatures:
+        return []
+    windows = torch.tensor([one.window for one in signatures])
+    alike = similarities(signatures).masked_fill(windows[:, None] == windows, -torch.inf)
+    weights = torch.tensor([float(one.counts.sum()) + 1e-3 for one in signatures]).sqrt()
+    groups = sorted(
+        average_linkage(alike, weights, least), key=lambda g: -weights[g].square().sum()
+    )
+    return [[signatures[index] for index in group] for group in groups]
