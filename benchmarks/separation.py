@@ -1,6 +1,6 @@
 """``torch_bf.separate`` beside true turns and AuxIVA, on speakers and noises that set nothing.
 
-``python benchmarks/separation.py DATA count|long|alone|words|clips|hour`` needs ``meeteval`` and
+``python -m benchmarks.separation DATA count|long|alone|words|clips|hour`` needs ``meeteval`` and
 ``pyannote.metrics``. ``DATA`` is laid out as for the tests. ``tune`` is ``count`` on the training
 speakers.
 """
@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
-from corpus import measure
 
 import torch_bf
+from benchmarks.corpus import measure
 from torch_bf.evaluation import words
 from torch_bf.files.turns import Turn
 from torch_bf.pipeline.stft import STFT
@@ -92,14 +92,10 @@ def alone(data):
         print(f"{name}: recordings with 0, 1, … tracks: {np.bincount(counts)}")
 
 
-def with_true_turns(scene, x):
-    turns = sorted(
-        (Turn("", str(who), a, b) for who, a, b in true_turns(scene)), key=lambda t: t[2:4]
-    )
-    tracks, separation = (
-        torch.zeros(len(scene.speakers), x.shape[1]),
-        GuidedSeparation(lambda a, b: x[:, a:b], Separator(RATE, 0, Meeting())),
-    )
+def with_turns(turns, x):
+    turns = sorted((Turn("", str(who), a, b) for who, a, b in turns), key=lambda t: t[2:4])
+    tracks = torch.zeros(1 + max(int(turn.speaker) for turn in turns), x.shape[1])
+    separation = GuidedSeparation(lambda a, b: x[:, a:b], Separator(RATE, "auto", Meeting()))
     for turn, at, piece in track_pieces(separation, turns, x.shape[1]):
         tracks[int(turn.speaker), at : at + piece.audio.shape[1]] = piece.audio[0]
     return tracks
@@ -117,6 +113,8 @@ def auxiva(scene, x):
 
 def heard(track):
     """All of a track. Its digital silence is cut, which spares the recogniser's time."""
+    if not track.any():
+        return ""
     edges = np.flatnonzero(np.diff(np.r_[0, track.numpy() != 0, 0])).reshape(-1, 2)
     gaps = np.flatnonzero(edges[1:, 0] - edges[:-1, 1] > RATE // 10)
     spans = zip(edges[np.r_[0, gaps + 1], 0], edges[np.r_[gaps, -1], 1], strict=True)
@@ -182,7 +180,7 @@ def hour(data):
 def main(data, mode):
     blind = {
         "separate": lambda scene, x: torch_bf.separate(x, RATE)[0],
-        "true turns": with_true_turns,
+        "true turns": lambda scene, x: with_turns(true_turns(scene), x),
     }
     if mode == "words":
         word_errors(scenes(data, 12), blind | {"WPE and AuxIVA": auxiva})

@@ -14,13 +14,13 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad
 from torch.nn.utils.rnn import pad_sequence
 
 from scripts.varied_meetings import RATE, meeting
+from torch_bf.diarisation.front_end import WINDOW_SECONDS, FrontEnd
 from torch_bf.modules.candidates import Candidates
 from torch_bf.modules.diarisation import SpatialDiariser, final_masks
 from torch_bf.modules.judge import Judge
 from torch_bf.modules.spatial_mixture import FRAME_RATE, SpatialMixture
 from torch_bf.ops.whole import power
 from torch_bf.presets import Meeting
-from torch_bf.separation.hearing import WINDOW_SECONDS, Hearing
 
 KINDS = ["table"] * 2400 + ["brief"] * 1200 + ["lone"] * 900 + ["noisy"] * 500 + ["spread"] * 160
 VALIDATED, ORDERS, CROP_FRAMES = 200, 4, 256
@@ -73,7 +73,7 @@ def prepare(data, folder, seed):
     torch.manual_seed(seed)
     if not (path := folder / f"{seed}.pt").exists():
         mixture, voices, turns = meeting(data, seed, KINDS[seed])
-        hearing = Hearing(RATE, Meeting(), torch.device("cpu"))
+        hearing = FrontEnd(RATE, Meeting(), torch.device("cpu"))
         x, speech_mask, hertz = hearing(torch.from_numpy(mixture).float())
         if seed % 15 == 1:  # The module may be given no mask.
             speech_mask = torch.ones_like(speech_mask)

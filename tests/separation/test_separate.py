@@ -15,7 +15,6 @@ from tests.helpers import read
 from torch_bf import metrics
 from torch_bf.files.turns import Turn
 from torch_bf.presets import Meeting
-from torch_bf.separation import blind
 from torch_bf.separation.excerpts import Separator
 from torch_bf.separation.guided import GuidedSeparation
 from torch_bf.separation.tracks import track_pieces
@@ -52,24 +51,6 @@ def test_labels_hold_across_stretches_and_silence(conversation):
     turns = torch_bf.separate(later, RATE, settings=Meeting(stretch_seconds=8))[1]
     assert [turn[0] for turn in turns if turn[1] > 23] == [1] and turns[0][0] == 0
     assert {turn[0] for turn in turns} == {0, 1}
-
-
-@pytest.mark.parametrize(
-    ("likeness", "stretches", "told", "count"),
-    [(0.35, 1, None, 1), (0.15, 1, None, 2), (0.35, 2, None, 2), (0.35, 1, 2, 2)],
-)
-def test_a_place_met_once_beside_a_regular_talker_is_theirs(likeness, stretches, told, count):
-    def talker(likeness, span, stretches):
-        share = (1 + 3 * likeness) / 4  # Of 4 microphones, a quarter is chance.
-        direction = torch.tensor([share, 1 - share, 0, 0], dtype=torch.complex64).sqrt()
-        scm, field = (m.expand(8, 4, 4) for m in (direction.outer(direction), torch.eye(4) + 0j))
-        place = blind._Place(scm, torch.full((8,), 100.0), field, torch.ones(4, dtype=torch.bool))
-        return blind._Talker(place, 5.0, [span], stretches)
-
-    known = [talker(1, (0, 100), 3), talker(likeness, (110, 120), stretches)]
-    found = blind.Diarisation(RATE, Meeting(), torch.device("cpu"))._counted(known, told, 3)
-    assert len(found) == count
-    assert [span for one in found for span in one.spans] == [(0, 100), (110, 120)]
 
 
 def tracks_of(x, turns, **settings):

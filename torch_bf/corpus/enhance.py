@@ -1,6 +1,7 @@
 """Enhance files, folders and manifests: the jobs behind ``torch-bf enhance`` and ``separate``."""
 
 import functools
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,10 +16,11 @@ from torch_bf.corpus.discovery import Found, discover
 from torch_bf.corpus.jobs import FileResult, Job, identity, place
 from torch_bf.corpus.journal import REPORT, Journal
 from torch_bf.corpus.manifests import ManifestWriter
-from torch_bf.corpus.meetings import stale_turns, turn_jobs, with_turns
-from torch_bf.corpus.separating import Separating, written_turn_jobs
+from torch_bf.corpus.meetings import stale_turns, turn_jobs, with_own_ids, with_turns
+from torch_bf.corpus.separating import Separating, Transcriber, written_turn_jobs
 from torch_bf.corpus.share import Destination, warn, work
 from torch_bf.corpus.worker import WorkSettings
+from torch_bf.diarisation.voices import speaker_model
 from torch_bf.enhancer import Enhancer
 from torch_bf.files import folders, manifest, writing
 from torch_bf.files.arrays import positions_for_directions
@@ -186,6 +188,9 @@ def separate_files(
     speakers: int | None = None,
     turns: bool = False,
     array: str | None = None,
+    pause: float = Meeting.longest_pause_seconds,
+    voices: str | None = None,
+    transcriber: Transcriber | None = None,
     reference_channel: int | str | None = None,
     channels: Sequence[int] | None = None,
     subtype: str | None = None,
@@ -194,19 +199,19 @@ def separate_files(
     """A result for each recording, whose output is its picture. ``options`` are ``_Corpus``'s."""
     positions = None if array is None else positions_for_directions(array).round(6).tolist()
     check_count("speakers", 1 if speakers is None else speakers, 1)
-    choice, selected = (
-        EnhancerChoice(reference_channel=reference_channel),
-        channels and list(channels),
-    )
+    if not 0 <= pause < math.inf:
+        raise ValueError(f"--pause must be 0 or more seconds, found {pause}")
+    meeting = Meeting(longest_pause_seconds=max(pause, 1e-3))
+    if options.get("rttm") is not None and (voices is not None or meeting != Meeting()):
+        raise ValueError(
+            f"the turns of {options['rttm']} are taken as given, with no --voices or --pause"
+        )
+    if voices is not None:
+        speaker_model(voices)  # Fail once, and before any work.
+    choice = EnhancerChoice(reference_channel=reference_channel)
+    separating = Separating(speakers, turns, positions, voices, transcriber)
     settings = WorkSettings(
-        choice,
-        "auto",
-        selected,
-        subtype,
-        None,
-        0,
-        Meeting(),
-        Separating(speakers, turns, frozenset(), positions),
+        choice, "auto", channels and list(channels), subtype, None, 0, meeting, separating
     )
     return _Corpus(_paths(inputs), Path(output), **options).run(settings, ())
 
@@ -224,6 +229,19 @@ class _Corpus:
     devices: int = 1
     progress: bool = False
 
+    def _without_own_outputs(self, jobs: list[Job]) -> list[Job]:
+        """Tracks and turns may lie beside their recordings, where a rerun finds them."""
+        folder = self.target.resolve()
+        journal = Journal(folder, 0)
+
+        def is_own(path: Path) -> bool:
+            real = path.resolve()
+            return real.is_relative_to(folder) and real.is_file() and journal.wrote(real, time=True)
+
+        found = (job for job in jobs if job.entry is None and job.inputs[0] not in self.sources)
+        own = {job for job in found if is_own(job.inputs[0])}
+        return [job for job in jobs if job not in own] or jobs
+
     def _jobs(
         self, settings: WorkSettings, noise: tuple[Path, ...]
     ) -> tuple[Found, list[Job], set[object]]:
@@ -236,6 +254,7 @@ class _Corpus:
         whole = self.rttm is not None or settings.separating is not None
         found = discover(self.sources, self.target, self.join, self.group, positional, not whole)
         jobs = [replace(job, noise=job.noise or noise) for job in found.jobs]
+        jobs = with_own_ids(self._without_own_outputs(jobs)) if whole else jobs
         jobs = jobs if self.separately else grouping.refusing_lone_microphones(jobs)
         named = {*self.sources, *found.named, *settings.choice.files}
         named |= {path for job in jobs for path in job.inputs + job.noise}

@@ -3,7 +3,7 @@
 import itertools
 import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -52,11 +52,25 @@ def _spoken(path: Path, problems: list[Job]) -> dict[str, list[Turn]]:
     return {recording: list(named.values()) for recording, named in spoken.items()}
 
 
+def with_own_ids(jobs: list[Job]) -> list[Job]:
+    """Files of one name take their folders' names too, since turns tell recordings by id alone."""
+    counts, taken, named = Counter(one_word(job.name) for job in jobs), Counter[str](), []
+    for job in jobs:
+        if counts[one_word(job.name)] > 1 and not (job.entry and (job.entry.id or job.entry.span)):
+            name = one_word("-".join(job.output.with_suffix("").parts))
+            taken[name] += 1 + (name != one_word(job.name) and counts[name] > 0)
+            job = replace(job, name=name + f"-{taken[name]}" * (taken[name] > 1))
+        named.append(job)
+    return named
+
+
 def _file_ids(job: Job) -> set[str]:
     """What turns may call the whole recording that a job is, or is a part of."""
     record = (job.entry and job.entry.record) or {}
     whole = record.get("recording", {}).get("id") if job.entry and job.entry.kind == "cut" else None
     names = {str(name) for name in (whole, record.get("uniq_id"), job.inputs[0].stem) if name}
+    parts = job.inputs[0].absolute().with_suffix("").parts
+    names |= {"-".join(parts[-count:]) for count in range(2, len(parts))}
     return {
         one_word(name) for name in (*names, *[job.name] * (not job.entry or not job.entry.span))
     }

@@ -1,12 +1,10 @@
-"""``torch-bf separate`` on one process: each recording's turns, tracks and picture."""
+"""``torch-bf separate`` on one process: each recording's turns, tracks, words and picture."""
 
-import contextlib
 import json
-import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,47 +14,65 @@ from torch_bf.corpus import meetings, timeline
 from torch_bf.corpus.jobs import Job, Outcome, failure, identity, outcome
 from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.outputs import Observations, Task, Writer
+from torch_bf.diarisation.turns import Diarisation, Spoken
+from torch_bf.diarisation.voices import by_voice, speaker_model
+from torch_bf.diarisation.windows import one_microphone
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import READ_FRAMES
 from torch_bf.files.turns import Turn, one_word, read_turns, rttm_line
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.steered import check_array
+from torch_bf.pipeline.blocks import Reader
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.presets import Meeting
-from torch_bf.separation.blind import Diarisation, one_microphone
-from torch_bf.separation.excerpts import Reader, Separator
-from torch_bf.separation.guided import GuidedSeparation, stretches
+from torch_bf.separation.excerpts import Piece
+from torch_bf.separation.guided import GuidedSeparation
 from torch_bf.separation.locate import direction_of
-from torch_bf.separation.tracks import count_notes, track_pieces
+from torch_bf.separation.tracks import Tracks, count_notes, seat_turns
 
-VERSION = 2  # In the journal's keys: raise it when the turns that are found change.
+VERSION = 3  # In the journal's keys: raise it when the turns that are found change.
+# The files beside a recording's picture.
+RTTM, DIRECTIONS, SEGLST, TEXT = ".rttm", ".json", ".seglst.json", ".txt"
+# From what reads each clip, the longest first, and the sample rate, to each one's words.
+Transcriber = Callable[[Sequence[Callable[[], Samples]], int], list[str]]
 
 
 @dataclass(frozen=True)
 class Separating:
-    speakers: int | None
-    per_turn: bool
-    read: frozenset[object]  # The identities of the files that may never be replaced.
+    speakers: int | None = None
+    per_turn: bool = False
     positions: list[list[float]] | None = None
+    voices: str | None = None
+    transcriber: Transcriber | None = None
+    # The identities of the files that may never be replaced.
+    read: frozenset[object] = field(default=frozenset(), repr=False)
 
 
 def turn_jobs_of(job: Job, turns: list[Turn], settings: Meeting) -> list[Job]:
     """A recording's job names its picture, and the audio goes in the folder of that name."""
-    return meetings.jobs_of_turns(job, turns, job.output.with_suffix(""), settings)
+    jobs = meetings.jobs_of_turns(job, turns, job.output.with_suffix(""), settings)
+    return [*{one.output: one for one in jobs}.values()]
 
 
 def written_turn_jobs(job: Job, settings: Meeting) -> list[Job]:
     found = job.turns or [
-        t for t in read_turns(job.output.with_suffix(".rttm")) if isinstance(t, Turn)
+        t for t in read_turns(job.output.with_suffix(RTTM)) if isinstance(t, Turn)
     ]
     return [one for one in turn_jobs_of(job, list(found), settings) if one.output.is_file()]
 
 
-def _spooled(spool: BinaryIO, channels: int, frames: int) -> Iterator[Samples]:
-    spool.truncate(4 * channels * frames)
-    spool.seek(0)
-    while data := spool.read(4 * channels * READ_FRAMES):
-        yield np.frombuffer(data, np.float32).reshape(-1, channels).T
+def _transcripts(turns: list[Turn], words: list[str]) -> dict[str, str]:
+    """As SegLST, and as a line for each turn."""
+    keys = "session_id", "speaker", "start_time", "end_time", "words"
+    rows = [
+        dict(zip(keys, (*t[:4], text), strict=True)) for t, text in zip(turns, words, strict=True)
+    ]
+    lines = [
+        f"[{turn.start // 60:02.0f}:{int(turn.start) % 60:02}] {turn.speaker}: {text}\n"
+        for turn, text in zip(turns, words, strict=True)
+        if text
+    ]
+    return {SEGLST: json.dumps(rows, ensure_ascii=False, indent=1), TEXT: "".join(lines)}
 
 
 class SeparationWorker:
@@ -80,128 +96,161 @@ class SeparationWorker:
             except Exception as error:  # No one file may stop the rest.
                 yield failure(task.job, error)
 
-    def _separate(self, task: Task) -> Outcome:
-        (job, recording, key), seen = task, Observations()
-        rate, samples, rttm = (
-            recording.sample_rate,
-            recording.frames,
-            job.output.with_suffix(".rttm"),
+    def _suffixes(self, job: Job) -> list[str]:
+        """Of the text files to write. Given turns stay as they are, if they have our file's name."""
+        keeps_rttm = (
+            job.turns is not None and identity(job.output.with_suffix(RTTM)) in self._job.read
         )
+        suffixes = [RTTM] * (not keeps_rttm) + [DIRECTIONS] * (self._job.positions is not None)
+        return suffixes + [SEGLST, TEXT] * (self._job.transcriber is not None)
+
+    def _separate(self, task: Task) -> Outcome:
+        (job, recording, _), seen = task, Observations()
         if recording.channels == 1:
             raise ValueError(one_microphone(f"{recording} has 1; --join takes a file for each"))
-
         if self._job.positions is not None:
             check_array(torch.tensor(self._job.positions), recording.channels)
+        for suffix in self._suffixes(job):
+            self._check(job.output.with_suffix(suffix))
 
         def read(start: int, stop: int) -> Tensor:
             return torch.from_numpy(seen.see(recording.part(start, stop).read())).to(self._device)
 
-        turns, is_given = list(job.turns or ()), job.turns is not None
-        if not is_given:
-            finder = Diarisation(rate, self._settings, self._device)
-            turns = finder.turns(
-                read, (recording.channels, samples), one_word(job.name), self._job.speakers
+        job.output.parent.mkdir(parents=True, exist_ok=True)
+        shape = recording.channels if self._worker.reference is None else 1, recording.frames
+        tracks = Tracks(shape, recording.sample_rate, torch.float32, job.output.parent)
+        with tracks.files, torch.no_grad():
+            spoken, turns = self._fill(tracks, task, read, seen)
+            results = self._write_audio(task, tracks, spoken, turns, seen)
+            seconds = recording.frames / recording.sample_rate
+            turns = [turn._replace(end=min(turn.end, seconds)) for turn in turns]
+            texts = {RTTM: "".join(f"{rttm_line(turn)}\n" for turn in turns)}
+            if self._job.positions is not None:
+                texts[DIRECTIONS] = self._directions(read, tracks, spoken, turns, seen)
+            if self._job.transcriber is not None:
+                texts |= _transcripts(turns, _words(self._job.transcriber, tracks, spoken))
+        return self._conclude(task, turns, results, texts, seen)
+
+    def _fill(
+        self, tracks: Tracks, task: Task, read: Reader, seen: Observations
+    ) -> tuple[list[Spoken], list[Turn]]:
+        """Separates the turns, given or found. They return as the tracks and the files name them."""
+        (job, recording, _), rate, speakers = task, tracks.rate, self._job.speakers
+        separation = GuidedSeparation(read, self._worker.separator(recording.channels, rate))
+
+        def see(piece: Piece) -> None:
+            seen.add(piece.findings, 0, rate)
+            seen.remarks += piece.remarks if job.turns is not None else ()
+
+        if job.turns is not None:
+            late = [turn for turn in job.turns if tracks.span(turn)[0] >= recording.frames]
+            seen.remarks += [f"{turn.where}: the turn starts after the end" for turn in late]
+            turns = [turn for turn in job.turns if turn not in late]
+            seats = {who: n for n, who in enumerate(dict.fromkeys(turn.speaker for turn in turns))}
+            tracks.fill(separation, turns, seats, see)
+            return [
+                Spoken(t.start, t.end, seats[t.speaker], seats[t.speaker]) for t in turns
+            ], turns
+        diarisation = Diarisation(rate, self._settings, self._device)
+        spoken = diarisation.turns(read, (recording.channels, recording.frames), speakers)
+        tracks.fill(separation, *seat_turns(spoken), see)
+        if self._job.voices is not None:
+            spoken = by_voice(
+                spoken, tracks.speech, speaker_model(self._job.voices), rate, speakers
             )
-            seen.remarks += count_notes(len({turn.speaker for turn in turns}), self._job.speakers)
-        late = [turn for turn in turns if round(turn.start * rate) >= samples]
-        seen.remarks += [f"{turn.where}: the turn starts after the end" for turn in late]
-        turns = [turn for turn in turns if turn not in late]
-        shown = [turn._replace(end=min(turn.end, samples / rate)) for turn in turns]
-        keeps_rttm = is_given and identity(rttm) in self._job.read
-        if not keeps_rttm:
-            self._check(rttm)
+        seen.remarks += count_notes(len({turn.talker for turn in spoken}), speakers)
+        return spoken, [Turn(one_word(job.name), f"spk{t.talker}", *t[:2]) for t in spoken]
+
+    def _write_audio(
+        self,
+        task: Task,
+        tracks: Tracks,
+        spoken: list[Spoken],
+        turns: list[Turn],
+        seen: Observations,
+    ) -> list[Outcome]:
+        """A file for each talker, or for each turn."""
+        job, recording, _ = task
+        files: list[tuple[Task, Iterator[Tensor]]] = []
         if self._job.per_turn:
-            results = self._turn_files(task, turns, seen)
+            named = {id(turn): one for turn, one in zip(turns, spoken, strict=True)}
+            for own in turn_jobs_of(job, turns, self._settings):
+                assert own.turn is not None
+                part, turn = meetings.turn_of(recording, own.turn), named[id(own.turn)]
+                files.append((Task(own, part), tracks.of_turn(spoken, turn, READ_FRAMES)))
         else:
-            separator = self._worker.separator(recording.channels, rate)
-            results = self._tracks(task, turns, GuidedSeparation(read, separator), seen)
-        files = [Path(one.result.output) for one in results]
-        azimuths = self._azimuths(read, shown, rate)
-        if self._job.positions is not None:
-            self._check(table := job.output.with_suffix(".json"))
-            rows = [{"speaker": who, "azimuth": azimuth} for who, azimuth in azimuths.items()]
-            write_bytes(
-                table,
-                json.dumps({"sources": rows}).encode(),
-                lambda partial: self._journal.record(partial, table),
-            )
-            files.append(table)
-            seen.remarks += [f"{who} is at {azimuth:.0f}°" for who, azimuth in azimuths.items()]
-        if not keeps_rttm:
-            text = "".join(f"{rttm_line(turn)}\n" for turn in shown).encode(
-                errors="backslashreplace"
-            )
-            write_bytes(rttm, text, lambda partial: self._journal.record(partial, rttm))
-            files.append(rttm)
-        earlier = [job.output.with_suffix(".json"), *job.output.with_suffix("").glob("*.wav")]
-        self._journal.remove_own(
-            path for path in earlier if path not in files and identity(path) not in self._job.read
+            for talker, who in {
+                one.talker: t.speaker for one, t in zip(spoken, turns, strict=True)
+            }.items():
+                path = job.output.with_suffix("") / f"{meetings.file_name(who)}.wav"
+                own_task = Task(replace(job, output=path), recording)
+                files.append((own_task, tracks.of_talker(spoken, talker, READ_FRAMES)))
+        for own_task, _ in files:
+            self._check(own_task.job.output)
+        return [
+            self._write.part(own_task, map(Tensor.numpy, chunks), tracks.channels, seen)
+            for own_task, chunks in files
+        ]
+
+    def _directions(
+        self,
+        read: Reader,
+        tracks: Tracks,
+        spoken: list[Spoken],
+        turns: list[Turn],
+        seen: Observations,
+    ) -> str:
+        """Each from the start of the talker's longest turn."""
+        by_length = sorted(
+            zip(turns, spoken, strict=True), key=lambda pair: pair[0].end - pair[0].start
         )
-        seconds = samples / rate
+        positions, rows = np.array(self._job.positions), list[dict[str, Any]]()
+        for who, turn in sorted({turn.speaker: one for turn, one in by_length}.items()):
+            turn = turn._replace(end=min(turn.end, turn.start + self._settings.stretch_seconds))
+            mixture = sanitised(read(*tracks.span(turn)))
+            if source := direction_of(
+                tracks.speech(turn).to(mixture), mixture, positions, tracks.rate
+            ):
+                rows.append({"speaker": who, "azimuth": source.azimuth})
+                seen.remarks.append(f"{who} is at {source.azimuth:.0f}°")
+        return json.dumps({"sources": rows})
+
+    def _conclude(
+        self,
+        task: Task,
+        turns: list[Turn],
+        results: list[Outcome],
+        texts: dict[str, str],
+        seen: Observations,
+    ) -> Outcome:
+        """The picture comes last, and the journal's line for it marks the recording as finished."""
+        (job, recording, key), journal = task, self._journal
+        files = [Path(one.result.output) for one in results]
+        for suffix in self._suffixes(job):
+            files.append(job.output.with_suffix(suffix))
+            data = texts[suffix].encode(errors="backslashreplace")
+            write_bytes(files[-1], data, lambda partial: journal.record(partial, files[-1]))
+        earlier = [job.output.with_suffix(suffix) for suffix in (DIRECTIONS, SEGLST, TEXT)]
+        earlier += job.output.with_suffix("").glob("*.wav")
+        journal.remove_own(
+            p for p in earlier if p not in files and identity(p) not in self._job.read
+        )
+        seconds = recording.frames / recording.sample_rate
         notes = "; ".join([*job.notes, *recording.notes, *seen.notes(seconds)])
         done = outcome(
             job, "done", notes, seconds, reference=results[0].reference if results else ""
         )
-        picture = timeline.picture(job.name, shown, seconds)
         write_bytes(
             job.output,
-            picture,
-            lambda partial: self._journal.record(partial, job.output, (job, key, done), files),
+            timeline.picture(job.name, turns, seconds),
+            lambda partial: journal.record(partial, job.output, (job, key, done), files),
         )
         self._write.progress(seconds)
         return done
 
-    def _azimuths(self, read: Reader, turns: list[Turn], rate: int) -> dict[str, float]:
-        """Each from the start of the talker's longest turn."""
-        if self._job.positions is None:
-            return {}
-        separation, found = GuidedSeparation(read, Separator(rate, "auto", self._settings)), {}
-        longest = {t.speaker: t for t in sorted(turns, key=lambda turn: turn.end - turn.start)}
-        for run, stretch in stretches(turns, self._settings):
-            for turn in (turn for turn in run if longest[turn.speaker] is turn):
-                start, stop = round(turn.start * rate), round(turn.end * rate)
-                voice = next(separation.pieces(turn, stretch, stop - start)).audio[0]
-                mixture = sanitised(read(start, start + len(voice)))
-                found[turn.speaker] = direction_of(
-                    voice, mixture, np.array(self._job.positions), rate
-                )
-        return {who: source.azimuth for who, source in sorted(found.items()) if source is not None}
 
-    def _turn_files(self, task: Task, turns: list[Turn], seen: Observations) -> list[Outcome]:
-        jobs = turn_jobs_of(task.job, turns, self._settings)
-        for job in jobs:
-            self._check(job.output)
-        results = [*self._worker.run([Task(job, task.recording) for job in jobs], self._write.part)]
-        if failed := [one.result.cause for one in results if one.result.status == "failed"]:
-            raise ValueError(failed[0])
-        seen.remarks += [note for one in results for note in one.result.cause.split("; ") if note]
-        return results
-
-    def _tracks(
-        self, task: Task, turns: list[Turn], separation: GuidedSeparation, seen: Observations
-    ) -> list[Outcome]:
-        """The tracks grow in temporary files, so that memory does not."""
-        recording, folder = task.recording, task.job.output.with_suffix("")
-        paths = {t.speaker: folder / f"{meetings.file_name(t.speaker)}.wav" for t in turns}
-        for path in paths.values():
-            self._check(path)
-        channels = recording.channels if self._worker.reference is None else 1
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with contextlib.ExitStack() as stack:
-            spools = {
-                who: stack.enter_context(tempfile.TemporaryFile(dir=folder.parent)) for who in paths
-            }
-            for turn, at, piece in track_pieces(separation, turns, recording.frames):
-                spools[turn.speaker].seek(4 * channels * at)
-                spools[turn.speaker].write(piece.audio.T.cpu().numpy().tobytes())
-                seen.add(piece.findings, 0, recording.sample_rate)
-                seen.remarks += piece.remarks if task.job.turns is not None else ()
-            return [
-                self._write.part(
-                    Task(replace(task.job, output=path), recording),
-                    _spooled(spools[who], channels, recording.frames),
-                    channels,
-                    seen,
-                )
-                for who, path in paths.items()
-            ]
+def _words(transcriber: Transcriber, tracks: Tracks, spoken: list[Spoken]) -> list[str]:
+    longest_first = sorted(spoken, key=lambda turn: turn.start - turn.end)
+    clips = [lambda turn=turn: tracks.speech(turn).numpy() for turn in longest_first]  # type: ignore[misc]
+    heard = dict(zip(longest_first, transcriber(clips, tracks.rate), strict=True))
+    return [heard[turn] for turn in spoken]

@@ -21,13 +21,15 @@ from torch_bf.corpus.fingerprints import released_fingerprints
 from torch_bf.corpus.jobs import Job, Outcome, failure, identity, recording_of
 from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.meetings import MeetingWorker, turn_of
+from torch_bf.corpus.one_clock import OnOneClock
 from torch_bf.corpus.outputs import Task, Writer
 from torch_bf.corpus.worker import Worker, WorkSettings
 from torch_bf.files.recording import DEVICE_SLACK_SECONDS, MICROPHONE_SLACK_SECONDS, Recording
-from torch_bf.presets import Meeting, curves
+from torch_bf.presets import Meeting, Toward, curves
 from torch_bf.separation import guided
 
 logger = logging.getLogger("torch_bf")
+LONG_SECONDS = 30  # One file that is shorter is enhanced without a search for drifting clocks.
 
 
 def warn(message: str) -> None:
@@ -64,6 +66,8 @@ class _Planner:
         self._settings, self._to, self._journal = settings, to, journal
         self._described = functools.cache(self._describe)
         self._released = functools.cache(lambda rate: [*self._released_settings(rate)])
+        self._aligns = functools.cache(self._most_offset_seconds)
+        self._on_one_clock = dict[object, Recording]()
         # Segments and turns share a file, and a compressed one is decoded to learn its length.
         self._opened = functools.lru_cache(1024)(Recording)
 
@@ -73,10 +77,8 @@ class _Planner:
         if is_turn or settings.separating:
             changed = "" if settings.meeting == Meeting() else f" {settings.meeting}"
             models = [f"turns {guided.VERSION} {choice.reference}{changed}"]
-            if job := settings.separating:
-                models[0] += (
-                    f" separate {separating.VERSION} {job.speakers} {job.per_turn} {job.positions}"
-                )
+            if settings.separating:
+                models[0] += f" separate {separating.VERSION} {settings.separating}"
         else:
             models = [storage.fingerprint(choice.at(rate))]
             if self._journal and not storage.own_arguments(choice.at(rate)):
@@ -100,7 +102,22 @@ class _Planner:
         slack = DEVICE_SLACK_SECONDS if is_session else MICROPHONE_SLACK_SECONDS
         recording = recording_of(job, self._opened(job.inputs, None, slack))
         recording.select(self._settings.channels)
-        return recording
+        is_long = recording.frames > LONG_SECONDS * recording.sample_rate
+        if self._settings.separating and self._settings.separating.positions:
+            return recording
+        if job.turn or self._settings.separating:
+            most = self._settings.meeting.most_offset_seconds
+        elif not (is_long or job.inputs[1:]) or not (most := self._aligns(recording.sample_rate)):
+            return recording
+        part = job.inputs, job.entry and str((job.entry.channels, job.entry.span))
+        return self._on_one_clock.setdefault(part, OnOneClock(recording, most))
+
+    def _most_offset_seconds(self, rate: int) -> float:
+        """Up to which the enhancer aligns devices. An array with a direction is one device."""
+        stages = self._settings.choice.at(rate).route().stages
+        if isinstance(self._settings.choice.preset, Toward):
+            return 0
+        return max(getattr(stage, "most_offset_seconds", 0) for stage in (None, *stages))
 
     def __call__(self, job: Job) -> Task | Outcome:
         if job.problem:

@@ -11,18 +11,23 @@ from torch_bf.ops import places, whole
 
 
 class Signature(NamedTuple):
-    """Of one class in one window. Matrices have all channels, with zeros for those left out."""
+    """Of one class in one window."""
 
     scm: Tensor  # (freq, channel, channel): the sum over its frames, each of unit norm.
     counts: Tensor  # (freq,): the frames in that sum.
     mean_scm: Tensor  # Of all the window's frames.
-    channels: tuple[int, ...]  # Those that worked.
+    channels: tuple[int, ...]  # The recording's that worked, and that the matrices have.
     window: int
     log_odds: float  # That it is a talker.
 
+    def at(self, channels: tuple[int, ...]) -> "Signature":
+        """With only these of its channels."""
+        index = [self.channels.index(channel) for channel in channels]
+        scm, mean_scm = (m[:, index][:, :, index] for m in (self.scm, self.mean_scm))
+        return self._replace(scm=scm, mean_scm=mean_scm, channels=channels)
 
-def at_channels(matrices: Tensor, channels: tuple[int, ...]) -> Tensor:
-    return matrices[..., channels, :][..., channels]
+
+Talker = list[Signature]
 
 
 def similarities(signatures: list[Signature]) -> Tensor:
@@ -33,10 +38,11 @@ def similarities(signatures: list[Signature]) -> Tensor:
     for first, second in itertools.combinations_with_replacement(groups, 2):
         if len(shared := tuple(sorted({*first} & {*second}))) < 2:
             continue
-        members = [signatures[n] for n in groups[first] + groups[second] * (first != second)]
+        indices = groups[first] + groups[second] * (first != second)
+        members = [signatures[index].at(shared) for index in indices]
         mean = sum(one.mean_scm / whole.trace(one.mean_scm).clamp(min=1e-30) for one in members)
-        scms = at_channels(torch.stack([one.scm for one in members], 1), shared)
-        vectors = places.strongest(places.rewhitened(scms, at_channels(mean, shared)))  # type: ignore[arg-type]
+        scms = torch.stack([one.scm for one in members], 1)
+        vectors = places.strongest(places.rewhitened(scms, torch.as_tensor(mean)))
         counts, own = torch.stack([one.counts for one in members], 1), len(groups[first])
         # Row by row, so that memory does not grow with the square of a meeting's length.
         for index, row in enumerate(groups[first]):
@@ -47,11 +53,13 @@ def similarities(signatures: list[Signature]) -> Tensor:
     return found
 
 
-def average_linkage(alike: Tensor, weights: Tensor, least: float) -> list[list[int]]:
+def average_linkage(
+    alike: Tensor, weights: Tensor, least: float, fewest: int = 1
+) -> list[list[int]]:
     """Groups, merged while two are more alike than ``least``. Minus infinity forbids a merge."""
     alike, weights = alike.clone().fill_diagonal_(-torch.inf), weights.clone()
     groups = {index: [index] for index in range(len(alike))}
-    while len(groups) > 1 and alike.max() > least:
+    while len(groups) > fewest and alike.max() > least:
         kept, gone = divmod(int(alike.argmax()), len(alike))
         share = float(weights[kept] / (weights[kept] + weights[gone]))
         alike[kept] = alike[:, kept] = share * alike[kept] + (1 - share) * alike[gone]
@@ -61,7 +69,7 @@ def average_linkage(alike: Tensor, weights: Tensor, least: float) -> list[list[i
     return [*groups.values()]
 
 
-def linked(signatures: list[Signature], least: float) -> list[list[Signature]]:
+def linked(signatures: list[Signature], least: float) -> list[Talker]:
     """Each talker's signatures, the best heard first. Two of one window are never one talker's."""
     if not signatures:
         return []

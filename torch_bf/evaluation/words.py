@@ -3,9 +3,11 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_bf.simulation.acoustics import Array
@@ -13,6 +15,8 @@ from torch_bf.simulation.speech import resample
 
 # Whisper follows longer audio by its own timestamps. Other models take it in pieces of this.
 PIECE_SECONDS = 30
+TELLING_CLIPS = 5
+PADDING_SECONDS = 0.1  # A recogniser needs some silence around a single word.
 TOKENS_PER_SECOND = 8  # Twice what fast English needs. Other scripts need more for each word.
 # Scripts that put no space between words, whose characters count as words.
 _UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
@@ -100,6 +104,27 @@ def recognise(name: str, samples: Array, rate: int) -> str:
             search |= {"language": language, "task": "transcribe"}
         options = {"generate_kwargs": search, "return_timestamps": seconds > PIECE_SECONDS}
     return str(recogniser(resample(samples, rate, own_rate), **options)["text"])
+
+
+@dataclass(frozen=True)
+class Transcriber:
+    """The words of one recording's clips, in the language that its first few are heard in."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        _named(self.name)
+
+    def __call__(self, clips: Sequence[Callable[[], Array]], rate: int) -> list[str]:
+        name = in_heard_language(self.name, ((read(), rate) for read in clips[:TELLING_CLIPS]))
+        return [self._words(name, read(), rate) for read in clips]
+
+    @staticmethod
+    def _words(name: str, samples: Array, rate: int) -> str:
+        if not (peak := np.abs(samples).max(initial=0)):
+            return ""
+        padded = np.pad(samples / (2 * peak), round(PADDING_SECONDS * rate))
+        return " ".join(recognise(name, padded, rate).split())
 
 
 def normalised(text: str, name: str | None = None, like: str | None = None) -> str:

@@ -15,7 +15,8 @@ from torch_bf.files import compressed, containers, wav
 from torch_bf.files.limits import MOST_CHANNELS, Facts, Samples, check_limits
 
 # Files may differ in length by the first, or by the second if they are a session's devices.
-MICROPHONE_SLACK_SECONDS, DEVICE_SLACK_SECONDS = 0.1, 3.0
+# Clocks that drift add up to the third share of their length.
+MICROPHONE_SLACK_SECONDS, DEVICE_SLACK_SECONDS, DRIFT_SHARE = 0.1, 10.0, 2.5e-4
 READ_FRAMES = 2**16
 _UNKNOWN_FRAMES = 2**60
 _NATIVE = (b"RIFF", b"RIFX", b"RF64", b"fLaC")
@@ -153,7 +154,7 @@ class Recording:
             raise ValueError(f"the files of {self} must share a sample rate, found {rates}")
         if channels > MOST_CHANNELS:
             raise ValueError(f"{self} has {channels} channels; the limit is {MOST_CHANNELS}")
-        if self.frames - min(self._lengths) > slack * self.sample_rate:
+        if self.frames - min(self._lengths) > slack * self.sample_rate + DRIFT_SHARE * self.frames:
             raise ValueError(
                 f"the files of {self} differ in length by more than {slack:g} s: "
                 f"{self._lengths} frames"

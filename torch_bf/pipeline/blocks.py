@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+# From one sample to another of a recording, as far as it goes: ``(channel, time)``.
+Reader = Callable[[int, int], Tensor]
+
 
 class Block(NamedTuple):
     """In samples. It fades in over its first ``rise``, and out over its last ``fall``."""

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_bf.files.turns import Turn
+from torch_bf.pipeline.blocks import Reader
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.presets import Meeting
@@ -22,8 +23,6 @@ from torch_bf.stages.turns import Span
 logger = logging.getLogger("torch_bf")
 NOTED_LOSS_DB = 6.0
 TELLING_SECONDS = 1.0  # Two labels that differ for less than this do not say who is who.
-# From one sample to another of a recording, as far as it goes: ``(channel, time)``.
-Reader = Callable[[int, int], Tensor]
 
 
 @dataclass(frozen=True)

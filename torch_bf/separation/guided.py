@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_bf.files.turns import Turn
 from torch_bf.pipeline import blocks
 from torch_bf.presets import Meeting
-from torch_bf.separation.excerpts import Excerpt, Piece, Reader, Separator
+from torch_bf.separation.excerpts import Excerpt, Piece, Separator
 
-VERSION = 4  # In the journal's keys: raise it when the outputs change.
+VERSION = 5  # In the journal's keys: raise it when the outputs change.
 FADE_SECONDS = 0.5
 
 
@@ -52,7 +52,7 @@ def stretches(
 class GuidedSeparation:
     """One recording. Ask for turns in order of time."""
 
-    def __init__(self, read: Reader, separator: Separator) -> None:
+    def __init__(self, read: blocks.Reader, separator: Separator) -> None:
         self._read, self._separator = read, separator
         self.rate, self.settings = separator.rate, separator.settings
 

@@ -52,6 +52,16 @@ def _liveliness(coarse: Tensor) -> Tensor:
     )
 
 
+def _coarse(x: Tensor, rate: int) -> Tensor:
+    step = max(1, rate // SEARCH_RATE)
+    return x.detach().float().unfold(-1, step, step).sum(-1)
+
+
+def first_working(x: Tensor, rate: int) -> int:
+    """Of one recording's channels, the one that offsets are counted from."""
+    return int(_preferred(_liveliness(_coarse(x, rate)), None).argmin())
+
+
 def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | None) -> Tensor:
     """Samples by which each channel is late, ``(batch, channel)``, or 0 if sound could explain it.
 
@@ -62,7 +72,7 @@ def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | Non
     reach = min(round(most_seconds * rate), x.shape[-1] // 2) // step
     if x.shape[1] == 1 or reach <= near:
         return torch.zeros(x.shape[:2], dtype=torch.int64, device=x.device)
-    coarse = x.detach().float().unfold(-1, step, step).sum(-1)
+    coarse = _coarse(x, rate)
     anchor = _preferred(_liveliness(coarse), reference).argmin(1)[:, None, None]
     size = -(-(coarse.shape[-1] + reach) // 4096) * 4096
     phases = torch.fft.rfft(coarse, size).sgn()

@@ -14,6 +14,7 @@ from torch_bf.ops import places, whole
 from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.pipeline.blocks import Stack
 from torch_bf.precision import product
+from torch_bf.stages.nearest import LEAD_DB
 
 # Of a frame's loud points, a talker must have this share to be heard against their label.
 CLEAR_SHARE = 0.6
@@ -29,6 +30,21 @@ def activity_of(x: Tensor, labelled: Tensor, hertz: Tensor) -> Tensor:
     presence = (mixture.own(mixture.guided(labelled)).sum(1) + 1e-3) * labelled[:, :-1]
     shares = presence / presence.amax(1, keepdim=True).clamp(min=1e-3)
     return labelled * pad(LEAST_ACTIVITY + (1 - LEAST_ACTIVITY) * shares, (0, 0, 0, 1), value=1)
+
+
+def own_microphones(x: Tensor, masks: Tensor, reference: Tensor) -> Tensor:
+    """``(batch, talker, 1)``: the reference, unless a talker is far louder and clearer at another.
+
+    ``masks`` are the talkers' alone. A microphone with more gain is louder, but no clearer.
+    """
+    power, masks = whole.power(x[:, :, 1::4]), masks[:, :, 1::4]
+    masks = torch.cat([masks, (1 - masks.sum(1, keepdim=True)).relu()], 1)
+    powers = product(masks.flatten(2), power.flatten(2).mT)
+    levels = 10 * (powers + 1e-9 * powers.amax((1, 2), keepdim=True) + 1e-30).log10()
+    leads = levels - levels.take_along_dim(reference[:, None], 2)
+    louder, clearer = leads[:, :-1], leads[:, :-1] - leads[:, -1:]
+    lead, nearest = torch.where(clearer > LEAD_DB / 2, louder, 0).max(2, keepdim=True)
+    return torch.where(lead > LEAD_DB, nearest, reference[:, None])
 
 
 class Presence:

@@ -16,7 +16,7 @@ from torch_bf.pipeline.blocks import Block, Stack, in_groups
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product
-from torch_bf.stages.guidance import Guidance, Presence, activity_of
+from torch_bf.stages.guidance import Guidance, Presence, activity_of, own_microphones
 from torch_bf.stages.levels import mean_where, ratio_db, silent_frames
 
 LOADING = 1e-6
@@ -155,14 +155,11 @@ class TurnBeamforming(FilterStage):
         fitted = self._frames(span, reach)
         return Block(span.item, fitted.start, min(frames, fitted.stop), 0, 0)
 
-    def _used(self, x: Tensor, spans: list[Span], columns: Tensor) -> Tensor:
+    def _used(self, x: Tensor, spans: list[Span], items: Tensor, columns: Tensor) -> Tensor:
         """``(turn, channel)``. A device that starts late must not take part of a filter with it."""
-        items, silent = (
-            _moved([s.item for s in spans], x),
-            silent_frames(whole.power(x[:, :, ::16])),
-        )
+        silent = silent_frames(whole.power(x[:, :, ::16]))
         gaps = mean_where(silent[items], self._within(spans, x)[:, None])[..., 0]
-        return (gaps <= gaps.amin(1, keepdim=True) + MOST_GAP_SHARE).scatter(1, columns[items], 1)
+        return (gaps <= gaps.amin(1, keepdim=True) + MOST_GAP_SHARE).scatter(1, columns, 1)
 
     def _owners(self, spans: list[Span], tracks: list[int], y: Tensor) -> Tensor:
         """``(track, 1, time)``: the number of the turn that each frame of y is taken from."""
@@ -178,7 +175,12 @@ class TurnBeamforming(FilterStage):
         (batch, talkers, bins, frames), heard = guidance.masks.shape, heard[_moved(indices, x)]
         y = x.new_zeros(batch * talkers, columns.shape[1], frames, bins).mT
         tracks = [span.item * talkers + span.talker for span in spans]
-        used, owners = self._used(x, spans, columns), self._owners(spans, tracks, y)
+        items = _moved([span.item for span in spans], x)
+        if call.is_automatic:
+            columns = own_microphones(x, guidance.masks, columns)[items, heard]
+        else:
+            columns = columns[items]
+        used, owners = self._used(x, spans, items, columns), self._owners(spans, tracks, y)
         is_alone, losses, first = guidance.labelled.sum(1, keepdim=True) == 1, [], 0
         fitted = [self._fitted(span, frames, call.sample_rate) for span in spans]
         # On the CPU one turn fills the cores, and needs no copy.
@@ -186,7 +188,7 @@ class TurnBeamforming(FilterStage):
             own, first = slice(first, first + len(group)), first + len(group)
             placed = [b._replace(item=track) for b, track in zip(group, tracks[own], strict=True)]
             source, target = Stack(group, x.device), Stack(placed, x.device)
-            part, chosen = source.cut(x.movedim(2, 0)).movedim(0, 2), columns[source.items]
+            part, chosen = source.cut(x.movedim(2, 0)).movedim(0, 2), columns[own]
             mask = guidance.mask(source, heard[own])
             found = self._filtered(part * used[own, :, None, None], mask, chosen)
             numbers = torch.arange(own.start, own.stop, device=x.device)[:, None, None]

@@ -22,7 +22,7 @@ def speech_detector(rate: int) -> Enhancer:
     return Enhancer.from_preset(Live(False, most_dry_share=0), rate, network=network)
 
 
-class Hearing:
+class FrontEnd:
     """WPE on some of the bins, and a network that tells speech from noise."""
 
     def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
