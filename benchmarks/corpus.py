@@ -1,10 +1,12 @@
 """``torch-bf enhance`` end to end: throughput, growth with length and file count, and start-up.
 
-``python benchmarks/corpus.py [files] [plan] [long] [meeting] [segments]`` runs those parts, or
-all. It writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
+``python benchmarks/corpus.py [files] [host] [plan] [long] [meeting] [segments]`` runs those parts,
+or all. It writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
 """
 
+import itertools
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -89,6 +91,38 @@ def files(root):
         )
 
 
+def host(root):
+    """A stage that does nothing, beside a loop that reads and writes, five times in turn."""
+    import torch_bf
+
+    class Nothing(torch_bf.Stage):
+        def stream(self, x, state, context):
+            return x, state
+
+    for suffix, reference in itertools.product(("wav", "flac"), (0, "all")):
+        folder, times = root / f"host-{suffix}", []
+        paths = [write(folder / f"{n}.{suffix}", 10, 8) for n in range(200)]
+        options = {
+            "model": torch_bf.Enhancer.from_stages([Nothing()]),
+            "reference_channel": reference,
+        }
+        for _ in range(5):
+            (root / "plain").mkdir()
+            start = time.perf_counter()
+            for path in paths:
+                x, rate = soundfile.read(path, dtype="float32")
+                soundfile.write(root / "plain" / path.name, x if reference else x[:, 0], rate)
+            middle = time.perf_counter()
+            torch_bf.enhance_files(folder, root / "ours", **options)
+            times.append((middle - start, time.perf_counter() - middle))
+            for name in ("plain", "ours"):
+                shutil.rmtree(root / name)
+        plain, ours = np.median(times, 0)
+        print(
+            f"{suffix}, channel {reference}: {ours:.2f} s, {ours / plain:.2f} times the plain loop"
+        )
+
+
 def plan(root):
     from torch_bf.corpus import discovery, jobs
 
@@ -151,6 +185,6 @@ def long(root):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for part in (files, plan, long, meeting, segments):
+        for part in (files, host, plan, long, meeting, segments):
             if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 part(Path(folder))

@@ -16,10 +16,10 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 from torch_bf import Enhancer, SteeredBeamformer, directions, metrics, presets
-from torch_bf.modules.locating import separation_degrees
 from torch_bf.pipeline.stft import STFT
 from torch_bf.separation.locate import sources_in
 from torch_bf.simulation import scenes
+from torch_bf.spatial.locating import separation_degrees
 
 RATE, PEERS, SHORT = 16000, ("SRP", "MUSIC", "NormMUSIC"), STFT(16000, 512, 256)
 TEST_SPEAKERS = ("367", "533", "1688", "1998", "2033", "2414", "2609", "3005", "3080", "3331")

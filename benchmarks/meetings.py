@@ -78,7 +78,7 @@ def resemblyzer(speech, rate):
 
 
 def gss(meeting):
-    """With the settings of gss's command. All turns share one mixture model, of the whole meeting."""
+    """With the settings of gss's command, but one mixture model for the whole meeting."""
     from pb_bss.distribution import CACGMMTrainer
     from pb_bss.extraction import beamformer
 

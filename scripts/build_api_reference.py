@@ -19,7 +19,7 @@ PAGES += [
 ]
 SHARED = '''"""Classes that the public ones inherit from, take or return."""
 from torch_bf.pipeline.stream import LiveStream
-from torch_bf.pipeline.context import Context
+from torch_bf.pipeline.signal import Call
 from torch_bf.corpus.jobs import FileResult
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer

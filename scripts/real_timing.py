@@ -5,6 +5,7 @@ held-out meeting has the tests' speakers and noises, ``dev`` turns, and words wi
 """
 
 import functools
+import itertools
 import json
 import tempfile
 from pathlib import Path
@@ -39,7 +40,7 @@ class Meeting(NamedTuple):
 
 
 def _aligned_words(path, text):
-    """``(first, last, word)`` in samples, by forced alignment. It is kept in the temporary folder."""
+    """``(first, last, word)`` in samples, by forced alignment. A temporary file keeps it."""
     kept = Path(tempfile.gettempdir(), "aligned-words", f"{path.stem}.json")
     if not kept.exists():
         from torchaudio.functional import forced_align, merge_tokens
@@ -57,7 +58,7 @@ def _aligned_words(path, text):
                 [(spans[at].start - 2) * FRAME, (spans[at + len(word) - 1].end + 3) * FRAME, word]
             )
             at += len(word) + 1
-        for before, after in zip(found, found[1:], strict=False):
+        for before, after in itertools.pairwise(found):
             if after[0] - before[1] < 2 * FRAME:
                 before[1] = after[0] = (before[1] + after[0]) // 2
         kept.parent.mkdir(exist_ok=True)

@@ -45,7 +45,6 @@ def store(calls) -> None:
         parameter.data += 0.1 * torch.randn_like(parameter)
     plain = torch_bf.Enhancer(torch_bf.GEVMVDR(learnable=("beta",), reference_channel=2))
     for name, enhancer in {"plain": plain, "steered": steered}.items():
-        torch.save(enhancer, f"{name}.pickle")
         enhancer.save(f"{name}.safetensors")
         outputs[name] = calls.stored_output(enhancer)
 

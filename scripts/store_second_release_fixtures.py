@@ -5,7 +5,6 @@ after it, as for ``store_released_fixtures.py``.
 """
 
 import json
-import pickle
 from pathlib import Path
 
 import soundfile
@@ -21,17 +20,8 @@ def store(calls) -> None:
     for name, ahead in (("offline", 4), ("live", 0)):
         network = torch_bf.PostFilterNetwork(4, 4, ahead)
         enhancer = Enhancer.from_preset(name, reference_channel=1, network=network, strength=0.8)
-        torch.save(enhancer, f"{name}.pickle")
         enhancer.save(f"{name}.safetensors")
         outputs |= calls.chain_outputs(name, enhancer)
-    causal = {"live": enhancer, "tuned": Enhancer.from_preset("tuned"), "own": calls.own_chain()}
-    for name, one in causal.items():
-        stream = one.stream()
-        for piece in calls.waveform(channels=2).float()[:, :2500].split(160, -1):
-            stream.push(piece)
-        Path(f"{name}-stream.pickle").write_bytes(pickle.dumps(stream))
-        outputs[f"{name}-stream"] = calls.rest_of(stream)
-    torch.save(calls.own_chain(), "own.pickle")
     calls.own_chain().save("own.safetensors")
     torch.save(outputs | calls.own_outputs(calls.own_chain()), "outputs.pt")
 

@@ -16,7 +16,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, max_pool1d, no
 from scripts import real_timing, varied_meetings
 from scripts.varied_meetings import RATE
 from torch_bf.diarisation.classifier import ActivityClassifier
-from torch_bf.diarisation.features import features
+from torch_bf.diarisation.frame_features import features
 from torch_bf.diarisation.linking import linked
 from torch_bf.diarisation.windows import WindowSearch
 from torch_bf.presets import Meeting

@@ -1,7 +1,7 @@
 """Trains the judge of ``separate``: ``python -m scripts.train_judge TRAIN OUT.safetensors``
 
-``TRAIN`` has ``speech`` and ``noise``. The meetings' cues are kept in a folder beside ``OUT``, so a
-run that was stopped goes on. Delete that folder after any change to the cues.
+``TRAIN`` has ``speech`` and ``noise``. The meetings' features are kept in a folder beside ``OUT``,
+so a run that was stopped goes on. Delete that folder after any change to the features.
 """
 
 import multiprocessing
@@ -14,13 +14,13 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad
 from torch.nn.utils.rnn import pad_sequence
 
 from scripts.varied_meetings import RATE, meeting
+from torch_bf.diarisation.class_features import Candidates
+from torch_bf.diarisation.diariser import SpatialDiariser, final_masks
 from torch_bf.diarisation.front_end import WINDOW_SECONDS, FrontEnd
-from torch_bf.modules.candidates import Candidates
-from torch_bf.modules.diarisation import SpatialDiariser, final_masks
-from torch_bf.modules.judge import Judge
-from torch_bf.modules.spatial_mixture import FRAME_RATE, SpatialMixture
+from torch_bf.diarisation.judge import Judge
 from torch_bf.ops.whole import power
 from torch_bf.presets import Meeting
+from torch_bf.spatial.mixture import FRAME_RATE, SpatialMixture
 
 KINDS = ["table"] * 2400 + ["brief"] * 1200 + ["lone"] * 900 + ["noisy"] * 500 + ["spread"] * 160
 VALIDATED, ORDERS, CROP_FRAMES = 200, 4, 256
@@ -36,7 +36,7 @@ def matches(mixture, masks, x, voices):
 
 
 def examples(x, speech_mask, hertz, voices, turns):
-    """Choices as ``(cues, is_taken, is_right)``, and talkers as ``(cues, speaks)``.
+    """Choices as ``(features, is_taken, is_right)``, and talkers as ``(features, speaks)``.
 
     The right next class is nearly the best of any talker who has none yet. There may be no such.
     """
@@ -83,14 +83,16 @@ def prepare(data, folder, seed):
 
 
 def stacked_choices(choices):
-    cues, taken, right = zip(*choices, strict=True)
+    features, taken, right = zip(*choices, strict=True)
     is_open = pad_sequence([~one for one in taken], True)
-    return pad_sequence(cues, True), is_open, pad_sequence(right, True)
+    return pad_sequence(features, True), is_open, pad_sequence(right, True)
 
 
-def choice_loss(judge, cues, is_open, right):
+def choice_loss(judge, features, is_open, right):
     """To stop is one more choice, whose log odds are 0."""
-    odds = torch.full(is_open.shape, -1e4).masked_scatter(is_open, judge.is_talker(cues[is_open]))
+    odds = torch.full(is_open.shape, -1e4).masked_scatter(
+        is_open, judge.is_talker(features[is_open])
+    )
     right = torch.cat([right, ~right.any(1, keepdim=True)], 1)
     return -pad(odds, (0, 1)).log_softmax(1).masked_fill(~right, -1e4).logsumexp(1).mean()
 
@@ -98,16 +100,16 @@ def choice_loss(judge, cues, is_open, right):
 def cropped_courses(talkers):
     """Clips shorter than a crop are repeated."""
     crops = []
-    for cues, speaks in talkers:
+    for features, speaks in talkers:
         start = int(torch.randint(-CROP_FRAMES // 4, len(speaks), ()))
         start = max(0, min(start, len(speaks) - CROP_FRAMES))
         index = (start + torch.arange(CROP_FRAMES)) % len(speaks)
-        crops.append((cues[:, index], speaks[index]))
+        crops.append((features[:, index], speaks[index]))
     return [*map(torch.stack, zip(*crops, strict=True))]
 
 
-def course_loss(judge, cues, speaks):
-    return binary_cross_entropy_with_logits(judge.speaks(cues), speaks)
+def course_loss(judge, features, speaks):
+    return binary_cross_entropy_with_logits(judge.speaks(features), speaks)
 
 
 def train(judge, loss, stacked, items, validated, steps, batch):
@@ -139,7 +141,7 @@ def fit(paths, output):
 
 
 def main(data, output):
-    (folder := output.with_suffix(".cues")).mkdir(exist_ok=True)
+    (folder := output.with_suffix(".features")).mkdir(exist_ok=True)
     with multiprocessing.get_context("spawn").Pool() as pool:
         pool.starmap(prepare, [(data, folder, seed) for seed in range(len(KINDS))])
     fit([folder / f"{seed}.pt" for seed in range(len(KINDS))], output)

@@ -24,16 +24,18 @@ LAYERS = {
     "directions": ["functional", "files"],
     "modules": ["ops", "directions"],
     "pipeline": ["modules"],
-    "stages": ["pipeline"],
+    "spatial": ["modules"],
+    "stages": ["pipeline", "spatial"],
+    "clocks": ["stages"],
     "route": ["stages"],
-    "arguments": [],
+    "own_modules": [],
     "migrations": [],
-    "storage": ["stages", "arguments", "migrations"],
+    "storage": ["stages", "own_modules", "migrations"],
     "presets": ["storage"],
     "enhancer": ["route", "presets"],
     "choice": ["enhancer"],
-    "separation": ["enhancer"],
-    "audio": ["choice"],
+    "diarisation": ["enhancer"],
+    "separation": ["diarisation", "clocks"],
     "lags": [],
     "corpus": ["choice", "separation", "lags"],
     "simulation": ["files"],
@@ -85,7 +87,7 @@ def test_import_is_light():
         "import sys, torch_bf; [getattr(torch_bf, n) for n in torch_bf.__all__]; "
         "print(*sys.modules)"
     )
-    heavy = {"pytorch_lightning", "lightning_fabric", "numba", "cuda", "torchaudio", "matplotlib"}
+    heavy = {"pytorch_lightning", "lightning_fabric", "numba", "torchaudio", "matplotlib"}
     assert not heavy & set(loaded.split())
 
 
@@ -122,7 +124,7 @@ def test_every_folder_ships():
         "modules.mixture",
         "modules.dereverberation",
         "modules.clustering",
-        "modules.diarisation",
+        "diarisation.diariser",
         "modules.steered",
         "presets",
         "enhancer",

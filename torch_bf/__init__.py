@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch_bf import directions, functional, metrics, presets, reference
     from torch_bf.corpus.enhance import enhance_files
+    from torch_bf.diarisation.diariser import SpatialDiariser
     from torch_bf.enhancer import Enhancer
     from torch_bf.modules import (
         CACGMM,
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
         RecursiveSCM,
         SpeechPresenceTracker,
     )
-    from torch_bf.modules.diarisation import SpatialDiariser
     from torch_bf.modules.network import MaskEstimator
     from torch_bf.modules.post_filter import PostFilterNetwork
     from torch_bf.modules.steered import SteeredBeamformer
@@ -79,7 +79,7 @@ _HOMES = {
     "Enhancer": "enhancer",
     "PostFilterNetwork": "modules.post_filter",
     "separate": "separation.tracks",
-    "SpatialDiariser": "modules.diarisation",
+    "SpatialDiariser": "diarisation.diariser",
     "SteeredBeamformer": "modules.steered",
     "MaskBeamforming": "stages.masks",
     "WaveformNetwork": "stages.post_filter",

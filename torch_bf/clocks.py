@@ -126,7 +126,7 @@ def find_drift(
     delays, rates, starts = [np.zeros(channels)], np.zeros(channels), np.zeros(channels, int)
     for _, start, stop, *_ in spans:
         edges = [*range(start, stop - step + 1, CHUNK_STEPS * step), stop - (stop - start) % step]
-        first = _moved(read, *edges[:2], (starts + delays[-1].astype(int)).tolist())[None]
+        first = _moved(read, edges[0], edges[1], (starts + delays[-1].astype(int)).tolist())[None]
         starts += devices.find_offsets(first, rate, most_seconds, anchor)[0].cpu().numpy()
         anchor = devices.first_working(first, rate) if anchor is None else anchor
         offsets = (starts + delays[-1].astype(int)).tolist()

@@ -53,7 +53,7 @@ class Enhancer(nn.Module):
     torch.Size([16000])
     """
 
-    # The chain of one holds its parts directly, as stored files and pickles expect.
+    # The chain of one holds its parts directly, as the keys of its state dict show.
     beamformer: Any
     _reference: Reference = None
     noise = "auto"
@@ -370,7 +370,8 @@ class Enhancer(nn.Module):
         """Read what :meth:`save` wrote, running no code from the file.
 
         An estimator of your own must be passed in, and your own networks and stages as ``modules``.
-        An instance receives the saved weights. A class is first built with the saved arguments.
+        An instance receives the saved weights. A class is first built, with the arguments that its
+        method ``config()`` returned at saving.
         """
         return storage.read(path, cls, [*([] if estimator is None else [estimator]), *modules])
 

@@ -200,7 +200,7 @@ class Route:
         yield from blocks.through_chunks(read(), groups, process)
 
     def whole(self, x: Tensor, apply_to: Tensor | None, call: Call) -> Signal:
-        other = None if apply_to is None else Signal(apply_to, apply_to, taps={"input": apply_to})
+        other = None if apply_to is None else Signal(apply_to, apply_to)
         return runner.run(self.passes, Signal(x, x, other), None, call)[0]
 
     def _in_blocks(

@@ -12,15 +12,14 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_bf import migrations, modules
-from torch_bf.arguments import constructor_arguments, is_plain
+from torch_bf import migrations, modules, own_modules
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
-from torch_bf.modules.locating import DirectionMasks
 from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.pipeline.stage import FilterStage
+from torch_bf.spatial.locating import DirectionMasks
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import AdaptiveDereverberation, Dereverberation
 from torch_bf.stages.dry_mix import CausalDryMix, DryMix
@@ -35,7 +34,7 @@ FORMAT = "torch_bf.Enhancer"
 NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
 # A file has the lowest version that can hold it: 1 for one beamformer, 2 for a chain, and 3 for
 # one with "extras", which are stages' further settings and the arguments of users' modules.
-# Version 4 adds a latency and the usual noise source.
+# Version 4 adds a latency, the usual noise source, and the traits of users' modules.
 FORMAT_VERSIONS = ("1", "2", "3", "4")
 # Classes and config keys keep their first names in files, and so in journals' fingerprints.
 RENAMED = {
@@ -71,7 +70,7 @@ def build_beamformer(class_name: str, config: dict[str, Any]) -> Beamformer:
 
 def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
     """A class of the user's own has no config: they pass it in to load it. ``in_full`` adds
-    its arguments, which takes trials of its constructor.
+    its arguments, and the traits by which loading checks them.
 
     A module that two stages share is described once, and then named by its place in ``seen``.
     """
@@ -89,8 +88,10 @@ def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
         extras = module.changed_settings() if isinstance(module, FilterStage) else {}
         if extras or isinstance(module, _SINCE_VERSION_3):
             described["extras"] = extras
-    elif in_full and (arguments := constructor_arguments(module)):
-        described["extras"] = arguments
+    elif in_full:
+        described["traits"] = own_modules.traits(module)
+        if arguments := own_modules.constructor_arguments(module):
+            described["extras"] = arguments
     seen.append(module)
     return described
 
@@ -130,8 +131,8 @@ def _build(saved: Any, own: list[Any], seen: list[nn.Module]) -> Any:
     if config is None:
         built = own.pop(next((i for i, m in enumerate(own) if _name_of(m) == name), 0))
         if not isinstance(built, nn.Module):
-            arguments = saved.get("extras", {}) if isinstance(built, type) else {}
-            built = built(**arguments)
+            described = saved.get("extras", {}), saved.get("traits", {})
+            built = own_modules.rebuilt(built, *described) if isinstance(built, type) else built()
             if not isinstance(built, nn.Module):
                 raise TypeError(f"{name} must be a torch.nn.Module, found {type(built).__name__}")
     elif name in BEAMFORMERS:
@@ -180,13 +181,8 @@ def _contents(enhancer: Any, in_full: bool = False) -> tuple[dict[str, Tensor], 
     if enhancer.noise != "auto":
         settings["noise"] = enhancer.noise
     text = json.dumps(settings)
-    version = (
-        "4"
-        if '"latency":' in text or "noise" in settings
-        else "3"
-        if '"extras":' in text
-        else version
-    )
+    version = "3" if '"extras":' in text else version
+    version = "4" if "noise" in settings or '"latency":' in text or '"traits":' in text else version
     return _packed(FORMAT, version, settings, enhancer)
 
 
@@ -196,10 +192,12 @@ def exact_fingerprint(enhancer: Any) -> str:
 
 def own_arguments(enhancer: Any) -> dict[str, Any]:
     """What the user's own modules hold beside their weights: their plain attributes."""
-    found = {}
+    found: dict[str, Any] = {}
     for path, part in enhancer.named_modules():
         if not type(part).__module__.startswith(("torch_bf.", "torch.nn.")):
-            plain = {n: v for n, v in vars(part).items() if n != "training" and is_plain(v)}
+            plain = {
+                n: v for n, v in vars(part).items() if n != "training" and own_modules.is_plain(v)
+            }
             found |= {f"{path}.{name}": value for name, value in plain.items()}
     return found
 

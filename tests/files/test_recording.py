@@ -67,7 +67,7 @@ def test_absurd_headers_are_refused(channels, rate, message, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::scipy.io.wavfile.WavFileWarning")
-def test_outside_formats_are_right_or_refused(data):
+def test_outside_formats_are_right_and_the_seven_odd_ones_refused(data):
     refused = set()
     for path in audio_files(data / "formats"):
         try:
@@ -79,9 +79,9 @@ def test_outside_formats_are_right_or_refused(data):
         if path.suffix == ".flac":  # Its header holds the MD5 of its samples.
             header = path.read_bytes()[8:42]
             bits = (int.from_bytes(header[12:14]) >> 4 & 31) + 1
-            assert hashlib.md5(pcm.Codec(f"s{bits}", 1).encode(found.T)).digest() == header[18:], (
-                path
-            )
+            assert (
+                hashlib.md5(pcm.Codec(f"s{bits}", 1, 16000).encode(found.T)).digest() == header[18:]
+            ), path
         elif "ulaw" not in path.name:
             raw = scipy.io.wavfile.read(path)[1]
             full = 1 if raw.dtype.kind == "f" else 2.0 ** (8 * raw.itemsize - 1)
@@ -94,11 +94,13 @@ def test_outside_formats_are_right_or_refused(data):
     )
 
 
-def test_integer_output_clips_and_says_so(tmp_path):
+def test_integer_output_is_turned_down_to_fit(tmp_path):
     block = np.array([[0.5, 1.5, -7.0, 1.0, -1.0]], np.float32)
     for subtype in ("PCM_16", "PCM_24", "PCM_32"):
-        assert writing.write_audio(tmp_path / "a.wav", [block], 16000, block.shape, subtype) == 2
-        assert np.allclose(Recording(tmp_path / "a.wav").read(), block.clip(-1, 1), atol=1e-4)
+        assert (
+            writing.write_audio(tmp_path / "a.wav", [block], 16000, block.shape, subtype) == 1 / 7
+        )
+        assert np.allclose(Recording(tmp_path / "a.wav").read(), block / 7, atol=1e-4)
 
 
 def test_output_past_the_wav_limit_is_rf64(tmp_path, monkeypatch):
@@ -109,13 +111,18 @@ def test_output_past_the_wav_limit_is_rf64(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["s16", "s24", "s32", "f32"])
 def test_pcm_cut_at_any_byte(name):
-    samples, codec = np.array([[0.5, -0.25, -1], [0, 0.125, 0.75]], np.float32), pcm.Codec(name, 2)
+    samples, codec = (
+        np.array([[0.5, -0.25, -1], [0, 0.125, 0.75]], np.float32),
+        pcm.Codec(name, 2, 16000),
+    )
     assert np.array_equal(
         np.hstack([codec.decode(bytes([b])) for b in codec.encode(samples)]), samples
     )
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -130,7 +137,7 @@ def test_manifests_as_people_save_them(text, encoding, tmp_path):
     assert [row.cells for row in rows] == [{"path": "é a.wav", "noise": "n.wav"}, {"path": "b.wav"}]
 
 
-def test_a_damaged_utf_8_file_is_not_taken_for_a_code_page(tmp_path):
-    (tmp_path / "m.csv").write_bytes("path\n録音.wav\n".encode() + "é.wav".encode("cp1252"))
-    with pytest.raises(ValueError, match="line 3: byte 0xe9"):
+def test_bytes_that_are_no_known_text_are_refused(tmp_path):
+    (tmp_path / "m.csv").write_bytes("path\n名前.wav\n".encode() + "é.wav".encode("cp1252"))
+    with pytest.raises(ValueError, match="save the file as UTF-8"):
         manifest.read_table(tmp_path / "m.csv", ["path"])

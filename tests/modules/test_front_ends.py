@@ -73,7 +73,7 @@ def test_it_compiles_as_one_graph(case):
 
 
 def test_talkers_are_never_taken_for_microphones():
-    """A second mask stage gets the first one's talkers as its channels. Refuse, or give it the array."""
+    """A second mask stage would get the first one's talkers as its channels."""
     seen = []
 
     class Watching(Masks):

@@ -7,7 +7,7 @@ from torch_bf import Enhancer, ModPMWF, Stage
 
 
 class PreEmphasis(Stage):
-    """Causal, on waveforms, and it filters ``apply_to`` itself."""
+    """Causal, on waveforms."""
 
     def __init__(self):
         super().__init__()
@@ -15,8 +15,6 @@ class PreEmphasis(Stage):
 
     def stream(self, x, state, context):
         joined = torch.cat([0 * x[..., :1] if state is None else state, x], -1)
-        if (other := context.apply_to) is not None:
-            context.apply_to = other - self.share * torch.nn.functional.pad(other, (1, -1))
         return x - self.share * joined[..., :-1], x[..., -1:]
 
 
@@ -24,9 +22,7 @@ class SomeMixture(Stage):
     """Causal, on spectrograms."""
 
     def stream(self, x, state, context):
-        assert context.sample_rate == 16000 and context.last is not None
-        if context.apply_to is not None:
-            context.apply_to = 0.75 * context.at_reference(context.apply_to)
+        assert context.sample_rate == 16000
         return 0.75 * context.at_reference(x) + 0.25 * context.at_reference(context.mixture), state
 
 
@@ -51,7 +47,6 @@ def own_outputs(enhancer):
     return _kept(
         {
             "own": enhancer(x, "online"),
-            "own-applied": enhancer(x, "online", apply_to=waveform(1).float()),
             "own-padded": levelled(torch.stack([x, x]), "online", lengths=[5000, 3000]),
         }
     )
@@ -67,8 +62,3 @@ def chain_outputs(name, enhancer):
             f"{name}-padded": enhancer(torch.stack([x, other]), lengths=[12000, 7000]),
         }
     )
-
-
-def rest_of(stream):
-    pieces = waveform(channels=2).float()[:, 2500:].split(160, -1)
-    return torch.cat([*map(stream.push, pieces), stream.flush()], -1)[..., ::10].clone()

@@ -32,15 +32,11 @@ def test_outputs_are_unchanged(outputs):
 
 
 @pytest.mark.parametrize("name", ["plain", "steered"])
-def test_pickled_and_saved_enhancers(name, tmp_path):
-    pickled = torch.load(STORED / f"{name}.pickle", weights_only=False)
-    pickled.save(tmp_path / "again")
-    loaded = (
-        torch_bf.Enhancer.load(p) for p in (STORED / f"{name}.safetensors", tmp_path / "again")
-    )
-    for enhancer in (pickled, *loaded):
+def test_saved_enhancers(name, tmp_path):
+    (loaded := torch_bf.Enhancer.load(STORED / f"{name}.safetensors")).save(tmp_path / "again")
+    for enhancer in (loaded, torch_bf.Enhancer.load(tmp_path / "again")):
         assert error(calls.stored_output(enhancer), OUTPUTS[name]) < 1e-3
-    live = pickled.stream()
+    live = loaded.stream()
     streamed = torch.cat([live.push(calls.waveform().float()), live.flush()])
     assert error(streamed[::5], OUTPUTS[name]) < 1e-3
 
@@ -85,12 +81,10 @@ def test_benchmark_rows_still_make_tables(tmp_path):
     assert "| cpu | ur-mwf | 2 | numba | 1 |" in benchmark._write(rows, tmp_path)
 
 
-@pytest.mark.parametrize("report", [True, False])
-def test_an_enhanced_folder_is_known_as_ours(stored, report):
-    """A run that was killed left no report."""
+@pytest.mark.parametrize(("report", "status"), [(True, "done"), (False, "failed")])
+def test_an_enhanced_folder_is_known_as_ours_by_its_report(stored, report, status):
+    """Without one, nothing says who wrote its files, so other settings do not replace them."""
     (stored / "enhanced/torch-bf-report.csv").touch()
     if not report:
         (stored / "enhanced/torch-bf-report.csv").unlink()
-    assert [result.status for result in torch_bf.enhance_files("corpus", "enhanced")] == [
-        "done"
-    ] * 2
+    assert [one.status for one in torch_bf.enhance_files("corpus", "enhanced")] == [status] * 2

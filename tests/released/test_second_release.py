@@ -2,7 +2,6 @@
 
 import json
 import os
-import pickle
 import shutil
 
 import numpy as np
@@ -34,12 +33,11 @@ def statuses(*arguments, **options):
 
 
 @pytest.mark.parametrize("name", ["offline", "live"])
-def test_saved_and_pickled_presets(name, tmp_path):
-    pickled = torch.load(STORED / f"{name}.pickle", weights_only=False)
-    pickled.save(tmp_path / "again")
-    saved, again = map(Enhancer.load, (STORED / f"{name}.safetensors", tmp_path / "again"))
+def test_saved_presets(name, tmp_path):
+    (saved := Enhancer.load(STORED / f"{name}.safetensors")).save(tmp_path / "again")
+    again = Enhancer.load(tmp_path / "again")
     assert storage.fingerprint(saved) == storage.fingerprint(again)
-    for enhancer in (pickled, saved):
+    for enhancer in (saved, again):
         for call, found in calls.chain_outputs(name, enhancer).items():
             assert error(found, OUTPUTS[call]) < 2e-3, call
 
@@ -55,20 +53,9 @@ def test_a_state_dict_still_fits_its_preset(name):
 
 def test_a_users_stages():
     own = [calls.PreEmphasis(), calls.SomeMixture(256)]
-    pickled = torch.load(STORED / "own.pickle", weights_only=False)
-    for enhancer in (
-        calls.own_chain(),
-        pickled,
-        Enhancer.load(STORED / "own.safetensors", modules=own),
-    ):
+    for enhancer in (calls.own_chain(), Enhancer.load(STORED / "own.safetensors", modules=own)):
         for call, found in calls.own_outputs(enhancer).items():
             assert error(found, OUTPUTS[call]) < 1e-3, call
-
-
-@pytest.mark.parametrize("name", ["live", "tuned", "own"])
-def test_a_pickled_stream_goes_on(name):
-    stream = pickle.loads((STORED / f"{name}-stream.pickle").read_bytes())
-    assert error(calls.rest_of(stream), OUTPUTS[f"{name}-stream"]) < 1e-3
 
 
 def test_journals_resume(stored):
@@ -78,7 +65,7 @@ def test_journals_resume(stored):
 
 
 def test_a_meetings_folder_is_known_as_ours(stored):
-    assert statuses("corpus", "meeting", rttm="a.rttm") in (["skipped"], ["done"])
+    assert statuses("corpus", "meeting", rttm="a.rttm") == ["done"]
     assert not os.path.exists("meeting/enhanced-manifests")
     assert statuses("corpus", "meeting", rttm="a.rttm") == ["skipped"]
 
@@ -88,7 +75,7 @@ def test_no_fingerprint_depends_on_a_last_bit():
         return np.nextafter(np.exp(value), 1)
 
     first, second = (
-        Enhancer(curves.build("tuned", 16000, {}, exp)) for exp in (np.exp, rounded_up)
+        Enhancer(curves.build("tuned", 16000, {}, exp)[0]) for exp in (np.exp, rounded_up)
     )
     assert storage.exact_fingerprint(first) != storage.exact_fingerprint(second)
     assert storage.fingerprint(first) == storage.fingerprint(second)

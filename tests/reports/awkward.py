@@ -39,7 +39,7 @@ def scene(azimuths, turns, seconds, positions=None, snr=25):
     material = pyroomacoustics.Material(pyroomacoustics.inverse_sabine(0.3, size)[0])
     room = pyroomacoustics.ShoeBox(size, fs=RATE, materials=material, max_order=17)
     for angle in np.radians(azimuths):
-        room.add_source(centre + [1.5 * np.cos(angle), 1.5 * np.sin(angle), 0.15])
+        room.add_source(np.add(centre, [1.5 * np.cos(angle), 1.5 * np.sin(angle), 0.15]))
     room.add_microphone_array((positions + centre).T)
     room.compute_rir()
     samples, used = round(seconds * RATE), [RATE // 2] * len(azimuths)

@@ -10,9 +10,10 @@ import torch
 import torch_bf
 from tests.helpers import error, spectrogram
 from torch_bf import reference
-from torch_bf.modules.judge import shipped_judge
-from torch_bf.ops import clustering, places
+from torch_bf.diarisation.judge import shipped_judge
+from torch_bf.ops import clustering
 from torch_bf.pipeline.stft import STFT
+from torch_bf.spatial import signatures
 
 RATE = 16000
 
@@ -35,20 +36,23 @@ def test_measures_of_place_match_the_reference():
     z = z / z.norm(dim=0)
     outer, own = clustering.outer_products(z.transpose(0, 1)), masks.transpose(0, 1)
     expected = reference.per_bin.place_similarity(z.numpy(), masks.numpy())
-    directions, counts = places.strongest(places.scms_of(own, outer)), own.sum(-1)
-    assert error(places.similarity(directions, counts), expected) < 1e-7
+    directions, counts = (
+        signatures.principal_eigenvectors(signatures.scms_of(own, outer)),
+        own.sum(-1),
+    )
+    assert error(signatures.similarity(directions, counts), expected) < 1e-7
     hertz = 200 + 62.5 * torch.arange(4.0).double()
     expected = reference.per_bin.direct_paths(directions.numpy(), counts.numpy(), hertz.numpy())
-    assert max(map(error, places.direct_paths(directions, counts, hertz), expected)) < 1e-7
+    assert max(map(error, signatures.direct_paths(directions, counts, hertz), expected)) < 1e-7
     expected = reference.per_bin.held_out_fits(z.numpy(), masks.numpy(), weights.numpy(), 4)
-    assert error(places.held_out_fits(own, outer, weights, 4), expected) < 1e-7
+    assert error(signatures.held_out_fits(own, outer, weights, 4), expected) < 1e-7
 
 
 def test_a_direct_path_gives_its_delays_and_a_diffuse_sound_none():
     hertz, late = 203 + 62.5 * torch.arange(68), torch.tensor([0, 1.3e-4, -5e-3])
     direct = torch.exp(-2j * torch.pi * hertz[:, None] * late)
     directions = torch.stack([direct, torch.randn_like(direct)], 1)
-    directness, delays = places.direct_paths(directions, torch.full((68, 2), 50.0), hertz)
+    directness, delays = signatures.direct_paths(directions, torch.full((68, 2), 50.0), hertz)
     assert directness[0] > 0.99 and directness[1] < 0.4
     assert delays[0, :2].tolist() == pytest.approx(late[1:].tolist(), abs=4e-6)
 

@@ -1,7 +1,5 @@
 """Users' own networks and pairs."""
 
-import warnings
-
 import numpy as np
 import pytest
 import soundfile
@@ -17,6 +15,9 @@ class Sized(torch.nn.Module):
     def __init__(self, hidden=4):
         super().__init__()
         self.gains = torch.nn.Parameter(torch.ones(hidden))
+
+    def config(self):
+        return {"hidden": len(self.gains)}
 
     def forward(self, y, removed, state):
         return y * self.gains.mean(), state
@@ -35,10 +36,10 @@ def pairs(folder, mono_targets):
 def test_a_mask_per_talker_never_takes_another_items_audio_in_silence():
     """Masks of (batch, talker, freq, time), as NeMo has them, with as many talkers as items."""
     x = torch.randn(2, 3, 9, 40, dtype=torch.complex64) * torch.tensor([1.0, 0.0]).view(2, 1, 1, 1)
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always")
-        y = torch_bf.PMWF(reference_channel=0)(x, speech_mask=torch.rand(2, 2, 9, 40))
-    assert warned or (y[0, 1].abs().sum() > 0 and y[1].abs().sum() == 0)
+    with pytest.raises(ValueError, match="MaskBasedBeamformer"):
+        torch_bf.PMWF(reference_channel=0)(x, speech_mask=torch.rand(2, 2, 9, 40))
+    y = torch_bf.MaskBasedBeamformer()(x, torch.rand(2, 2, 9, 40))
+    assert y[0, 1].any() and not y[1].any()
 
 
 @pytest.mark.usefixtures("data")
@@ -76,6 +77,26 @@ def test_your_network_comes_back_with_its_arguments(tmp_path):
     )
     files = [str(tmp_path / "a.wav"), "-o", str(tmp_path / "b.wav")]
     assert main(["enhance", *files, "--model", str(model), "--network", f"{__name__}:Sized"]) == 0
+
+
+class Shaped(torch.nn.Module):
+    def __init__(self, floor=0.1, curve=torch.tanh, slope=0.01):
+        super().__init__()
+        self.floor, self.curve, self.bend = floor, curve, torch.nn.LeakyReLU(slope)
+
+    def forward(self, y, removed, state):
+        return y * self.bend(self.curve(y.abs()) - self.floor), state
+
+
+@pytest.mark.parametrize("changed", [{"floor": 0.5}, {"curve": torch.sigmoid}, {"slope": 0.3}])
+def test_an_argument_that_the_file_lacks_is_never_replaced_by_its_default(tmp_path, changed):
+    x, path = torch.randn(2, 3000), tmp_path / "m.safetensors"
+    (saved := Enhancer.from_preset("live", RATE, network=Shaped(**changed))).save(path)
+    with pytest.raises(ValueError, match=r"Shaped was saved with .* config\(\)"):
+        Enhancer.load(path, modules=[Shaped])
+    assert torch.equal(Enhancer.load(path, modules=[Shaped(**changed)])(x), saved(x))
+    (saved := Enhancer.from_preset("live", RATE, network=Shaped())).save(path)
+    assert torch.equal(Enhancer.load(path, modules=[Shaped])(x), saved(x))
 
 
 def test_fit_names_a_checkpoint_that_is_not_one(tmp_path, capsys):

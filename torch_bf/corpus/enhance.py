@@ -117,7 +117,7 @@ def enhance_files(
         network: ``"off"`` for a preset without its network, or ``"module:Class"`` for each network
             of your own in a saved model.
         strength: The share of the network's suppression to apply, from 0 to 1.
-        latency_ms: Enhance as a stream with this latency would. The default preset is then ``live``.
+        latency_ms: Enhance as a stream with this latency would, by default with ``live``.
         noise: ``"auto"``, ``"online"``, or a recording of the noise, perhaps a file per microphone.
             The default is what a model was trained with, or else ``"auto"``.
         rttm: Who speaks when: RTTM, Lhotse supervisions or Kaldi's ``segments``. Each turn is then

@@ -167,7 +167,7 @@ def _lone_microphones(paths: list[Path]) -> Iterator[list[Path]]:
 def refusing_lone_microphones(jobs: list[Job]) -> list[Job]:
     """Such files could also be versions of one recording, so the user must say which."""
     lone = [job.inputs[0] for job in jobs if len(job.inputs) == 1 and not job.problem]
-    problems = {}
+    problems = dict[Path, str]()
     for paths in _lone_microphones([*dict.fromkeys(lone)]):
         pattern = _pattern(paths)
         option = f"--group {shlex.quote(pattern)}" if pattern else "--join"

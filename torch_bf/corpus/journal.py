@@ -10,7 +10,7 @@ import hashlib
 import json
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -139,14 +139,12 @@ class Journal:
             return None
         return made[-1].get("source", ["another recording"])[-1]
 
-    def wrote_in_version_1(self, job: Job, settings: Callable[[], Iterable[str]]) -> bool:
-        """Its lines name no output, so its report must, or else ``settings`` give its key."""
+    def wrote_in_version_1(self, job: Job) -> bool:
+        """Its lines name no output, so its report must."""
         if not self._version_1 or self._name(job.output) in self._entries:
             return False
         names, time = self._reported
-        if self._name(job.output) in names and job.output.stat().st_mtime_ns <= time:
-            return True
-        return any(self._version_1_key(job, one) in self._version_1 for one in settings())
+        return self._name(job.output) in names and job.output.stat().st_mtime_ns <= time
 
     def record(
         self,

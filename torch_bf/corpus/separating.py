@@ -97,7 +97,7 @@ class SeparationWorker:
                 yield failure(task.job, error)
 
     def _suffixes(self, job: Job) -> list[str]:
-        """Of the text files to write. Given turns stay as they are, if they have our file's name."""
+        """Of the text files to write. Given turns stay, if they have our file's name."""
         keeps_rttm = (
             job.turns is not None and identity(job.output.with_suffix(RTTM)) in self._job.read
         )
@@ -134,7 +134,7 @@ class SeparationWorker:
     def _fill(
         self, tracks: Tracks, task: Task, read: Reader, seen: Observations
     ) -> tuple[list[Spoken], list[Turn]]:
-        """Separates the turns, given or found. They return as the tracks and the files name them."""
+        """Separates the given or found turns, and returns them by seat and by name."""
         (job, recording, _), rate, speakers = task, tracks.rate, self._job.speakers
         separation = GuidedSeparation(read, self._worker.separator(recording.channels, rate))
 
@@ -251,6 +251,6 @@ class SeparationWorker:
 
 def _words(transcriber: Transcriber, tracks: Tracks, spoken: list[Spoken]) -> list[str]:
     longest_first = sorted(spoken, key=lambda turn: turn.start - turn.end)
-    clips = [lambda turn=turn: tracks.speech(turn).numpy() for turn in longest_first]  # type: ignore[misc]
+    clips = [lambda turn=turn: tracks.speech(turn).numpy() for turn in longest_first]
     heard = dict(zip(longest_first, transcriber(clips, tracks.rate), strict=True))
     return [heard[turn] for turn in spoken]

@@ -2,20 +2,16 @@
 
 import contextlib
 import functools
-import itertools
 import logging
 import os
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from torch_bf import storage
-from torch_bf.choice import EnhancerChoice
 from torch_bf.corpus import separating
 from torch_bf.corpus.fingerprints import released_fingerprints
 from torch_bf.corpus.jobs import Job, Outcome, failure, identity, recording_of
@@ -25,7 +21,7 @@ from torch_bf.corpus.one_clock import OnOneClock
 from torch_bf.corpus.outputs import Task, Writer
 from torch_bf.corpus.worker import Worker, WorkSettings
 from torch_bf.files.recording import DEVICE_SLACK_SECONDS, MICROPHONE_SLACK_SECONDS, Recording
-from torch_bf.presets import Meeting, Toward, curves
+from torch_bf.presets import Meeting, Toward
 from torch_bf.separation import guided
 
 logger = logging.getLogger("torch_bf")
@@ -65,7 +61,6 @@ class _Planner:
     def __init__(self, settings: WorkSettings, to: Destination, journal: Journal | None) -> None:
         self._settings, self._to, self._journal = settings, to, journal
         self._described = functools.cache(self._describe)
-        self._released = functools.cache(lambda rate: [*self._released_settings(rate)])
         self._aligns = functools.cache(self._most_offset_seconds)
         self._on_one_clock = dict[object, Recording]()
         # Segments and turns share a file, and a compressed one is decoded to learn its length.
@@ -85,17 +80,6 @@ class _Planner:
                 models += released_fingerprints(choice, rate)
         shared = settings.noise_mode, settings.channels, settings.subtype
         return [str((model, *shared)) for model in dict.fromkeys(models)]
-
-    def _released_settings(self, rate: int) -> Iterator[str]:
-        """What a run that left a version 1 journal and no report is likely to have used."""
-        settings = self._settings
-        names = [(None, "tuned"), (None, "paper"), *((method, None) for method in curves.METHODS)]
-        references: set[Any] = {0, "all", settings.choice.reference or 0} - {"auto"}
-        for (method, preset), reference in itertools.product(names, references):
-            models = released_fingerprints(EnhancerChoice(method, preset, None, reference), rate)
-            for model, mode in itertools.product(set(models), ("auto", "online", "recording")):
-                for channels, subtype in ((settings.channels, settings.subtype), (None, None)):
-                    yield str((model, mode, channels, subtype))
 
     def _recording(self, job: Job) -> Recording:
         is_session = job.turn or self._settings.separating or (job.entry and job.entry.paths[1:])
@@ -132,9 +116,8 @@ class _Planner:
         for one in described if os.path.exists(job.output) else ():
             if earlier := journal.finished(job, one):
                 return earlier
-        released = functools.partial(self._released, recording.sample_rate)
         refusal = self._to.refusal(job.output, journal)
-        if refusal and not journal.wrote_in_version_1(job, released):
+        if refusal and not journal.wrote_in_version_1(job):
             raise ValueError(refusal)
         replaces = job.output.is_file() and not self._to.overwrite
         if replaces and (source := journal.other_source(job)):

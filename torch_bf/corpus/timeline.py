@@ -15,14 +15,10 @@ def _fonts_for(text: str) -> tuple[list[str], dict[int, str]]:
     missing, families = {*map(ord, text)}, list[str]()
     fonts = font_manager.fontManager.ttflist
     for font in sorted(fonts, key=lambda font: (font.name != "DejaVu Sans", font.name)):
-        if (
-            missing
-            and font.style == "normal"
-            and font.weight == 400
-            and "Last Resort" not in font.name
-        ):
-            if found := missing & font_manager.get_font(font.fname).get_charmap().keys():
-                missing, families = missing - found, [*families, font.name]
+        is_plain = font.style == "normal" and font.weight == 400 and "Last Resort" not in font.name
+        glyphs = font_manager.get_font(font.fname).get_charmap() if missing and is_plain else {}
+        if found := missing & glyphs.keys():
+            missing, families = missing - found, [*families, font.name]
     return families, {code: anyascii(chr(code)) or "?" for code in missing}
 
 

@@ -1,7 +1,8 @@
 """Copies to and from a device that overlap its work."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
@@ -10,16 +11,31 @@ from torch import Tensor
 Element = TypeVar("Element")
 
 
+def threads(count: int) -> ThreadPoolExecutor:
+    # A new thread starts on GPU 0, and would open a context there to pin memory.
+    device = torch.cuda.current_device() if torch.cuda.is_initialized() else -1
+    return ThreadPoolExecutor(count, initializer=torch.cuda.set_device, initargs=(device,))
+
+
 def prefetched(elements: Iterable[Element]) -> Iterator[Element]:
     """Produce the next element in a thread while the caller uses this one."""
     source, end = iter(elements), object()
-    # A new thread starts on GPU 0, and would open a context there to pin memory.
-    device = torch.cuda.current_device() if torch.cuda.is_initialized() else -1
-    with ThreadPoolExecutor(1, initializer=torch.cuda.set_device, initargs=(device,)) as pool:
+    with threads(1) as pool:
         upcoming: Any = pool.submit(next, source, end)
         while (element := upcoming.result()) is not end:
             upcoming = pool.submit(next, source, end)
             yield element
+
+
+def in_parallel(work: Iterable[Callable[[], Element]], cores: int) -> Iterator[Element]:
+    """The results in order. Only a few more are begun than there are cores, so memory is level."""
+    with threads(cores) as pool:
+        begun = deque[Future[Element]]()
+        for job in work:
+            begun.append(pool.submit(job))
+            if len(begun) > 2 * cores:
+                yield begun.popleft().result()
+        yield from (future.result() for future in begun)
 
 
 class Transfers:

@@ -19,10 +19,11 @@ from torch_bf.corpus import memory
 from torch_bf.corpus.jobs import Outcome, failure
 from torch_bf.corpus.outputs import Observations, Task, Writer
 from torch_bf.corpus.separating import Separating
-from torch_bf.corpus.transfers import Transfers, prefetched
+from torch_bf.corpus.transfers import Transfers, in_parallel, prefetched, threads
 from torch_bf.files.compressed import KEPT_DECODED
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
+from torch_bf.files.writing import PIECE_SAMPLES
 from torch_bf.modules.checks import check_reference
 from torch_bf.pipeline.noise import NoiseRecording, NoiseSource
 from torch_bf.pipeline.stft import sanitised
@@ -54,10 +55,19 @@ class Loaded(NamedTuple):
     padded: Tensor | None  # None if a file could not be read.
 
 
+def _read_into(row: Samples, task: Task, seen: Observations) -> None:
+    recording, size = task.recording, max(1, PIECE_SAMPLES // len(row))
+    for number, block in enumerate(recording.blocks(size)):
+        row[:, number * size :][:, : block.shape[1]] = block
+    row[:, recording.frames :] = 0
+    seen.see(row[:, : recording.frames])
+
+
 class Worker:
     def __init__(self, settings: WorkSettings, device: torch.device, write: Writer) -> None:
         self.settings, self.device, self.write = settings, device, write
-        self._transfers = Transfers(device)
+        self._transfers, self._cores = Transfers(device), torch.get_num_threads()
+        self._readers = threads(self._cores)
         self._recorded = functools.lru_cache(maxsize=16)(self._read_noise)
         self._route = functools.cache(self._build_route)
         self._too_many = math.inf  # The fewest samples at once for which memory ran out.
@@ -70,13 +80,19 @@ class Worker:
                 yield self._unfiltered(task)
             else:
                 (short if frames <= self._chunk_frames(task) else alone).append(task)
-        loaded = prefetched(map(self._load, self._batches(short)))
-        for parts in prefetched(map(self._enhance_batch, loaded)):
-            for batch, arrived in parts:
-                if arrived is None:  # On its own, it fails with its cause or fits in less memory.
-                    alone += batch.tasks
-                else:
-                    yield from self._write_batch(batch, *arrived())
+
+        def writes() -> Iterator[Callable[[], Outcome]]:
+            loaded = prefetched(map(self._load, self._batches(short)))
+            for parts in prefetched(map(self._enhance_batch, loaded)):
+                for batch, arrived in parts:
+                    if arrived is None:  # Alone, it fails with its cause or fits in less memory.
+                        alone.extend(batch.tasks)
+                    else:
+                        write = functools.partial(self._write_item, batch, arrived())
+                        yield from (functools.partial(write, n) for n in range(len(batch.tasks)))
+
+        with self._readers:
+            yield from in_parallel(writes(), self._cores)
         for task in alone:
             yield self._in_chunks(task)
 
@@ -135,9 +151,7 @@ class Worker:
         try:
             size, pinned = (len(tasks), channels, frames), self._transfers.pinned
             padded = torch.empty(size, dtype=torch.float32, pin_memory=pinned)
-            for row, task, own in zip(padded.numpy(), tasks, seen, strict=True):
-                row[:, : task.recording.frames] = own.see(task.recording.read())
-                row[:, task.recording.frames :] = 0
+            list(self._readers.map(_read_into, padded.numpy(), tasks, seen))
         except (OSError, ValueError, MemoryError, RuntimeError):
             return Loaded(tasks, seen, None)
         return Loaded(tasks, seen, padded)
@@ -180,14 +194,14 @@ class Worker:
         output, found = self._route(rate).run(up(padded), noise, lengths, **options)
         return self._transfers.down(output, *found)
 
-    def _write_batch(self, batch: Loaded, output: Tensor, *found: Any) -> Iterator[Outcome]:
-        for item, (task, seen) in enumerate(zip(batch.tasks, batch.seen, strict=True)):
-            _, rate, frames = self._shape(task)
-            seen.add(Findings(*found), item, rate)
-            try:
-                yield self.write(task, [output[item, :, :frames].numpy()], output.shape[1], seen)
-            except (OSError, ValueError) as error:
-                yield failure(task.job, error)
+    def _write_item(self, batch: Loaded, arrived: list[Any], item: int) -> Outcome:
+        task, seen, (output, *found) = batch.tasks[item], batch.seen[item], arrived
+        _, rate, frames = self._shape(task)
+        seen.add(Findings(*found), item, rate)
+        try:
+            return self.write(task, [output[item, :, :frames].numpy()], output.shape[1], seen)
+        except (OSError, ValueError) as error:
+            return failure(task.job, error)
 
     def _unfiltered(self, task: Task) -> Outcome:
         reference, seen = self.settings.choice.reference, Observations()

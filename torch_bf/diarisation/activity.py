@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.diarisation.classifier import ActivityClassifier
-from torch_bf.diarisation.features import features
+from torch_bf.diarisation.frame_features import features
 from torch_bf.diarisation.linking import Talker
 from torch_bf.diarisation.windows import Window
 from torch_bf.ops.levels import loudest, smoothed

@@ -6,7 +6,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_bf.diarisation.features import FEATURES
+from torch_bf.diarisation.frame_features import FEATURES
 
 WIDTH = 40
 DILATIONS = (1, 2, 4, 8, 16, 32, 1)  # Together they reach two seconds each way.

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from torch_bf.enhancer import Enhancer
 from torch_bf.modules import WPE
-from torch_bf.modules.diarisation import searched_bins
 from torch_bf.ops import whole
 from torch_bf.pipeline import runner
 from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.presets import Live, Meeting, parts
+from torch_bf.spatial.mixture import searched_bins
 from torch_bf.stages.dereverberation import AdaptiveDereverberation
 
 WINDOW_SECONDS = 0.064

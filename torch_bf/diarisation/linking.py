@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bf.ops import places, whole
+from torch_bf.ops import whole
+from torch_bf.spatial import signatures
 
 
 class Signature(NamedTuple):
@@ -30,23 +31,25 @@ class Signature(NamedTuple):
 Talker = list[Signature]
 
 
-def similarities(signatures: list[Signature]) -> Tensor:
+def similarities(classes: list[Signature]) -> Tensor:
     """``(class, class)``: 1 for one place and about 0 for two, on the channels that both have."""
-    found, groups = torch.zeros(len(signatures), len(signatures)), defaultdict(list)
-    for index, signature in enumerate(signatures):
+    found, groups = torch.zeros(len(classes), len(classes)), defaultdict(list)
+    for index, signature in enumerate(classes):
         groups[signature.channels].append(index)
     for first, second in itertools.combinations_with_replacement(groups, 2):
         if len(shared := tuple(sorted({*first} & {*second}))) < 2:
             continue
         indices = groups[first] + groups[second] * (first != second)
-        members = [signatures[index].at(shared) for index in indices]
+        members = [classes[index].at(shared) for index in indices]
         mean = sum(one.mean_scm / whole.trace(one.mean_scm).clamp(min=1e-30) for one in members)
         scms = torch.stack([one.scm for one in members], 1)
-        vectors = places.strongest(places.rewhitened(scms, torch.as_tensor(mean)))
+        vectors = signatures.principal_eigenvectors(
+            signatures.rewhitened(scms, torch.as_tensor(mean))
+        )
         counts, own = torch.stack([one.counts for one in members], 1), len(groups[first])
         # Row by row, so that memory does not grow with the square of a meeting's length.
         for index, row in enumerate(groups[first]):
-            alike = places.similarity(vectors, counts, slice(index, index + 1))[0].float().cpu()
+            alike = signatures.similarity(vectors, counts, slice(index, index + 1))[0].float().cpu()
             found[row, groups[second]] = found[groups[second], row] = alike[
                 own * (first != second) :
             ]
@@ -69,14 +72,14 @@ def average_linkage(
     return [*groups.values()]
 
 
-def linked(signatures: list[Signature], least: float) -> list[Talker]:
-    """Each talker's signatures, the best heard first. Two of one window are never one talker's."""
-    if not signatures:
+def linked(classes: list[Signature], least: float) -> list[Talker]:
+    """Each talker's classes, the best heard first. Two of one window are never one talker's."""
+    if not classes:
         return []
-    windows = torch.tensor([one.window for one in signatures])
-    alike = similarities(signatures).masked_fill(windows[:, None] == windows, -torch.inf)
-    weights = torch.tensor([float(one.counts.sum()) + 1e-3 for one in signatures]).sqrt()
+    windows = torch.tensor([one.window for one in classes])
+    alike = similarities(classes).masked_fill(windows[:, None] == windows, -torch.inf)
+    weights = torch.tensor([float(one.counts.sum()) + 1e-3 for one in classes]).sqrt()
     groups = sorted(
         average_linkage(alike, weights, least), key=lambda g: -weights[g].square().sum()
     )
-    return [[signatures[index] for index in group] for group in groups]
+    return [[classes[index] for index in group] for group in groups]

@@ -35,7 +35,7 @@ def speaker_model(name: str) -> Embed:
     module, _, function = name.rpartition(":")
     try:
         if module and function.isidentifier():
-            return getattr(importlib.import_module(module), function)  # type: ignore[no-any-return]
+            return getattr(importlib.import_module(module), function)
         import transformers
         from torchaudio.functional import resample
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torch_bf.diarisation.windows import Window
-from torch_bf.modules.spatial_mixture import SpatialMixture
-from torch_bf.ops import places
 from torch_bf.ops.levels import smoothed
+from torch_bf.spatial import signatures
+from torch_bf.spatial.mixture import SpatialMixture
 
 SIDE, MOST_GAP = (
     20,
@@ -42,8 +42,8 @@ def _gaps(window: Window, frames: Tensor) -> Tensor:
     mixture = SpatialMixture(window.x, window.speech_mask, window.hertz)
     weights = mixture.loud * mixture.speech_mask.sqrt()
     own = pad(frames, (0, weights.shape[1] - frames.shape[1])).to(weights) * weights[:, None]
-    vectors = places.strongest(places.scms_of(own, mixture.outer))
-    return places.delay_gaps(mixture.paths(vectors, own.sum(-1))[1]).cpu()
+    vectors = signatures.principal_eigenvectors(signatures.scms_of(own, mixture.outer))
+    return signatures.delay_gaps(mixture.paths(vectors, own.sum(-1))[1]).cpu()
 
 
 def walks(windows: Iterable[Window], odds: Tensor, hop: int) -> Tensor:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_bf.diarisation.diariser import SpatialDiariser
 from torch_bf.diarisation.front_end import FrontEnd
 from torch_bf.diarisation.linking import Signature
-from torch_bf.modules.diarisation import SpatialDiariser
 from torch_bf.pipeline.blocks import Block, Reader, blocks_of
 from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal

@@ -75,7 +75,7 @@ def of_one_channel(
 ) -> dict[str, float]:
     found, wanted = _unit_peak(output), _unit_peak(desired)
     si_sdr = audio_metrics.scale_invariant_signal_distortion_ratio(
-        *map(torch.from_numpy, (found, wanted))
+        torch.from_numpy(found), torch.from_numpy(wanted)
     )
     scores = {
         "si_sdr": float(si_sdr) if found.any() and wanted.any() else math.nan,

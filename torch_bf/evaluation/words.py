@@ -64,7 +64,7 @@ def lacks_language(name: str) -> bool:
 
 
 def in_language(name: str, language: str) -> str:
-    """The recogniser's name with a language as manifests give it: ``de``, ``de-DE`` or ``German``."""
+    """The recogniser's name with a manifest's language: ``de``, ``de-DE`` or ``German``."""
     from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
 
     code = TO_LANGUAGE_CODE.get(language.lower(), re.split("[-_]", language.lower())[0])
@@ -99,7 +99,7 @@ def recognise(name: str, samples: Array, rate: int) -> str:
     options: dict[str, Any] = {"chunk_length_s": PIECE_SECONDS} if seconds > PIECE_SECONDS else {}
     if _is_whisper(recogniser):  # Greedy, and cut off before a loop can run on.
         tokens = TOKENS_PER_SECOND * min(seconds, PIECE_SECONDS) * (1 if language == "en" else 3)
-        search = {"num_beams": 1, "max_new_tokens": min(440, 20 + round(tokens))}
+        search: dict[str, Any] = {"num_beams": 1, "max_new_tokens": min(440, 20 + round(tokens))}
         if language and _languages(recogniser):
             search |= {"language": language, "task": "transcribe"}
         options = {"generate_kwargs": search, "return_timestamps": seconds > PIECE_SECONDS}

@@ -72,7 +72,8 @@ def _columns(cells: list[str], where: str) -> list[tuple[int, float]] | None:
 
 
 def _table(path: Path) -> Array:
-    rows, labels, columns, channel = [], [], list[tuple[int, float]](), None
+    rows, labels = list[list[float]](), []
+    columns, channel = list[tuple[int, float]](), None
     for line, text in numbered_lines(read_text(path)):
         cells, where = [] if _COMMENT.match(text) else _cells(text), f"{path}, line {line}"
         if header := _columns(cells, where):

@@ -119,7 +119,7 @@ def _span(cells: dict[str, str]) -> Span | None:
 
 
 def _scp_names(cell: str, table: Path) -> list[str]:
-    """ESPnet's microphones: paths in a row, or those that ``sox -M`` would merge. Nothing is run."""
+    """ESPnet's microphones: paths in a row, or what ``sox -M`` would merge. Nothing is run."""
     if merged := _SOX_MERGE.fullmatch(cell):
         cell = merged[1]
     elif cell.endswith("|") or locate(cell, table).is_file():

@@ -1,6 +1,5 @@
 """Text as people save it, within limits that keep a damaged or hostile file cheap to refuse."""
 
-import codecs
 import gzip
 import json
 import logging
@@ -10,14 +9,12 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 logger = logging.getLogger("torch_bf")
 MOST_BYTES, MOST_LINES, MOST_LINE_BYTES, MOST_NESTING = 2**30, 10**7, 2**24, 64
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+NARROW_ENCODINGS = ["utf_8", "cp1252"]
+WIDE_ENCODINGS = ["utf_8", "utf_32", "utf_16", "utf_16_le", "utf_16_be"]
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
@@ -50,37 +47,23 @@ def _checked_bytes(path: Path) -> bytes:
         return file.read()
 
 
-def _decoded(path: Path, data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line, byte = data.count(b"\n", 0, error.start) + 1, error.object[error.start]
-    # A file that is partly UTF-8 is damaged or mixed, and no one reading suits it.
-    stray = len(data.decode("utf-8", "ignore").encode()) - len(data.decode("ascii", "ignore"))
-    high = len(data) - len(data.decode("ascii", "ignore"))
-    if (
-        encoding == "utf-8-sig"
-        and stray < high / 2
-        and not re.search(b"[\x81\x8d\x8f\x90\x9d\0]", data)
-    ):
-        logger.warning("%s is not UTF-8 (line %d), so it is read as Windows-1252.", path, line)
-        return data.decode("cp1252")
-    raise ValueError(
-        f"{path}, line {line}: byte {byte:#04x} is not valid "
-        f"{encoding.removesuffix('-sig').upper()}; save the file as UTF-8"
-    )
-
-
 def read_text(path: Path) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252, perhaps gzipped, with any line ends."""
     try:
         data = _checked_bytes(path)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"{path} is a truncated or damaged gzip file: {error}") from error
-    text = _decoded(path, data).replace("\r\n", "\n").replace("\r", "\n")
+    encodings = WIDE_ENCODINGS if b"\0" in data else NARROW_ENCODINGS
+    readings = charset_normalizer.from_bytes(data, cp_isolation=encodings, threshold=math.inf)
+    # Its own ranking is by language, and takes a short list of paths for whatever fits.
+    best = max(
+        readings, key=lambda r: ("\0" not in str(r), r.encoding == "utf_8", -r.chaos), default=None
+    )
+    if best is None:
+        raise ValueError(f"{path} is not text in a known encoding; save the file as UTF-8")
+    if best.encoding == "cp1252":
+        logger.warning("%s is not UTF-8, so it is read as Windows-1252.", path)
+    text = str(best).replace("\r\n", "\n").replace("\r", "\n")
     # Joining files leaves marks at the starts of lines, and DOS left one at the end.
     return text.replace("\n\ufeff", "\n").removesuffix("\x1a")
 

@@ -1,11 +1,9 @@
 """Write audio so that a file is whole or absent, and the same bytes each time."""
 
-import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import soundfile
@@ -18,7 +16,8 @@ from torch_bf.files.recording import Recording, native_name
 OUTPUT_SUFFIXES = (".wav", ".flac")
 SUBTYPE_BYTES = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4}
 WAV_BYTES = 2**32 - 2**16
-SPOOLED_BYTES = 2**24
+HELD_BYTES = 2**24
+PIECE_SAMPLES = 2**16  # They are converted while they are in the cache.
 _SET_ADD_PEAK_CHUNK = 0x1050
 
 
@@ -37,27 +36,37 @@ def held_subtype(path: Path, subtype: str) -> str:
     return "PCM_24" if path.suffix.lower() == ".flac" and subtype != "PCM_16" else subtype
 
 
-def quantise(samples: Samples, bits: int) -> NDArray[np.int32]:
-    """Rounded integers of that many bits, from samples within ±1."""
+def quantise(samples: Samples, bits: int, gain: float = 1.0) -> NDArray[np.integer]:
+    """Rounded integers of that many bits, from samples that the gain brings within ±1."""
     full = 2.0 ** (bits - 1)
-    scaled = np.rint(np.multiply(samples, full, dtype=np.float64 if bits > 24 else np.float32))
-    return scaled.clip(-full, full - 1).astype(np.int32)
+    scaled = np.multiply(samples, gain * full, dtype=np.float64 if bits > 24 else np.float32)
+    scaled = np.rint(scaled, out=scaled).clip(-full, full - 1, out=scaled)
+    return scaled.astype(np.int16 if bits == 16 else np.int32)
 
 
-def _with_peak(blocks: Iterable[Samples], spool: IO[bytes]) -> tuple[Iterator[Samples], float]:
-    """The blocks again, once all have been seen. They wait in ``spool``, so memory stays level."""
-    shapes, peak = [], 0.0
-    for block in blocks:
-        shapes.append(block.shape)
-        peak = max(peak, block.max(initial=0), -block.min(initial=0))
-        spool.write(block.astype(np.float32, copy=False).tobytes())
-    spool.seek(0)
-    sizes = (4 * math.prod(shape) for shape in shapes)
-    again = (
-        np.frombuffer(spool.read(n), np.float32).reshape(s)
-        for n, s in zip(sizes, shapes, strict=True)
-    )
-    return again, float(peak)
+def _with_peak(blocks: Iterable[Samples], folder: Path) -> tuple[Iterator[Samples], float]:
+    """The blocks again, once all have been seen. Most wait in a file, so memory stays level."""
+    held, spooled, room, peak = list[Samples](), 0, HELD_BYTES, 0.0
+    with ExitStack() as stack:
+        for block in blocks:
+            peak = max(peak, block.max(initial=0), -block.min(initial=0))
+            if (room := room - block.nbytes) >= 0:
+                held.append(block)
+                continue
+            if not spooled:
+                spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+            np.save(spool, block)
+            spooled += 1
+        opened = stack.pop_all()
+
+    def again() -> Iterator[Samples]:
+        with opened:
+            yield from held
+            if spooled:
+                spool.seek(0)
+                yield from (np.load(spool) for _ in range(spooled))
+
+    return again(), float(peak)
 
 
 def write_bytes(
@@ -90,13 +99,10 @@ def write_audio(
                 f"FLAC holds at most 8 channels, and {path} needs {channels}; use .wav"
             )
     bits, gain = 8 * SUBTYPE_BYTES[subtype], 1.0
-    with (
-        atomic_path(path) as partial,
-        tempfile.SpooledTemporaryFile(SPOOLED_BYTES, dir=path.parent) as spool,
-    ):
+    with atomic_path(path) as partial:
         if subtype != "FLOAT":
             with naming(path):
-                blocks, peak = _with_peak(blocks, spool)
+                blocks, peak = _with_peak(blocks, path.parent)
             gain = 1 / max(1, peak)
         try:
             settings = (sample_rate, channels, subtype)
@@ -105,11 +111,12 @@ def write_audio(
             ) as sound:
                 # That chunk holds the time of day.
                 soundfile._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, soundfile._ffi.NULL, 0)
-                for block in blocks:
-                    data = (
-                        block if subtype == "FLOAT" else quantise(block * gain, bits) << (32 - bits)
-                    )
-                    sound.write(data.T)
+                size = max(1, PIECE_SAMPLES // channels)
+                for piece in (
+                    b[:, n : n + size] for b in blocks for n in range(0, b.shape[1], size)
+                ):
+                    data = piece if subtype == "FLOAT" else quantise(piece, bits, gain)
+                    sound.write((data << 8 if bits == 24 else data).T)
             # An encoder writes its last frames on closing, where libsndfile reports no failure.
             written = Recording(partial).frames
         except (soundfile.LibsndfileError, AssertionError) as error:

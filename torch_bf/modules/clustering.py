@@ -36,8 +36,6 @@ class CACGMM(Configurable):
     torch.Size([2, 65, 100])
     """
 
-    shared_priors = False  # Also for modules that were pickled without it.
-
     def __init__(
         self,
         classes: int | None = None,

@@ -130,7 +130,7 @@ def beamformed(
 
 @torch.no_grad()
 def _clearest_channel(x: Tensor, masks: tuple[Mask, Mask]) -> Tensor:
-    """``(batch, channel)``: 1 for the microphone at which the talker stands furthest over the noise."""
+    """``(batch, channel)``: 1 at the microphone where the talker is clearest."""
     power = whole.power(x).nan_to_num(0, 0, 0)
     speech, noise = ((power * mask.weights[:, None]).sum((-2, -1)) for mask in masks)
     best = (speech / noise.clamp(min=1e-12 * noise.amax(1, keepdim=True))).nan_to_num(0).argmax(1)
@@ -205,7 +205,7 @@ class MaskBasedBeamformer(nn.Module):
         """From ``x``, ``(batch, channel, freq, time)``, to ``(batch, talker, freq, time)``.
 
         Args:
-            speech_mask: ``(batch, talker, freq, time)`` or ``(batch, talker, channel, freq, time)``.
+            speech_mask: ``(batch, talker, freq, time)``, or with a channel axis after the talker.
             noise_mask: Likewise, or one for all talkers. It defaults to the complement.
             lengths: ``(batch,)``, in frames. The output is zero in the padding.
             reference: Weights over the microphones in place of ``reference_channel``,

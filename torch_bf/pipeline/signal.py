@@ -25,12 +25,20 @@ class Signal(NamedTuple):
 
 @dataclass(frozen=True)
 class Call:
-    """``reference`` is the channel that the enhancer returns, one per item, or None for all."""
+    """What a stage may know beside its input.
+
+    Attributes:
+        sample_rate: In Hz.
+        reference: The channel that the enhancer returns, one per item, or None for all.
+        lengths: Samples per item, in ``forward`` on a padded batch.
+        mixture: The enhancer's input, in the form of the stage's own.
+    """
 
     sample_rate: int
     reference: int | Tensor | None
     noise: Noise
-    lengths: Tensor | None = None  # Samples per item of a padded batch.
+    lengths: Tensor | None = None
+    mixture: Any = None
     arguments: Mapping[str, Any] = field(default_factory=dict)  # The caller's, for the stages.
     stages: tuple[Any, ...] = (None,)
     survey: Any = None  # Of the microphones, if choosing the reference has made one.

@@ -1,6 +1,7 @@
 """The stage: one step of an :class:`~torch_bf.Enhancer`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,7 +9,6 @@ from torch import Tensor, nn
 
 from torch_bf.modules.checks import describe
 from torch_bf.ops.whole import huge
-from torch_bf.pipeline.context import Context
 from torch_bf.pipeline.signal import Call, Signal, channel_axis
 from torch_bf.pipeline.stft import STFT
 
@@ -40,7 +40,8 @@ class Stage(nn.Module):
 
     A stage takes and returns waveforms, ``(batch, channel, time)``, or, if it has a window,
     spectrograms, ``(batch, channel, freq, time)``. It keeps the length, and returns all channels or
-    ``context.at_reference`` of them. Neighbours with the same window share one STFT.
+    ``context.at_reference`` of them, where ``context`` is a :class:`Call`. Neighbours with the same
+    window share one STFT.
 
     It needs no code for ``apply_to``: a linear stage is run on that too, and of any other, the gain
     that it gave each time-frequency point is applied.
@@ -78,17 +79,17 @@ class Stage(nn.Module):
         super().__init__()
         self.stft = None if window is None else STFT(1, window, hop, root, latency)
 
-    def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
+    def stream(self, x: Tensor, state: Any, context: Call) -> tuple[Tensor, Any]:
         """A chunk's output, and the state for the next. The first state is None."""
         raise NotImplementedError(f"{type(self).__name__} must define stream, or not be causal")
 
-    def forward(self, x: Tensor, context: Context) -> Tensor:
+    def forward(self, x: Tensor, context: Call) -> Tensor:
         """The output for a whole signal."""
         return self.stream(x, None, context)[0]
 
     def _step(self, signal: Signal, state: Any, call: Call) -> tuple[Signal, Any]:
         """What the runner calls. The underscore leaves the name ``step`` to subclasses."""
-        x, other, context = signal.audio, signal.apply_to, Context.of(signal, call)
+        x, other, context = signal.audio, signal.apply_to, replace(call, mixture=signal.mixture)
         y, state = self.stream(x, state, context) if call.streaming else (self(x, context), None)
         axis = channel_axis(x)
         fits = isinstance(y, Tensor) and y.dtype == x.dtype and y.ndim >= x.ndim
@@ -97,34 +98,21 @@ class Stage(nn.Module):
                 f"the stage {type(self).__name__} received {describe(x)} and must return the "
                 f"same, or one channel of it; found {describe(y)}"
             )
-        found = context.signal(y)
-        if other is not None and context.apply_to is other.audio:
-            found = found._replace(apply_to=self._imitated(signal, found, call))
-        return found, state
+        other = None if other is None else self._imitated(signal, other, y, call)
+        return signal._replace(audio=y, apply_to=other), state
 
-    def _imitated(self, signal: Signal, found: Signal, call: Call) -> Signal:
-        """``apply_to`` after a stage that left it alone."""
-        other, y = signal.apply_to, found.audio
-        assert other is not None
+    def _imitated(self, signal: Signal, other: Signal, y: Tensor, call: Call) -> Signal:
+        """``other``, filtered as ``signal`` was to give y."""
 
         def on_copies(audio: Tensor, mixture: Tensor) -> Tensor:
-            copies = [
-                signal._replace(audio=a, mixture=m, apply_to=None)
-                for a, m in zip(audio, mixture, strict=True)
-            ]
-            return torch.stack([self(copy.audio, Context.of(copy, call)) for copy in copies])
+            pairs = zip(audio, mixture, strict=True)
+            return torch.stack([self(a, replace(call, mixture=m)) for a, m in pairs])
 
         passed = on_copies(other.audio, other.mixture)
         together = on_copies(other.audio + signal.audio, other.mixture + signal.mixture)
         error, size = (p.abs().flatten(2).amax(-1) for p in (together - passed - y, together))
         linear = (error <= 1e-4 * size).view(*size.shape, *[1] * (y.ndim - 1))
-        output = other.with_audio(
-            torch.where(linear, passed, as_gain(signal, y, call)(other).audio)
-        )
-        if found.mixture is signal.mixture:
-            return output
-        before, after = signal.with_audio(signal.mixture), other.with_audio(other.mixture)
-        return output._replace(mixture=as_gain(before, found.mixture, call)(after).audio)
+        return other.with_audio(torch.where(linear, passed, as_gain(signal, y, call)(other).audio))
 
     def config(self) -> dict[str, Any]:
         """@private The constructor's arguments, for the package's own stages."""
@@ -169,13 +157,6 @@ class FilterStage(Stage):
             return filtered(signal), state
         own = signal if self._borrows and call.stages[-1] is self else filtered(signal)
         return own._replace(apply_to=filtered(signal.apply_to)), state
-
-    def stream(self, x: Tensor, state: Any, context: Context) -> tuple[Tensor, Any]:
-        """For a user's stage that wraps this one."""
-        signal, state = FilterStage._step(self, context.signal(x), state, context.call())
-        context.mixture, context.left_out, context._signal = signal.mixture, signal.broken, signal
-        context.apply_to = None if signal.apply_to is None else signal.apply_to.audio
-        return signal.audio, state
 
     def changed_settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._changed}

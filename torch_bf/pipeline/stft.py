@@ -109,7 +109,7 @@ class STFT:
         return window.sqrt() if self.root else window
 
     def windows(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The analysis window, and the one that inverts it over a frame's last ``latency`` samples."""
+        """The analysis window, and its inverse over a frame's last ``latency`` samples."""
         analysis = synthesis = self._analysis_window(like)
         last = analysis[-self.latency :]
         if self.is_asymmetric:

@@ -56,7 +56,9 @@ class Live:
         own, strength = parts.chosen_network("live", network, strength, self.strength)
         guard = {"guards_voices": self.voice_guard and network is True}
         stft = parts.short_stft(rate, latency)
-        framing = stft.options | ({"frame_rate": rate / stft.hop} if stft.is_asymmetric else {})
+        framing: Any = stft.options | (
+            {"frame_rate": rate / stft.hop} if stft.is_asymmetric else {}
+        )
         settings = parts.guide_settings(stft, rate, self.warmup_seconds, self.recovery_seconds)
         settings["slow_beta"] = math.exp(-stft.hop / rate / self.slow_seconds)
         beamformer = build_beamformer("GuidedMWF", settings | options)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from torch_bf.files.arrays import positions_for_directions
 from torch_bf.modules import SDWMWF, WPE
-from torch_bf.modules.locating import DirectionMasks
 from torch_bf.pipeline.stage import Stage
 from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import parts
+from torch_bf.spatial.locating import DirectionMasks
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import AdaptiveDereverberation
 from torch_bf.stages.microphones import MicrophoneCheck

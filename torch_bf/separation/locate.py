@@ -10,7 +10,6 @@ from torch_bf import directions
 from torch_bf.diarisation.front_end import speech_detector
 from torch_bf.files.arrays import Array, line_azimuth
 from torch_bf.files.recording import Recording
-from torch_bf.modules.locating import BAND_HERTZ, Source, find_sources
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import whole
 from torch_bf.ops.levels import loud_points, smoothed
@@ -18,6 +17,7 @@ from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.presets.parts import long_stft
+from torch_bf.spatial.locating import BAND_HERTZ, Source, find_sources
 from torch_bf.stages.microphones import MicrophoneCheck
 from torch_bf.stages.toward import TooFewMicrophones, trusted_channels
 

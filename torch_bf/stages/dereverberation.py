@@ -33,7 +33,7 @@ def _quickest_falls(level: Tensor, heard: Tensor) -> Tensor:
 
 
 def held_notes(level: Tensor) -> Tensor:
-    """``(batch, time)``: where a voice or an instrument holds notes, from powers ``(batch, freq, time)``.
+    """``(batch, time)``: where notes are held, from powers ``(batch, freq, time)``.
 
     WPE takes what earlier frames predict for reverberation, and they predict all of a held note.
     Its harmonics stay in place and keep their level, which those of speech and of echoes do not.

@@ -83,7 +83,7 @@ def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | Non
     deviation = correlation.square().mean(-1).sqrt()
     is_offset = (peak > PEAK_RATIO * acoustic) & (peak > PEAK_DEVIATIONS * deviation)
     if not checks.is_readable(is_offset) or is_offset.any():
-        # A click, or the two ends of a hum, can make a peak alone. A shared sound agrees throughout.
+        # A click, or the two ends of a hum, can make a peak. A shared sound agrees throughout.
         signs = torch.fft.irfft(phases, size)[..., : coarse.shape[-1]].sign()
         agreement = (shifted(signs, place - reach) * signs.take_along_dim(anchor, 1)).sum(-1)
         is_offset = is_offset & (agreement.abs() > SIGN_DEVIATIONS * coarse.shape[-1] ** 0.5)

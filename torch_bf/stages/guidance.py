@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torch_bf.modules.spatial_mixture import SpatialMixture
-from torch_bf.ops import places, whole
+from torch_bf.ops import whole
 from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.pipeline.blocks import Stack
 from torch_bf.precision import product
+from torch_bf.spatial import signatures
+from torch_bf.spatial.mixture import SpatialMixture
 from torch_bf.stages.nearest import LEAD_DB
 
 # Of a frame's loud points, a talker must have this share to be heard against their label.
@@ -61,9 +62,9 @@ class Presence:
 
     def alike(self, same_place: float) -> Tensor:
         """``(batch, talker, talker)``: whether two are in one place."""
-        z = places.whitened(self._x, self._heard)[0][:, :, None]
-        directions = places.strongest(product(z * self._own[..., None, :], z.mH))
-        alike = places.similarity(directions, self._own.sum(-1)) > same_place
+        z = signatures.whitened(self._x, self._heard)[0][:, :, None]
+        directions = signatures.principal_eigenvectors(product(z * self._own[..., None, :], z.mH))
+        alike = signatures.similarity(directions, self._own.sum(-1)) > same_place
         return alike | torch.eye(alike.shape[-1], dtype=torch.bool, device=alike.device)
 
     def speakers(self, items: Tensor, talkers: Tensor, within: Tensor, labelled: Tensor) -> Tensor:

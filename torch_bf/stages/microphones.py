@@ -224,10 +224,8 @@ class MicrophoneCheck(FilterStage):
             if mixes and (not checks.is_readable(is_own) or is_own.any()):
                 gains = _mixing_gains(found, apart, x.shape[-1], rate)
                 is_mixed = is_own.any(1)[:, None, None]
-                is_other = (
-                    torch.arange(x.shape[1], device=x.device)[:, None]
-                    != call.reference[:, None, None]
-                )  # type: ignore[index]
+                slot = torch.as_tensor(call.reference)[:, None, None]
+                is_other = torch.arange(x.shape[1], device=x.device)[:, None] != slot
                 broken = torch.where(is_mixed, is_other, broken)
         size = _frames(x[..., :0], rate).shape[-1]
         broken, usable = (

@@ -1,7 +1,8 @@
 """Talkers who have microphones of their own: lapels, desk microphones, or the sides of a call.
 
 In a compact array every microphone hears a talker about equally loudly. Here each talker is much
-louder at one, so no one microphone can be the reference. Levels are in dB, ``(batch, channel, time)``.
+louder at one, so no one microphone can be the reference. Levels are in dB, and have the shape
+``(batch, channel, time)``.
 """
 
 from typing import NamedTuple

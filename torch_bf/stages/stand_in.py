@@ -49,7 +49,7 @@ def stand_ins(power: Tensor, flat: Tensor | None = None) -> Tensor | None:
 
 
 def _running_sums(values: Tensor, keep: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Of ``(batch, row, time)``, with ``keep`` ``(batch, 1, time)``. Also returns the next state."""
+    """Of ``(batch, row, time)``, with ``keep`` ``(batch, 1, time)``. And the next state."""
     rows = values.mT[:, None]
     sums = scan(keep[..., None], rows, 0 * rows[:, :, :1] if state is None else state)
     return sums[:, 0].mT, sums[:, :, -1:]

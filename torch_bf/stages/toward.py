@@ -9,13 +9,13 @@ from torch import Tensor
 from torch_bf import directions
 from torch_bf.files.arrays import Array, line_azimuth
 from torch_bf.modules import sums
-from torch_bf.modules.locating import Source, find_sources, levelled, separation_degrees
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import clustering, whole
 from torch_bf.ops.levels import loud_points
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product
+from torch_bf.spatial.locating import Source, find_sources, levelled, separation_degrees
 
 DIFFUSE_SHARE, LOADING, MU = 0.3, 1e-3, 2.0
 

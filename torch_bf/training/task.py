@@ -269,7 +269,7 @@ class EnhancementTask(LightningModule):
             )
 
     def _stock_si_sdr(self, item: Item) -> float:
-        """With the same noise source and latency. NaN where the targets are not its kind of output."""
+        """With the same noise source and latency. NaN for targets of another kind of output."""
         own: Any = self.enhancer
         if "filtered" in item or any(stage.separates for stage in own.stages):
             return math.nan

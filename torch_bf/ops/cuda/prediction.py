@@ -1,7 +1,7 @@
 """Launch ``wpe.cu``. Signals are ``(batch, freq, channel, time)``."""
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,9 +9,6 @@ from torch import Tensor
 from torch_bf.ops import whole
 from torch_bf.ops.cuda import driver
 from torch_bf.ops.cuda.compiler import Source
-
-if TYPE_CHECKING:
-    from torch_bf.ops.prediction import Problem
 
 MOST_CHANNELS, MOST_UNKNOWNS = 16, 320
 MOST_THREADS, MOST_TILE_BYTES = 256, 24 * 1024
@@ -59,7 +56,7 @@ def plan(channels: int, taps: int, dtype: torch.dtype, most_shared_bytes: int) -
 
 
 def dereverberate(
-    problem: "Problem",
+    problem: Any,  # As in ops/prediction.py, which imports this.
     x: Tensor,
     power: Tensor | None,
     loading: Tensor,

@@ -1,7 +1,7 @@
 """What the audio says of each class of a spatial mixture, as numbers for the judge.
 
 None depends on the recording's level, or on where the microphones are. The judge's weights fit
-these exact cues, so whoever changes one must train it again.
+these exact features, so whoever changes one must train it again.
 """
 
 import math
@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_bf.modules.spatial_mixture import SpatialMixture
-from torch_bf.ops import places, whole
+from torch_bf.ops import whole
 from torch_bf.ops.levels import loudest, smoothed
 from torch_bf.precision import product
+from torch_bf.spatial import signatures
+from torch_bf.spatial.mixture import SpatialMixture
 
-CLASS_CUES, FRAME_CUES = 97, 12
+CLASS_FEATURES, FRAME_FEATURES = 97, 12
 # In frames: a fold of the held-out fit, a presence's reach, and a syllable, a word and a phrase.
 FOLD, REACH, SPANS = 8, 3, (8, 31, 94)
 # Beside the best class, one is a knock as its sound gathers in one microphone.
@@ -58,7 +59,7 @@ def _unlike_noise(mixture: SpatialMixture, masks: Tensor, directions: Tensor) ->
     A noise's direction fits the quiet points too, and its level has no syllables. The points that
     surely are its own are less like speech than others of their frame and frequency.
     """
-    fits, own = places.point_fits(directions, mixture.outer), mixture.own(masks)
+    fits, own = signatures.point_fits(directions, mixture.outer), mixture.own(masks)
     power, loud, speech = (v[:, None] for v in (mixture.power, mixture.loud, mixture.speech_mask))
     quiet, sure, counts = (1 - loud) * (power > 0), fits.relu().square(), own.sum(-1, keepdim=True)
     over_floor = (power / (_mean(power, quiet, 2) + 1e-30)).clamp(1e-2, 1e6)
@@ -67,7 +68,7 @@ def _unlike_noise(mixture: SpatialMixture, masks: Tensor, directions: Tensor) ->
     syllables, own = smoothed(envelope, 1) - smoothed(envelope, 5), own * sure
     usual = 0, _mean(speech, loud, 0), _mean(speech, loud, 2)
     return [
-        _mean(_mean(fits, quiet, 2), places.trust_in(counts), 0).flatten(),
+        _mean(_mean(fits, quiet, 2), signatures.trust_in(counts), 0).flatten(),
         _log((envelope - 1).square().mean(1).sqrt(), 1e-2),
         _log(syllables.abs().mean(1), 1e-2),
         *(_mean(speech - level, own, (0, 2)).flatten() for level in usual),
@@ -80,20 +81,20 @@ class Candidates:
     def __init__(self, mixture: SpatialMixture, masks: Tensor) -> None:
         self._mixture, speech, own = mixture, mixture.speech_mask, mixture.own(masks)
         spoken, counts = own * speech[:, None], own.sum(-1)
-        whitened = places.strongest(places.scms_of(own, mixture.outer))
+        whitened = signatures.principal_eigenvectors(signatures.scms_of(own, mixture.outer))
         self._shares, self._spoken = own.mean(0), spoken.mean(0)
         self._presence = smoothed(self._spoken, REACH)
         self._energy = (masks[:, :-1] * (mixture.power * speech)[:, None]).sum(0)
         self._dominance = smoothed(self._energy, 1) / (smoothed(mixture.power.sum(0), 1) + 1e-30)
         weights = mixture.loud * speech.sqrt()
-        self._fits = smoothed(places.held_out_fits(own, mixture.outer, weights, FOLD), 1)
+        self._fits = smoothed(signatures.held_out_fits(own, mixture.outer, weights, FOLD), 1)
         directness, delays = mixture.paths(whitened, counts)
 
         def over_points(values: Tensor) -> Tensor:
             return values.sum(0) / (counts.sum(0) + TINY)
 
         peaks = whole.power(normalize(product(whitened, mixture.root.mT), dim=-1)).amax(-1)
-        gathered = over_points(places.above_chance(peaks, whitened.shape[-1]) * counts)
+        gathered = over_points(signatures.above_chance(peaks, whitened.shape[-1]) * counts)
         voices = over_points(spoken.sum(-1))
         likeness = voices * whole.ramp(gathered - gathered.min(), *ONE_MICROPHONE_SHARES)
         #: Classes that are far less like a voice than the best.
@@ -116,18 +117,18 @@ class Candidates:
                 *_unlike_noise(mixture, masks, whitened),
             ]
         )
-        # ``(talker, cue, class)``. Places differ only in frequencies that both have, unlike one
+        # ``(talker, feature, class)``. Places differ only in frequencies that both have, unlike one
         # voice's hisses and vowels, and reverberation follows the voice that made it.
-        alike, fine = places.similarity(whitened, counts), normalize(self._spoken, dim=1)
+        alike, fine = signatures.similarity(whitened, counts), normalize(self._spoken, dim=1)
         shared = torch.minimum(spectra[:, None], spectra[..., None]).sum(0)
         bands = (mixture.hertz[:, None] > mixture.hertz.new_tensor(BAND_EDGES_HZ)).sum(1)
         in_bands = [counts * (bands == band)[:, None] for band in range(len(BAND_EDGES_HZ) + 1)]
         levels = ((spoken * mixture.power[:, None]).sum(-1) / (spoken.sum(-1) + TINY) + 1e-20).log()
         relations = [
             alike,
-            (-4 * places.delay_gaps(delays)).exp(),
+            (-4 * signatures.delay_gaps(delays)).exp(),
             # A head that moves keeps its place at low frequencies, and its voice.
-            *(places.similarity(whitened, band) for band in in_bands),
+            *(signatures.similarity(whitened, band) for band in in_bands),
             *(_spectral_gaps(levels, band) for band in (in_bands[0] + in_bands[1], counts)),
             1 - (1 - alike) * shared,
             shared,
@@ -141,7 +142,7 @@ class Candidates:
         return len(self._fits)
 
     def beside(self, talkers: list[int]) -> Tensor:
-        """``(class, cue)``: what each class would add to those that are taken for talkers."""
+        """``(class, feature)``: what each class would add to those that are taken for talkers."""
         mixture, presence, traits = self._mixture, self._presence, self._traits
         margins = (self._fits - _most(self._fits[talkers])).relu()
         alone = presence * presence / (presence + presence[talkers].sum(0) + TINY)
@@ -155,7 +156,7 @@ class Candidates:
             float(not talkers),
             float(mixture.loud.mean()),
         ]
-        cues = [
+        features = [
             *traits,
             *(traits - usual),
             *(traits - traits[:, nearest]) * bool(talkers),
@@ -171,10 +172,10 @@ class Candidates:
             (margins * presence).sum(1).log1p(),
             *(presence.new_full((len(self),), value) for value in whole_recording),
         ]
-        return torch.stack(cues, 1)
+        return torch.stack(features, 1)
 
     def over_time(self, talkers: int) -> Tensor:
-        """``(talker, cue, time)``, where the first classes are the talkers."""
+        """``(talker, feature, time)``, where the first classes are the talkers."""
         others = ~torch.eye(talkers, dtype=torch.bool, device=self._fits.device)
 
         def of_rivals(course: Tensor) -> Tensor:
@@ -182,7 +183,7 @@ class Candidates:
 
         spoken, fits = self._spoken[:talkers], self._fits[:talkers]
         loud, energy = self._mixture.loud.mean(0), self._energy[:talkers]
-        cues = [
+        features = [
             _log(spoken, 1e-3),
             _log(_of_loudest(spoken), 1e-2),
             _log(energy / (loudest(energy, SPANS[1])[:, None] + 1e-30), 1e-4),
@@ -196,4 +197,4 @@ class Candidates:
             loud.expand_as(fits),
             _log(self._mixture.speech_mask.mean(0), 1e-2).expand_as(fits),
         ]
-        return torch.stack(cues, 1)
+        return torch.stack(features, 1)

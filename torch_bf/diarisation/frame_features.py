@@ -4,6 +4,7 @@ No feature depends on the recording's level, or on where the microphones are. Th
 weights fit these exact features, so whoever changes one must train it again.
 """
 
+import itertools
 import math
 
 import torch
@@ -12,9 +13,10 @@ from torch.nn.functional import normalize
 
 from torch_bf.diarisation.linking import Talker
 from torch_bf.diarisation.windows import Window
-from torch_bf.modules.spatial_mixture import LOADING, SpatialMixture
-from torch_bf.ops import clustering, places
+from torch_bf.ops import clustering
 from torch_bf.ops.levels import loudest, smoothed
+from torch_bf.spatial import signatures
+from torch_bf.spatial.mixture import LOADING, SpatialMixture
 
 FEATURES = 34
 # Heads and chairs move, so a signature's weight falls by e over this many windows.
@@ -44,18 +46,16 @@ def _pooled(talker: Talker, channels: tuple[int, ...], window: int) -> tuple[Ten
         counts = torch.zeros_like(talker[0].counts)
         return talker[0].scm.new_zeros(len(counts), len(channels), len(channels)), counts
     gaps = [abs(one.window - window) for one in usable]
-    weights = [math.exp((min(gaps) - gap) / FORGETTING_WINDOWS) for gap in gaps]
-    scms, counts = zip(
-        *((w * one.scm, w * one.counts) for w, one in zip(weights, usable, strict=True)),
-        strict=True,
-    )
-    return torch.stack(scms).sum(0), torch.stack(counts).sum(0)
+    weights = talker[0].counts.new_tensor(gaps).sub(min(gaps)).div(-FORGETTING_WINDOWS).exp()
+    scms = torch.stack([one.scm for one in usable], -1)
+    counts = torch.stack([one.counts for one in usable], -1)
+    return (scms * weights).sum(-1), (counts * weights).sum(-1)
 
 
 def _posteriors(mixture: SpatialMixture, scms: Tensor) -> Tensor:
     """A cACGMM's masks for fixed talkers, then for the quiet points and for all sound together."""
     others = torch.stack([1 - mixture.loud, torch.ones_like(mixture.loud)], 1)
-    shapes = torch.cat([scms, places.scms_of(others, mixture.outer)], 1)
+    shapes = torch.cat([scms, signatures.scms_of(others, mixture.outer)], 1)
     forms, determinants = clustering.forms_of(mixture.outer, shapes, LOADING)
     likelihoods = (-determinants - scms.shape[-1] * forms.log()).softmax(1)
     masks, saliency = likelihoods, mixture.loud[:, None] + 0.1
@@ -85,20 +85,23 @@ def features(window: Window, talkers: list[Talker]) -> Tensor:
     mixture = SpatialMixture(x, window.speech_mask, window.hertz)
     pooled = [_pooled(talker, channels, window.index) for talker in talkers]
     scms, counts = (torch.stack(parts, 1) for parts in zip(*pooled, strict=True))
-    scms = places.rewhitened(scms, mixture.field)
-    masks, vectors = _posteriors(mixture, scms)[:, : len(talkers)], places.strongest(scms)
+    scms = signatures.rewhitened(scms, mixture.field)
+    masks, vectors = (
+        _posteriors(mixture, scms)[:, : len(talkers)],
+        signatures.principal_eigenvectors(scms),
+    )
     are_rivals = 1 - torch.eye(len(talkers)).to(counts)
-    alike = places.similarity(vectors, counts).relu() * are_rivals
+    alike = signatures.similarity(vectors, counts).relu() * are_rivals
 
     loud, speech = mixture.loud[:, None], mixture.speech_mask[:, None]
-    fits = places.point_fits(vectors, mixture.outer) * places.trust_in(counts)[..., None]
+    fits = signatures.point_fits(vectors, mixture.outer) * signatures.trust_in(counts)[..., None]
     owned, weighted = masks * loud, fits * loud * speech.sqrt()
     shares, spoken, fit = owned.mean(0), (owned * speech).mean(0), weighted.mean(0)
     evidence, energy = (owned * fits).mean(0), (masks * speech * mixture.power[:, None]).sum(0)
     power, level = mixture.power.sum(0), loud.mean(0)
     bands = [
         (window.hertz >= low) & (window.hertz < high)
-        for low, high in zip(BAND_EDGES_HZ, BAND_EDGES_HZ[1:], strict=False)
+        for low, high in itertools.pairwise(BAND_EDGES_HZ)
     ]
 
     def of_rivals(course: Tensor, weights: Tensor = are_rivals) -> Tensor:

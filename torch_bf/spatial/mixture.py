@@ -1,4 +1,7 @@
-"""More spatial classes than there can be talkers. Shapes are as in :mod:`torch_bf.ops.places`."""
+"""Fits a cACGMM with spare classes, from which the talkers are chosen.
+
+Shapes are as in :mod:`torch_bf.spatial.signatures`.
+"""
 
 import math
 
@@ -6,10 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
-from torch_bf.ops import clustering, places, whole
+from torch_bf.ops import clustering, whole
 from torch_bf.ops.levels import loud_points
 from torch_bf.precision import product
+from torch_bf.spatial import signatures
 
+BAND_HZ = (200.0, 4400.0)  # Lower has no direction, and higher little speech.
+# Bins this far apart tell nearly as much as all. A short clip needs, and can afford, twice as many.
+SPACING_HZ, SHORT_SECONDS = 62.5, 16.0
 FRAME_RATE = 31.25  # Frames overlap, so this many in a second tell nearly as much as all.
 # Seeds are this many frames long, and each is judged by the segments that are most like it.
 SEGMENT_FRAMES, SEED_SEGMENTS = 4, 12
@@ -19,6 +26,13 @@ FIRST_ROUNDS, LATER_ROUNDS, STEERED_ROUNDS, GUIDED_ROUNDS = 4, 2, 3, 6
 SMALL_ARRAY_SECONDS = 2.5e-4  # Sound crosses 9 cm in this.
 # Classes whose direct paths are over 25° apart merge only if they are more alike than this.
 SAME_PATH_GAP, SURELY_SAME_PLACE = 0.1, 0.8
+
+
+def searched_bins(bins: int, sample_rate: int, seconds: float) -> slice:
+    bin_hz = sample_rate / 2 / (bins - 1)
+    low, high = (round(hertz / bin_hz) for hertz in BAND_HZ)
+    spacing = SPACING_HZ / (2 if seconds < SHORT_SECONDS else 1)
+    return slice(min(low, bins // 4), high, max(1, round(spacing / bin_hz)))
 
 
 class SpatialMixture:
@@ -32,7 +46,7 @@ class SpatialMixture:
         x, self._heard = whole.audible(x.transpose(-3, -2), None)
         x = x / whole.peak_scale(x).amax(-3, keepdim=True)
         self.power, self.speech_mask, self.hertz = whole.power(x).sum(-2), speech_mask, hertz
-        self._z, self.field, self.root = places.whitened(x, self._heard)
+        self._z, self.field, self.root = signatures.whitened(x, self._heard)
         self.outer, self.loud = clustering.outer_products(self._z), loud_points(self.power)
 
     def own(self, masks: Tensor) -> Tensor:
@@ -40,7 +54,7 @@ class SpatialMixture:
         return masks[..., :-1, :] * self.loud[..., None, :]
 
     def paths(self, whitened: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        return places.direct_paths(product(whitened, self.root.mT), counts, self.hertz)
+        return signatures.direct_paths(product(whitened, self.root.mT), counts, self.hertz)
 
     def refined(
         self, masks: Tensor, rounds: int = LATER_ROUNDS, activity: Tensor | None = None
@@ -83,7 +97,7 @@ class SpatialMixture:
             return self.loud.new_zeros(*wanted.shape, frames)
         weights, parts = (
             values[..., : segments * size].unflatten(-1, (segments, size))
-            for values in (self.loud * self.speech_mask.sqrt(), places.centred(self.outer))
+            for values in (self.loud * self.speech_mask.sqrt(), signatures.centred(self.outer))
         )
         patterns = product(weights[..., None, :], parts.movedim(-3, -1))
         patterns = normalize(patterns.transpose(-4, -3).flatten(-3), dim=-1)
@@ -114,7 +128,9 @@ class SpatialMixture:
         channels = self._z.shape[1]
         for _ in range(STEERED_ROUNDS):
             own = self.own(masks)
-            delays = self.paths(places.strongest(places.scms_of(own, self.outer)), own.sum(-1))[1]
+            delays = self.paths(
+                signatures.principal_eigenvectors(signatures.scms_of(own, self.outer)), own.sum(-1)
+            )[1]
             if delays.abs().amax(1).sort()[0][len(delays) // 2] > SMALL_ARRAY_SECONDS:
                 break
             turns = self.hertz[:, None, None] * pad(delays[:, : channels - 1], (1, 0)).T
@@ -127,13 +143,16 @@ class SpatialMixture:
 
     def _merged(self, masks: Tensor, least: int, same_place: float) -> Tensor:
         own = self.own(masks)
-        scms, counts = places.scms_of(own, self.outer), own.sum(-1)
-        directions, groups = places.strongest(scms), [[k] for k in range(own.shape[1])]
+        scms, counts = signatures.scms_of(own, self.outer), own.sum(-1)
+        directions, groups = (
+            signatures.principal_eigenvectors(scms),
+            [[k] for k in range(own.shape[1])],
+        )
         delays = self.paths(directions, counts)[1]
         while len(groups) > least:
             firsts = [group[0] for group in groups]
-            alike = places.similarity(directions[:, firsts], counts[:, firsts]).triu(1)
-            alike *= (places.delay_gaps(delays[firsts]) < SAME_PATH_GAP) | (
+            alike = signatures.similarity(directions[:, firsts], counts[:, firsts]).triu(1)
+            alike *= (signatures.delay_gaps(delays[firsts]) < SAME_PATH_GAP) | (
                 alike > SURELY_SAME_PLACE
             )
             if alike.max() < same_place:
@@ -143,6 +162,6 @@ class SpatialMixture:
             kept = slice(firsts[first], firsts[first] + 1)
             for sums in (scms, counts):
                 sums[:, firsts[first]] += sums[:, firsts[second]]
-            directions[:, kept] = places.strongest(scms[:, kept])
+            directions[:, kept] = signatures.principal_eigenvectors(scms[:, kept])
             delays[kept] = self.paths(directions[:, kept], counts[:, kept])[1]
         return torch.stack([masks[:, group].sum(1) for group in (*groups, [-1])], 1)

@@ -1,4 +1,4 @@
-"""Two tiny networks that read a spatial mixture's cues. ``scripts/train_judge.py`` trains them."""
+"""The classifiers of a window's spatial classes. ``scripts/train_judge.py`` trains them."""
 
 from importlib import resources
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_bf.modules.candidates import CLASS_CUES, FRAME_CUES
+from torch_bf.diarisation.class_features import CLASS_FEATURES, FRAME_FEATURES
 
 CLASS_WIDTH, FRAME_WIDTH = 96, 24
 DILATIONS = (1, 2, 4, 8, 16, 32)  # Together they reach two seconds each way.
@@ -19,8 +19,8 @@ class Judge(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.is_talker = nn.Sequential(
-            nn.BatchNorm1d(CLASS_CUES, affine=False),
-            nn.Linear(CLASS_CUES, CLASS_WIDTH),
+            nn.BatchNorm1d(CLASS_FEATURES, affine=False),
+            nn.Linear(CLASS_FEATURES, CLASS_WIDTH),
             nn.SiLU(),
             nn.Dropout(0.3),
             nn.Linear(CLASS_WIDTH, CLASS_WIDTH),
@@ -30,16 +30,16 @@ class Judge(nn.Module):
             nn.Flatten(0),
         )
         self.gather = nn.Sequential(
-            nn.BatchNorm1d(FRAME_CUES, affine=False), nn.Conv1d(FRAME_CUES, FRAME_WIDTH, 1)
+            nn.BatchNorm1d(FRAME_FEATURES, affine=False), nn.Conv1d(FRAME_FEATURES, FRAME_WIDTH, 1)
         )
         self.context = nn.ModuleList(
             nn.Conv1d(FRAME_WIDTH, FRAME_WIDTH, 3, dilation=step) for step in DILATIONS
         )
         self.decide = nn.Conv1d(FRAME_WIDTH, 1, 1)
 
-    def speaks(self, cues: Tensor) -> Tensor:
-        """``(talker, time)``, from ``(talker, cue, time)``."""
-        hidden = self.gather(cues)
+    def speaks(self, features: Tensor) -> Tensor:
+        """``(talker, time)``, from ``(talker, feature, time)``."""
+        hidden = self.gather(features)
         for layer, step in zip(self.context, DILATIONS, strict=True):
             hidden = hidden + layer(pad(hidden.relu(), (step, step)))
         return self.decide(hidden.relu())[:, 0]
@@ -48,6 +48,6 @@ class Judge(nn.Module):
 def shipped_judge() -> Judge:
     with torch.random.fork_rng(devices=[]):  # Loading must not move the user's seed.
         judge = Judge()
-    weights = resources.files("torch_bf.modules") / "judge.safetensors"
+    weights = resources.files("torch_bf.diarisation") / "judge.safetensors"
     judge.load_state_dict(safetensors.torch.load(weights.read_bytes()))
     return judge.eval().requires_grad_(False)

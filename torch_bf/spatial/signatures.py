@@ -1,4 +1,4 @@
-"""A talker's place, as the strongest direction of their frames in each frequency.
+"""A talker's spatial signature: the principal eigenvector of their SCM in each frequency.
 
 Signals are ``(freq, channel, time)``, masks ``(freq, class, time)``, directions ``(freq, class,
 channel)``, and outer products as :func:`torch_bf.ops.clustering.outer_products` packs them.
@@ -50,7 +50,7 @@ def scms_of(masks: Tensor, outer: Tensor) -> Tensor:
     return clustering.unpacked(product(masks, outer.mT)) / 2
 
 
-def strongest(scms: Tensor) -> Tensor:
+def principal_eigenvectors(scms: Tensor) -> Tensor:
     return torch.linalg.eigh(scms + 1e-9 * identity_like(scms))[1][..., -1]
 
 
@@ -107,7 +107,7 @@ def held_out_fits(masks: Tensor, outer: Tensor, weights: Tensor, fold: int) -> T
     fits = torch.zeros_like(masks[0])
     for fitted in (odd, 1 - odd):
         own = masks * fitted
-        alike = point_fits(strongest(scms_of(own, outer)), outer)
+        alike = point_fits(principal_eigenvectors(scms_of(own, outer)), outer)
         alike = alike * (own.sum(-1, keepdim=True) > 0.5)
         fits = fits + (alike * weights[:, None]).mean(0) * (1 - fitted)
     return fits

@@ -94,7 +94,8 @@ def _check_fit(x: Tensor, weights: Tensor, hertz: Tensor, positions: Tensor, gri
     if free.mean() > CLEAR_PEAK * (len(x) - 1) and shares.max() < LEAST_FIT:
         raise ValueError(
             f"the microphones' positions do not fit the sound: no direction explains more than "
-            f"{max(0, float(shares.max())):.0%} of it at every one. Check the order of the channels, "
+            f"{max(0, float(shares.max())):.0%} of it at every one. "
+            "Check the order of the channels, "
             "and whether the size is a radius or a diameter"
         )
 

@@ -6,16 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_bf.diarisation.class_features import Candidates
+from torch_bf.diarisation.judge import Judge, shipped_judge
 from torch_bf.modules import checks
-from torch_bf.modules.candidates import Candidates
-from torch_bf.modules.judge import Judge, shipped_judge
-from torch_bf.modules.spatial_mixture import FRAME_RATE, SpatialMixture
-from torch_bf.ops import places
 from torch_bf.precision import product
+from torch_bf.spatial import signatures
+from torch_bf.spatial.mixture import FRAME_RATE, SpatialMixture, searched_bins
 
-BAND_HZ = (200.0, 4400.0)  # Lower has no direction, and higher little speech.
-# Bins this far apart tell nearly as much as all. A short clip needs, and can afford, twice as many.
-SPACING_HZ, SHORT_SECONDS = 62.5, 16.0
 # With a given count, the first talker needs only these log odds, so that nobody is made up.
 LEAST_TOLD_ODDS = -4.0
 
@@ -36,13 +33,6 @@ class Talkers(NamedTuple):
     scms: Tensor
     counts: Tensor
     field: Tensor
-
-
-def searched_bins(bins: int, sample_rate: int, seconds: float) -> slice:
-    bin_hz = sample_rate / 2 / (bins - 1)
-    low, high = (round(hertz / bin_hz) for hertz in BAND_HZ)
-    spacing = SPACING_HZ / (2 if seconds < SHORT_SECONDS else 1)
-    return slice(min(low, bins // 4), high, max(1, round(spacing / bin_hz)))
 
 
 def final_masks(
@@ -165,6 +155,6 @@ class SpatialDiariser(nn.Module):
             if talkers and with_activity:
                 activity = judge.speaks(Candidates(mixture, masks).over_time(len(talkers)))
         own, root = mixture.own(masks)[:, : len(talkers)], mixture.root[:, None]
-        scms = product(product(root, places.scms_of(own, mixture.outer)), root.mH)
+        scms = product(product(root, signatures.scms_of(own, mixture.outer)), root.mH)
         evidence = activity.new_tensor([*talkers.values()])
         return Talkers(activity.sigmoid(), evidence, scms, own.sum(-1), mixture.field)

@@ -1,0 +1,1 @@
+"""Spatial signatures, and the mixture model that diarisation and separation share."""
