@@ -1,7 +1,7 @@
 """Directions beside pyroomacoustics, and listening toward one.
 
-``python benchmarks/directions.py DATA locate|speed|toward``, with ``DATA`` laid out as for the
-tests. ``tune`` after those takes the training speakers and noises.
+``python benchmarks/directions.py DATA locate|awkward|speed|toward``, with ``DATA`` laid out as
+for the tests. ``tune`` after those takes the training speakers and noises.
 """
 
 import sys
@@ -90,6 +90,40 @@ def locate(data, held_out):
         print(talkers, {key: round(float(np.mean(values)), 2) for key, values in errors.items()})
 
 
+def awkward(data, held_out):
+    """One talker: with a microphone that is 30 dB down in its own hiss, and on an upright array."""
+    errors, rng = defaultdict(list), np.random.default_rng(held_out)
+    steps = (-0.06, -0.02, 0.02, 0.06)
+    upright = np.array([(across, 0, up) for across in steps for up in (-0.04, 0.04)])
+    for microphones in (8, 4):
+        for kind, scene, x, true in cases(data, 1, microphones, 8, held_out):
+            weak = x.clone()
+            weak[1] = 0.03 * (x[1] + x.std() * torch.from_numpy(rng.standard_normal(x.shape[1])))
+            heard = {f"weak, {kind}": (weak, scene.room.microphones, true)}
+            if kind == "simulated":
+                azimuth = rng.uniform(20, 160)
+                heard["upright"] = on_a_wall(rng, scene, upright, azimuth), upright, [azimuth]
+            for case, (x, places, true) in heard.items():
+                found = {name: peer(name, places, SHORT(x), 1) for name in PEERS}
+                found["locate"] = [one.azimuth for one in sources_in(x, places, RATE, 1)]
+                for name, azimuths in found.items():
+                    sides = [azimuths, np.negative(azimuths)] if case == "upright" else [azimuths]
+                    errors[case, name].append(min(error(side, true) for side in sides))
+    print({key: round(float(np.mean(values)), 2) for key, values in errors.items()})
+
+
+def on_a_wall(rng, scene, microphones, azimuth):
+    """The scene's speech from 1.5 m, up to 1 m under an array that is 0.5 m from a wall."""
+    size, centre, angle = (6, 5, 2.8), np.array([3, 0.5, 2]), np.radians(azimuth)
+    material = pyroomacoustics.Material(pyroomacoustics.inverse_sabine(0.35, size)[0])
+    room = pyroomacoustics.ShoeBox(size, RATE, materials=material, max_order=15)
+    place = np.array([1.5 * np.cos(angle), 1.5 * np.sin(angle), -rng.uniform(0.3, 1)])
+    room.add_source(centre + place, scene.voices[0])
+    room.add_microphone_array((centre + microphones).T).simulate()
+    x = room.mic_array.signals
+    return torch.from_numpy(x + 0.18 * x.std() * rng.standard_normal(x.shape)).float()
+
+
 def speed(data, held_out):
     """16 spectrograms of 6 s and 8 microphones, on a grid of 360 directions."""
     _, scene, x, _ = next(cases(data, 2, 8, 1, held_out))
@@ -139,6 +173,6 @@ def toward(data, held_out):
 
 if __name__ == "__main__":
     with torch.no_grad():
-        {"locate": locate, "speed": speed, "toward": toward}[sys.argv[2]](
+        {"locate": locate, "awkward": awkward, "speed": speed, "toward": toward}[sys.argv[2]](
             Path(sys.argv[1]), sys.argv[3:] != ["tune"]
         )

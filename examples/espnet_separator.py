@@ -1,4 +1,4 @@
-"""WPE and Mod-PMWF as the separator of an ESPnet enhancement model. It needs ``espnet``."""
+"""WPE and MVDR as the separator of an ESPnet enhancement model. It needs ``espnet``."""
 
 from collections import OrderedDict
 
@@ -18,14 +18,13 @@ class Separator(AbsSeparator):
 
     def __init__(self, bins):
         super().__init__()
-        self.masks, self.wpe = torch.nn.Linear(bins, bins), torch_bf.WPE(taps=3, iterations=1)
-        self.beamformer = torch_bf.ModPMWF(reference_channel=0, learnable=("beta", "gamma"))
+        self.masks = torch.nn.Linear(bins, bins)
+        self.front = torch_bf.MaskBasedBeamformer(wpe=torch_bf.WPE(taps=3, iterations=1))
 
     def forward(self, input, ilens, additional=None):  # (batch, time, channel, freq)
-        noise_mask = self.masks(input.abs().mean(2).log1p()).sigmoid().mT
-        x = self.wpe(input.permute(0, 2, 3, 1), lengths=ilens)
-        y = self.beamformer(x, noise_mask=noise_mask, lengths=ilens)
-        return [y.mT], ilens, OrderedDict()
+        speech_mask = self.masks(input.abs().mean(2).log1p()).sigmoid().mT[:, None]
+        y = self.front(input.permute(0, 2, 3, 1), speech_mask, lengths=ilens)
+        return [*y.mT.unbind(1)], ilens, OrderedDict()
 
 
 model = ESPnetEnhancementModel(

@@ -12,6 +12,7 @@ import safetensors.torch
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch.nn.functional import binary_cross_entropy_with_logits, max_pool1d, normalize
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from scripts import real_timing, varied_meetings
 from scripts.varied_meetings import RATE
@@ -23,8 +24,8 @@ from torch_bf.presets import Meeting
 
 KINDS = ["real", "table", "lone", "real", "brief", "table", "noisy", "lone", "spread"] * 60
 KINDS += ["brief"] * 240
-VALIDATION = 7  # One meeting in so many chooses the epoch and the thresholds.
-STEPS, WINDOWS_PER_STEP, CROP = 5000, 8, 256
+VALIDATION = 7  # One meeting in so many is kept out of training.
+STEPS, WINDOWS_PER_STEP, CROP = 4000, 8, 256
 EVIDENCE = 1  # The feature by which a class is matched to a true talker.
 
 
@@ -107,14 +108,17 @@ def cropped(rng, pair):
 
 def train(training, validation, output):
     torch.manual_seed(0)
-    rng, model, best = np.random.default_rng(0), ActivityClassifier(), np.inf
+    rng, model = np.random.default_rng(0), ActivityClassifier()
     optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.1)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=STEPS)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 3e-3, total_steps=STEPS, final_div_factor=0.1
+    )
     lengths = np.cbrt([labels.shape[1] for _, labels in training])
     # A step's few windows would give noisy statistics, so those of all are fixed beforehand.
     scaling = model.eval().gather[0]
     frames = torch.cat([x[..., ::8].transpose(0, 1).flatten(1) for x, _ in training], 1)
     scaling.running_var, scaling.running_mean = torch.var_mean(frames, 1)
+    averaged = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.999))
     for step in range(1, STEPS + 1):
         chosen = rng.choice(len(training), WINDOWS_PER_STEP, p=lengths / lengths.sum())
         inputs, labels = zip(*(cropped(rng, training[n]) for n in chosen), strict=True)
@@ -128,14 +132,13 @@ def train(training, validation, output):
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimiser.step()
         schedule.step()
+        averaged.update_parameters(model)
         if step % 500 == 0:
             with torch.no_grad():
-                odds = torch.cat([model(x).flatten() for x, _ in validation])
+                odds = torch.cat([averaged(x).flatten() for x, _ in validation])
             labels = torch.cat([labels.flatten() for _, labels in validation])
-            print(step, held := float(binary_cross_entropy_with_logits(odds, labels)), flush=True)
-            if held < best:
-                best = held
-                safetensors.torch.save_file(model.state_dict(), output, {"version": "1"})
+            print(step, float(binary_cross_entropy_with_logits(odds, labels)), flush=True)
+    safetensors.torch.save_file(averaged.module.state_dict(), output, {"format_version": "1"})
 
 
 def main(data, output):

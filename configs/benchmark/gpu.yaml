@@ -2,7 +2,7 @@
 format_version: 1
 devices: [cuda]
 methods: [mod-pmwf, gev-mvdr, ur-mwf]
-modes: [forward, backward, masked, wpe, cacgmm, offline_batch]
+modes: [forward, backward, masked, wpe, cacgmm, front_end, offline_batch]
 microphones: [8]
 batch: 64
 seconds: 10.0

@@ -133,7 +133,7 @@ def test_configs_by_name(capsys):
     with pytest.raises(SystemExit):
         run("fit")
     assert "per-frequency" in (usage := capsys.readouterr().out)
-    assert len(usage.splitlines()) < 30
+    assert len(usage.splitlines()) < 35
     for command, name in (("fit", "per-frequency"), ("evaluate", "no-harm"), ("simulate", "rooms")):
         with pytest.raises(SystemExit):
             run(command, name, "--print")

@@ -6,7 +6,6 @@ import pytest
 
 import torch_bf
 from tests.commands import (
-    command,
     enhance,
     outputs,
     record,
@@ -24,7 +23,7 @@ def test_join_uses_the_noise_column():
     noise = ["--noise", "n1.wav", "--noise", "n2.wav"]
     enhance("m1.wav", "m2.wav", "--join", *noise, "-o", "want.wav")
     run = enhance("list.csv", "--join", "-o", "got.wav")
-    assert run.refused("list.csv") or same("got.wav", "want.wav")
+    assert run.status == 0 and same("got.wav", "want.wav")
 
 
 def test_join_keeps_the_order_of_the_manifest():
@@ -58,12 +57,13 @@ def test_group_writes_no_hidden_file():
     assert hidden == [False] or (run.refused("CH1.wav") and not hidden), outputs()
 
 
-def test_mono_files_of_one_array_get_a_command_that_works():
+def test_mono_files_of_one_array_get_an_option_that_works():
     for number in range(1, 4):
         record(f"corpus/U1_1M_16k_c{number}.wav", channels=1, seed=number)
-    said = enhance("corpus", "-o", "out").said
-    line = shlex.split(said.split("run: torch-bf ")[1].splitlines()[0])
-    assert command(*line).status == 0
+    run = enhance("corpus", "-o", "out")
+    assert run.refused("--separately") and not outputs()
+    option = shlex.split(run.said.split("add ")[1].split(" to join")[0])
+    assert enhance("corpus", "-o", "out", *option).status == 0
     assert "U1_1M_16k.wav" in [path.name for path in outputs()]
 
 

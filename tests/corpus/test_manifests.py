@@ -26,7 +26,7 @@ def test_an_unmatched_quote_loses_no_rows(name, gap):
     texts = ["hello", '"well he said', "and then", "goodbye"]
     write(name, f"path{gap}text", *(f"{record(f'{n}.wav')}{gap}{t}" for n, t in enumerate(texts)))
     run = enhance(name, "-o", "out")
-    assert run.refused(name) or len(outputs()) == 4
+    assert run.status == 0 and len(outputs()) == 4
 
 
 def test_offset_and_duration_select_a_segment():

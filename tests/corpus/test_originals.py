@@ -45,7 +45,7 @@ def test_a_recording_that_the_manifest_names_in_another_column_is_kept():
 def test_an_output_named_like_an_audio_file_is_no_folder():
     run = enhance(record("a.wav"), "-o", "clean.m4a")
     assert not Path("clean.m4a").is_dir()
-    assert run.refused("m4a") or Path("clean.m4a").read_bytes()[4:8] == b"ftyp"
+    assert run.refused("m4a") and not Path("clean.m4a").exists()
 
 
 def test_float_asked_of_flac_is_not_dropped_silently():
@@ -59,7 +59,9 @@ def test_a_rerun_tells_apart_inputs_of_equal_name_size_and_time():
     enhance("tuesday/a.wav", "-o", "want.wav")
     enhance("monday", "-o", "out")
     run = enhance("tuesday", "-o", "out")
-    assert run.refused("a.wav") or any(same(path, "want.wav") for path in outputs()), run.said
+    assert run.refused("monday") and not same("out/a.wav", "want.wav")
+    assert enhance("tuesday", "-o", "out", "--overwrite").status == 0
+    assert same("out/a.wav", "want.wav")
 
 
 def test_two_runs_that_write_one_output_leave_a_whole_one():

@@ -138,26 +138,26 @@ def test_a_second_meeting_keeps_the_first_in_the_manifest(tmp_path, caplog):
         turns = rttm(tmp_path / f"{name}.rttm", name)
         enhance_files(noise(tmp_path / f"{name}.wav"), tmp_path / "o", rttm=turns)
     ids = [row["id"] for path in (tmp_path / "o").rglob("cuts*.jsonl") for row in rows_of(path)]
-    assert len(ids) == 4 or "cuts.jsonl" in caplog.text, f"4 files, no warning, and only {ids}"
+    assert len(ids) == 4
 
 
-def test_train_and_test_manifests_are_not_merged(tmp_path, caplog):
+def test_train_and_test_manifests_are_not_merged(tmp_path):
     manifests = []
     for part in ("train", "test"):
         row = {"audio_filepath": str(noise(tmp_path / f"{part}.wav", 1)), "text": part}
         manifests.append(jsonl(tmp_path / part / "manifest.json", [row]))
     enhance_files(manifests, tmp_path / "o")
-    for path in (tmp_path / "o").rglob("*.json"):
-        assert len({row["text"] for row in rows_of(path)}) == 1 or "manifest.json" in caplog.text
+    texts = [[row["text"] for row in rows_of(path)] for path in (tmp_path / "o").rglob("*.json")]
+    assert sorted(texts) == [["test"], ["train"]]
 
 
 @pytest.mark.parametrize("tail", ["0.93 <NA>", "<NA>"], ids=["confidence", "nine-fields"])
 def test_speakers_with_spaces_are_not_merged(tmp_path, tail):
     turns = rttm(tmp_path / "m.rttm", "m", [("Speaker 1", 0.5, 3), ("Speaker 2", 2.5, 3)], tail)
     results = enhance_files(noise(tmp_path / "m.wav"), tmp_path / "o", rttm=turns)
-    if all(r.status == "done" and not r.cause for r in results):
-        speakers = {row["supervisions"][0]["speaker"] for row in rows_of(tmp_path / "o/cuts.jsonl")}
-        assert len(speakers) == 2, speakers
+    assert [result.status for result in results] == ["done"] * 2
+    speakers = {row["supervisions"][0]["speaker"] for row in rows_of(tmp_path / "o/cuts.jsonl")}
+    assert speakers == {"Speaker 1", "Speaker 2"}
 
 
 def test_further_fields_are_no_part_of_a_speakers_name(tmp_path):
@@ -179,12 +179,12 @@ def test_kaldis_end_of_minus_one_works_as_a_turn(tmp_path):
     assert (result.status, result.seconds) == ("done", 3), result.cause
 
 
-def test_a_corrected_rttm_leaves_no_stale_turn_unmentioned(tmp_path, caplog):
+def test_a_corrected_rttm_leaves_no_stale_turn(tmp_path):
     audio = noise(tmp_path / "m.wav")
     for who in ("spk0", "ann"):
         enhance_files(audio, tmp_path / "o", rttm=rttm(tmp_path / "m.rttm", "m", [(who, 1, 3)]))
     names = [path.name for path in (tmp_path / "o/m").glob("*.wav")]
-    assert len(names) == 1 or "spk0" in caplog.text, names
+    assert [name[:3] for name in names] == ["ann"]
 
 
 def test_an_rttm_id_with_a_space_never_cuts_another_recording(tmp_path):
@@ -254,8 +254,8 @@ def test_a_compressed_file_is_not_decoded_again_for_each_segment(tmp_path, monke
 def test_a_file_is_not_checksummed_again_for_each_segment(tmp_path, monkeypatch):
     from torch_bf.corpus import journal
 
-    read, real = [], journal._checksum
-    monkeypatch.setattr(journal, "_checksum", lambda path: read.append(path) or real(path))
+    read, real = [], journal.checksum
+    monkeypatch.setattr(journal, "checksum", lambda path: read.append(path) or real(path))
     manifest = segments_of(tmp_path, noise(tmp_path / "source.wav", 0.5), 600, 3)
     enhance_files(manifest, tmp_path / "o", preset="live")
     count = sum(path.suffix == ".wav" for path in read)

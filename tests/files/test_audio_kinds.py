@@ -28,7 +28,7 @@ def test_float_wave64_from_ffmpeg_has_the_right_samples():
     ffmpeg(record("a.wav"), "-c:a", "pcm_f32le", "take.w64")
     enhance("a.wav", "-o", "want.wav")
     run = enhance("take.w64", "-o", "got.wav")
-    assert run.refused("take.w64") or same("got.wav", "want.wav")
+    assert run.status == 0 and same("got.wav", "want.wav")
 
 
 @pytest.mark.parametrize("bitrate", [("-q:a", "4"), ("-b:a", "128k")], ids=["vbr", "cbr"])
@@ -46,33 +46,33 @@ def test_concatenated_files_are_read_whole(suffix):
         ffmpeg(record("a.wav", 3, seed=seed), part)
     Path(f"take.{suffix}").write_bytes(b"".join(part.read_bytes() for part in parts))
     run = enhance(f"take.{suffix}", "-o", "out")
-    assert run.refused(f"take.{suffix}") or durations() == pytest.approx([6], abs=0.3)
+    assert run.status == 0 and durations() == pytest.approx([6], abs=0.3)
 
 
 @pytest.mark.parametrize("suffix", ["aiff", "w64", "sph", "ogg", "opus"])
-def test_a_truncated_file_is_named(suffix):
+def test_a_truncated_file_is_refused(suffix):
     how = {"sph": {"format": "NIST"}, "opus": {"format": "OGG", "subtype": "OPUS"}}
     path = record(f"take.{suffix}", 6, **how.get(suffix, {}))
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 6 // 10])
-    assert path.name in enhance(path, "-o", "out").said
+    assert enhance(path, "-o", "out").refused(path.name) and not outputs()
 
 
-def test_a_wav_with_a_stale_header_is_read_whole_or_named():
+def test_a_wav_with_a_stale_header_is_read_whole():
     data = bytearray(record("take.wav", 4).read_bytes())
     one_second, at = RATE * 2 * 2, data.index(b"data") + 4
     struct.pack_into("<I", data, 4, at - 4 + one_second)
     struct.pack_into("<I", data, at, one_second)
     Path("take.wav").write_bytes(data)
     run = enhance("take.wav", "-o", "out")
-    assert "take.wav" in run.said or durations() == [4]
+    assert run.status == 0 and durations() == [4]
 
 
 @pytest.mark.parametrize("suffix", ["m4a", "mp4", "aac", "aifc", "au", "bwf"])
-def test_audio_in_a_folder_is_enhanced_or_named(suffix):
+def test_audio_in_a_folder_is_enhanced(suffix):
     container = {"aifc": ["-f", "aiff"], "bwf": ["-f", "wav", "-write_bext", "1"]}
     ffmpeg(record("corpus/a.wav"), *container.get(suffix, []), f"corpus/take.{suffix}")
     run = enhance("corpus", "-o", "out")
-    assert f"take.{suffix}" in run.said or len(outputs()) == 2
+    assert run.status == 0 and len(outputs()) == 2
 
 
 @pytest.mark.parametrize("channels", [6, 8])
@@ -93,7 +93,7 @@ def test_a_tiny_file_at_the_limits_costs_little():
     limits = {resource.RLIMIT_CPU: 30, resource.RLIMIT_DATA: 3 * 2**30}
     run = enhance_apart("take.wav", "-o", "out", limits=limits)
     assert int(Path("peak-kilobytes").read_text()) < 1_200_000
-    assert run.refused("take.wav") or len(outputs()) == 1, "over 30 s of processor time"
+    assert run.status == 0 and len(outputs()) == 1, "over 30 s of processor time"
 
 
 @pytest.mark.parametrize("rate", [0, 4_000_000_000])

@@ -32,7 +32,7 @@ WRONG = {
         X.expand(2, 3, 5, 8), SCM.expand(4, 5, 3, 3)
     ),
     "state must be None or": lambda: ModPMWF().stream(X, ModPMWF().stream(X)[1], noise_scm=SCM),
-    "found 'cuda'": lambda: ModPMWF(backend="cuda"),
+    "found 'gpu'": lambda: ModPMWF(backend="gpu"),
     "needs CUDA tensors": lambda: ModPMWF(backend="cuda")(X, SCM),
     "exact eigenvector": lambda: GEVMVDR(iterations=None, backend="numba")(X, SCM),
     "up to 32 channels": lambda: ModPMWF(backend="numba")(spectrogram(33, 2, 2)),

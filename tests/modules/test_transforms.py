@@ -35,13 +35,9 @@ def test_a_copy_of_a_running_stream_goes_its_own_way(enhancer, x, duplicate):
     torch.testing.assert_close(push(original, x[1]), expected)
 
 
-def test_a_trace_is_right_or_refused(enhancer, x):
-    try:
-        traced = torch.jit.trace(enhancer, x[0], check_trace=False)
-    except RuntimeError as error:
-        assert "export" in str(error)  # The refusal points to what works.
-    else:
-        torch.testing.assert_close(traced(x[1]), enhancer(x[1]), atol=1e-4, rtol=1e-3)
+def test_a_trace_is_right(enhancer, x):
+    traced = torch.jit.trace(enhancer, x[0], check_trace=False)
+    torch.testing.assert_close(traced(x[1]), enhancer(x[1]), atol=1e-4, rtol=1e-3)
 
 
 def test_vmap(enhancer, x):
@@ -66,15 +62,13 @@ def test_forward_mode_keeps_its_tangent(enhancer, x):
 
 
 @pytest.mark.parametrize("name", ["noise_mask", "beta"])
-def test_a_channel_axis_on_a_mask_keeps_its_result_and_warns(name):
+def test_a_channel_axis_on_a_mask_is_refused(name):
     x, plane = torch.randn(2, 3, 4, 9, dtype=torch.complex64), torch.rand(2, 1, 4, 9)
-    with pytest.warns(UserWarning, match=rf"{name}.squeeze\(-3\)"):
-        y = torch_bf.ModPMWF()(x, **{name: plane})
-    torch.testing.assert_close(y[1, 1], torch_bf.ModPMWF()(x[1], **{name: plane[1, 0]}))
+    with pytest.raises(ValueError, match=rf"{name}.squeeze\(-3\)"):
+        torch_bf.ModPMWF()(x, **{name: plane})
 
 
-@pytest.mark.filterwarnings("error")
-def test_the_mask_estimator_draws_no_such_warning():
+def test_the_mask_estimator_gives_no_such_axis():
     x = torch.randn(3, 3, 8, 9, dtype=torch.complex64)
     assert torch_bf.MaskEstimator(4)(x)[0]["beta"].shape == (3, 8, 9)
 

@@ -251,6 +251,8 @@ def test_a_users_network_runs_only_when_named(tmp_path, monkeypatch, capsys):
         ("--noise online --network off", False),
     ):
         assert main([*line, *more.split()]) == 0
-        expected = Enhancer.from_preset("live", 16000, network=own)(waveform)[:1]
+        expected = Enhancer.from_preset("live", 16000, network=own, reference_channel="auto")(
+            waveform
+        )[None]
         assert error(read(tmp_path / "b.wav"), expected) < 1e-3
         assert (expected.norm() < 0.4 * waveform[0].norm()) == bool(own)

@@ -41,14 +41,14 @@ def test_turns_survive_a_second_device_that_is_early_or_late(tmp_path, mics, dev
 @pytest.mark.parametrize(
     ("said", "given", "wrong"), [("ABAB", "ABBB", 2), ("CDCD", "DDCD", 0), ("ACDA", "ACCA", 2)]
 )
-def test_a_turn_with_the_wrong_label_is_not_erased_in_silence(tmp_path, said, given, wrong):
-    """m-bain/whisperX#386. Nobody else speaks in the turn: keep its speech, or say that it went."""
+def test_a_turn_with_the_wrong_label_keeps_its_speech(tmp_path, said, given, wrong):
+    """m-bain/whisperX#386. Nobody else speaks in the turn."""
     times = [(0.5, 4), (4.2, 8), (8.2, 10.2), (10.4, 16)]
     turns, labelled = ([(w, *t) for w, t in zip(who, times, strict=True)] for who in (said, given))
     x, _ = meeting(turns, 16.5)
     y, note = separated(tmp_path, x, labelled)[wrong]
     change = level(y, cut(x[0], turns[wrong]))
-    assert change > -6 or note, f"{change:.1f} dB, with no note"
+    assert change > -6 and "was taken for theirs" in note, (change, note)
 
 
 @pytest.mark.parametrize(("who", "mics"), [("A", FOUR), ("D", [0, 3, 5])])

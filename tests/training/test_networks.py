@@ -36,7 +36,7 @@ def pairs(folder, mono_targets):
 def test_a_mask_per_talker_never_takes_another_items_audio_in_silence():
     """Masks of (batch, talker, freq, time), as NeMo has them, with as many talkers as items."""
     x = torch.randn(2, 3, 9, 40, dtype=torch.complex64) * torch.tensor([1.0, 0.0]).view(2, 1, 1, 1)
-    with pytest.raises(ValueError, match="MaskBasedBeamformer"):
+    with pytest.raises(ValueError, match="the others' audio"):
         torch_bf.PMWF(reference_channel=0)(x, speech_mask=torch.rand(2, 2, 9, 40))
     y = torch_bf.MaskBasedBeamformer()(x, torch.rand(2, 2, 9, 40))
     assert y[0, 1].any() and not y[1].any()
@@ -54,7 +54,7 @@ def test_your_network_acts_on_a_training_crop_as_on_a_long_recording():
     assert abs(kept[0] - kept[1]) < 0.05, kept
 
 
-@pytest.mark.parametrize("config, mono", [("per-frequency", False), ("scalar", True)])
+@pytest.mark.parametrize("config, mono", [("per-frequency", True), ("scalar", False)])
 @pytest.mark.usefixtures("data")
 def test_plain_pairs_train(tmp_path, config, mono):
     """No noise folder, and a target of one channel: what most people have."""

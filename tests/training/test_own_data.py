@@ -25,6 +25,9 @@ class TwoMasks(nn.Module):
         super().__init__()
         self.layers = nn.Sequential(nn.Linear(1, hidden), nn.Tanh(), nn.Linear(hidden, 2))
 
+    def config(self):
+        return {"hidden": self.layers[0].out_features}
+
     def forward(self, x, state):
         logits = self.layers(x.abs().mean(1)[..., None].log1p()).movedim(-1, 1)
         return {"speech_mask": logits.softmax(1)}, state
@@ -51,6 +54,7 @@ def test_tuning_starts_from_the_preset_and_beats_it():
 def test_a_model_that_is_no_better_is_not_offered():
     stock, x = Enhancer.from_preset("live", 16000, reference_channel=0), write_noise(Path("a.wav"))
     run = command("fit", "--init", "live", *pairs(lambda x: stock(x)[None]))
+    stock.reference_channel = "auto"
     assert "No epoch beat" in run.said and "enhance INPUT" not in run.said
     assert error(Enhancer.load("run/enhancer.safetensors")(x), stock(x)) < 1e-4
 

@@ -82,3 +82,12 @@ def torchaudio_solve(x: Tensor, noise_scm: Tensor, beta: float = 0.85) -> Tensor
     stacked = torch.stack(scms)
     weights = mvdr_weights_souden(stacked, noise_scm.expand_as(stacked), 0, diagonal_loading=False)
     return (weights.conj() * x.permute(3, 0, 2, 1)).sum(-1).permute(1, 2, 0)[:, None]
+
+
+def torchaudio_mvdr(x: Tensor, masks: Tensor, inside: Tensor) -> Tensor:
+    """``PSD`` and ``SoudenMVDR`` for each talker's mask, which is zeroed in the padding."""
+    from torchaudio.transforms import PSD, SoudenMVDR
+
+    talkers = zip((masks * inside).unbind(1), ((1 - masks) * inside).unbind(1), strict=True)
+    psds = ([PSD()(x, mask) for mask in pair] for pair in talkers)
+    return torch.stack([SoudenMVDR()(x, *pair, 0, diagonal_loading=False) for pair in psds], 1)

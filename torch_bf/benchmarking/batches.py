@@ -7,18 +7,19 @@ import torch
 from torch import Tensor
 
 from torch_bf import reference
-from torch_bf.benchmarking.contests import RATE, Size
+from torch_bf.benchmarking import baselines
+from torch_bf.benchmarking.contests import FEW_ITEMS, RATE, Size
 from torch_bf.benchmarking.pipelines import three_talkers
 from torch_bf.benchmarking.timing import Contestant
 from torch_bf.enhancer import Enhancer
-from torch_bf.modules import CACGMM, WPE
+from torch_bf.modules import CACGMM, PMWF, WPE, MaskBasedBeamformer
 from torch_bf.ops.whole import least_loading
 from torch_bf.pipeline.stft import STFT
 
-MODES = ("wpe", "cacgmm", "offline_batch")
+MODES = ("wpe", "cacgmm", "front_end", "offline_batch")
 # Both iterate in single precision, so they agree less closely than one pass would.
 ITERATED_AGREEMENT = 2e-2
-SENSOR_NOISE = 0.1
+SENSOR_NOISE = 0.5
 # The reference takes this many bins of one item, and is rated as if the others cost as much.
 REFERENCE_BINS = 32
 
@@ -56,7 +57,7 @@ class Batches:
         x, fused, portable = self.x, build().to(self.device), build(backend="torch").to(self.device)
         entries = {
             "cuda" if x.is_cuda else "numba": self._entry(lambda: fused(x, *others), len(x)),
-            "portable": self._entry(lambda: portable(x[:4], *others), len(x[:4])),
+            "portable": self._entry(lambda: portable(x[:FEW_ITEMS], *others), len(x[:FEW_ITEMS])),
         }
         if x.is_cuda:
             on_cpu, operands = build(), [part.cpu() for part in (x[:1], *others)]
@@ -98,6 +99,26 @@ class Batches:
                 lambda: torch.from_dlpack(model(20, 0)(*operands)).mT[None], 1
             )
         return entries
+
+    def front_end(self) -> dict[str, Contestant]:
+        """A training step for two talkers on a padded batch. The masks' gradient is compared."""
+        x, frames = self.x[:FEW_ITEMS], self.x.shape[-1]
+        lengths = (frames * torch.linspace(1, 0.7, len(x), device=x.device)).long()
+        inside = (torch.arange(frames, device=x.device) < lengths[:, None])[:, None, None]
+        x, logits = x * inside, torch.randn_like(x[:, :2].real).requires_grad_()
+        front, aim = MaskBasedBeamformer(PMWF(loading=0, guard=False)), x[:, 2:4].flip(1)
+
+        def step(run: Callable[[Tensor], Tensor]) -> Contestant:
+            def both() -> Tensor:
+                y = run(logits.sigmoid())
+                return torch.autograd.grad(y, logits, aim)[0] * inside
+
+            return Contestant(both, len(x) * self.size.seconds)
+
+        return {
+            "cuda" if x.is_cuda else "numba": step(lambda mask: front(x, mask, lengths=lengths)),
+            "torchaudio": step(lambda mask: baselines.torchaudio_mvdr(x, mask, inside)),
+        }
 
     def offline_batch(self) -> dict[str, Contestant]:
         """``offline``, from waveforms to waveforms. Devices must agree to 30 dB."""

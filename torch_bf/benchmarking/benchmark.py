@@ -38,7 +38,8 @@ class BenchmarkConfig:
         modes: forward; backward (with the forward); masked (both, from a mask); waveforms; live.
             And, for one recording and whatever the methods: offline (with WPE, against nara_wpe);
             noise (estimated against known); meeting (against nara_wpe); hop (the live preset).
-            And, for a batch: wpe and cacgmm (against gss); offline_batch.
+            And, for a batch: wpe and cacgmm (against gss); front_end (MaskBasedBeamformer against
+            torchaudio); offline_batch.
         devices: Of cpu and cuda. By default, those that are present.
         microphones: Channel counts.
         batch: Items per call.

@@ -17,7 +17,10 @@ MOST_SOUGHT = 10
 SILENT = -20.0  # Log odds.
 # Log odds that a talker's clearest half second needs, at the default least_chance: for the first
 # talker and for a further one, and more for each factor of e by which they are seldom found.
-CLEAR_FRAMES, FIRST_ODDS, FURTHER_ODDS, SELDOM_ODDS = 16, 0.0, 1.0, 0.5
+CLEAR_FRAMES, FIRST_ODDS, FURTHER_ODDS, SELDOM_ODDS = 16, 0.0, 1.3, 0.5
+# The windows' own search adds this share of its log odds, up to the second.
+SEARCH_SHARE, MOST_SEARCH_ODDS = 0.3, 4.0
+CERTAIN_ODDS = 2.5
 USUAL_CHANCE = 0.2
 # With one microphone, a frame is speech if this share of its points are.
 SPEECH_SHARE = 0.15
@@ -67,6 +70,8 @@ def confirmed(
     """The talkers who clearly speak at some time, and with a given count at least that many."""
     seldom = torch.tensor([math.log(windows / len(talker)) for talker in talkers])
     clearest = loudest(odds, CLEAR_FRAMES) - SELDOM_ODDS * seldom
+    found = torch.tensor([max(one.log_odds for one in talker) for talker in talkers])
+    clearest += SEARCH_SHARE * found.clamp(-MOST_SEARCH_ODDS, MOST_SEARCH_ODDS)
     clearest += _log_odds(USUAL_CHANCE) - _log_odds(least_chance)
     order = clearest.argsort(descending=True).tolist()
     if clearest[order[0]] < FIRST_ODDS:
@@ -76,3 +81,8 @@ def confirmed(
         for rank, number in enumerate(order)
         if rank < max(1, least) or clearest[number] >= FURTHER_ODDS
     )
+
+
+def without_doubt(odds: Tensor) -> Tensor:
+    """Of confirmed talkers. Odds that are low throughout doubted that there is such a talker."""
+    return odds + (CERTAIN_ODDS - loudest(odds, CLEAR_FRAMES)[:, None]).clamp(0, 2 * CERTAIN_ODDS)

@@ -133,6 +133,7 @@ class Diarisation:
             seats, odds = self._confirmed(windows, seats, samples, speakers or 0)
             if not seats:
                 return []
+            odds = activity.without_doubt(odds)
             people = _people(seats, walks(windows, odds, self._hop), speakers)
         return by_first_speech(
             [

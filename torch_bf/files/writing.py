@@ -115,7 +115,7 @@ def write_audio(
                 for piece in (
                     b[:, n : n + size] for b in blocks for n in range(0, b.shape[1], size)
                 ):
-                    data = piece if subtype == "FLOAT" else quantise(piece, bits, gain)
+                    data: NDArray = piece if subtype == "FLOAT" else quantise(piece, bits, gain)
                     sound.write((data << 8 if bits == 24 else data).T)
             # An encoder writes its last frames on closing, where libsndfile reports no failure.
             written = Recording(partial).frames

@@ -56,11 +56,15 @@ def _looks(positions: Tensor, hertz: Tensor, whitener: Tensor, *angles: Tensor) 
 def _refined(
     x: Tensor, mask: Tensor, hertz: Tensor, positions: Tensor, coarse: Source, is_line: bool
 ) -> Source:
-    """To a tenth of a degree, by SRP-PHAT on the source's own points."""
-    scm, best = functional.spatial_covariance(x.sgn(), mask) * mask.sum(-1)[:, None, None], coarse
-    for step in (1.0, 0.1):
-        ticks = step * torch.arange(-8, 9).to(hertz)
-        ups = ticks[8:9] if is_line or step < 1 else 3 * ticks[::2]
+    """To a tenth of a degree, by SRP-PHAT on the source's own points.
+
+    Frequencies and points count almost equally. The loudest are those at which a nearby wall's
+    reflection adds in phase, and they point between the two.
+    """
+    scm, best = functional.spatial_covariance(x.sgn(), mask**0.25).sgn(), coarse
+    for step in (2.0, 0.5, 0.1):
+        ticks = step * torch.arange(-5, 6).to(hertz)
+        ups = ticks[5:6] if is_line else ticks
         around, up = torch.cartesian_prod(
             best.azimuth + ticks, (best.elevation + ups).clamp(-75, 75)
         ).T
@@ -94,9 +98,8 @@ def _check_fit(x: Tensor, weights: Tensor, hertz: Tensor, positions: Tensor, gri
     if free.mean() > CLEAR_PEAK * (len(x) - 1) and shares.max() < LEAST_FIT:
         raise ValueError(
             f"the microphones' positions do not fit the sound: no direction explains more than "
-            f"{max(0, float(shares.max())):.0%} of it at every one. "
-            "Check the order of the channels, "
-            "and whether the size is a radius or a diameter"
+            f"{max(0, float(shares.max())):.0%} of it at every one. Check the order of the "
+            "channels, and whether the size is a radius or a diameter"
         )
 
 
@@ -158,7 +161,9 @@ def find_sources(
             source.azimuth if axis is None else axis + separation_degrees(source.azimuth, axis)
         )
         elevation = abs(source.elevation) if is_flat else source.elevation
-        found.append(Source(round(azimuth, 1) % 360, elevation, source.share))
+        # A reflection may be refined into the source that it came from.
+        if count or all(separation_degrees(azimuth, s.azimuth) > 2 * COARSE_DEGREES for s in found):
+            found.append(Source(round(azimuth, 1) % 360, round(elevation, 1), source.share))
     return sorted(found, key=lambda source: -source.share)
 
 

@@ -22,6 +22,7 @@ from torch_bf import storage
 from torch_bf.choice import checks_microphones
 from torch_bf.enhancer import Enhancer
 from torch_bf.files.manifest import encode_lines
+from torch_bf.files.text import read_text
 from torch_bf.files.writing import naming, write_bytes
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.post_filter import PostFilterNetwork
@@ -65,7 +66,7 @@ class ExportBest(Callback):
         self.learned: list[str] = []
         self.losses: list[list[float]] = []
         self.before: dict[str, Any] = {}
-        self._has_folder = False
+        self._has_folder, self._validation_names = False, list[str]()
         self._start: Enhancer | None = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -79,6 +80,7 @@ class ExportBest(Callback):
 
     def on_fit_start(self, trainer: Trainer, task: Any) -> None:
         self.before = self.before or summary.setting_values(task.enhancer)
+        self._validation_names = trainer.datamodule.validation_names  # type: ignore[attr-defined]
 
     def on_train_batch_end(self, trainer: Trainer, *others: Any) -> None:
         self._take_folder(trainer)
@@ -93,6 +95,10 @@ class ExportBest(Callback):
         )
         if trainer.is_global_zero and not continues and (place := set_aside(folder)):
             print(f"Moved the results of an earlier run to {place}")
+        if trainer.is_global_zero and self._validation_names:
+            write_bytes(
+                folder / "validation.txt", encode_lines("validation.txt", self._validation_names)
+            )
         if self._start is not None:
             self._export(trainer, self._start)
 
@@ -117,7 +123,8 @@ class ExportBest(Callback):
                 self._start = copy.deepcopy(task.enhancer)
 
     def conclude(self, trainer: Trainer, task: Any) -> None:
-        self._take_folder(trainer)
+        if self.losses:  # The parent of forked ranks has seen nothing, and they took the folder.
+            self._take_folder(trainer)
         path = Path(trainer.default_root_dir, "enhancer.safetensors")
         if self.best == math.inf or not path.exists():
             self._export(trainer, task.enhancer)
@@ -127,9 +134,8 @@ class ExportBest(Callback):
         last = copy.deepcopy(task.enhancer).cpu()
         last.load_state_dict(safetensors.torch.load_file(path))
         write_bytes(path.with_name("settings.png"), summary.picture(last, self.before, self.losses))
-        if names := trainer.datamodule.validation_names:  # type: ignore[attr-defined]
-            listing = path.with_name("validation.txt")
-            write_bytes(listing, encode_lines(listing.name, names))
+        if (listing := path.with_name("validation.txt")).exists():
+            names = read_text(listing).splitlines()
             more = f" and {len(names) - 10} more, all in {listing}" * (len(names) > 10)
             print(f"Validated on {', '.join(names[:10])}{more}.")
         print("\n".join(self._verdict(task.enhancer, path)))

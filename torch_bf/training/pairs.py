@@ -132,7 +132,10 @@ def check_pair(
 
 def aligned(pair: Pair, sample_rate: int, reference: int, separates: bool) -> Pair:
     """A filter cannot move sound in time, so it would learn nonsense from a target that is off."""
-    signals = pair.read(0, COMPARED_SECONDS * sample_rate)
+    try:
+        signals = pair.read(0, COMPARED_SECONDS * sample_rate)
+    except (OSError, ValueError):  # It is named and passed over when its batch comes.
+        return pair
     target = signals["target"]
     target = target.sum(0) if separates or len(target) == 1 else target[reference]
     lag = lag_of(target, signals["mixture"][reference], round(MOST_LAG_SECONDS * sample_rate))
