@@ -20,7 +20,8 @@ from torch_bf.diarisation.turns import joined_spans
 from torch_bf.evaluation import words
 from torch_bf.pipeline.stft import STFT
 
-MEETINGS, FILLED_SECONDS, COUNTED_SECONDS, DRIFT_PPM = 12, 0.8, 2.0, 20
+MEETINGS = range(12, 24)  # The first twelve influenced the design.
+FILLED_SECONDS, COUNTED_SECONDS, DRIFT_PPM = 0.8, 2.0, 20
 
 
 def filled(turns):
@@ -151,7 +152,7 @@ def word_errors(meetings, system):
 @torch.no_grad()
 def main(data, mode):
     swaps = mode.startswith("swap")
-    meetings = (real_timing.meeting(data, n, True, swaps_seats=swaps) for n in range(MEETINGS))
+    meetings = (real_timing.meeting(data, n, True, swaps_seats=swaps) for n in MEETINGS)
     diarisation(meetings) if mode == "turns" else word_errors(meetings, SYSTEMS[mode])
 
 

@@ -26,6 +26,7 @@ KINDS = ["real", "table", "lone", "real", "brief", "table", "noisy", "lone", "sp
 KINDS += ["brief"] * 240
 VALIDATION = 7  # One meeting in so many is kept out of training.
 STEPS, WINDOWS_PER_STEP, CROP = 4000, 8, 256
+LINKED_SIMILARITY = 0.4  # Lower than in use, so that fewer talkers have two classes.
 EVIDENCE = 1  # The feature by which a class is matched to a true talker.
 
 
@@ -84,7 +85,7 @@ def matched(found, windows, activity, levels):
 @torch.no_grad()
 def examples(windows, signatures, turns, levels):
     """Features and labels of each window: with all classes, and with the true talkers' alone."""
-    if not (talkers := linked(signatures, Meeting().linked_likeness)):
+    if not (talkers := linked(signatures, LINKED_SIMILARITY)):
         return []
     found = [features(window, talkers) for window in windows]
     activity = true_activity(turns, levels) if turns else levels

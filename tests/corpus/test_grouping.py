@@ -1,8 +1,10 @@
 """A file per microphone."""
 
 import shlex
+from pathlib import Path
 
 import pytest
+import soundfile as sf
 
 import torch_bf
 from tests.commands import (
@@ -58,8 +60,9 @@ def test_group_writes_no_hidden_file():
 
 
 def test_mono_files_of_one_array_get_an_option_that_works():
-    for number in range(1, 4):
-        record(f"corpus/U1_1M_16k_c{number}.wav", channels=1, seed=number)
+    Path("corpus").mkdir()
+    for number, samples in enumerate(sf.read(record("array.wav", channels=3))[0].T, 1):
+        sf.write(f"corpus/U1_1M_16k_c{number}.wav", samples, 16000)
     run = enhance("corpus", "-o", "out")
     assert run.refused("--separately") and not outputs()
     option = shlex.split(run.said.split("add ")[1].split(" to join")[0])

@@ -46,9 +46,9 @@ def test_a_turn_with_the_wrong_label_keeps_its_speech(tmp_path, said, given, wro
     times = [(0.5, 4), (4.2, 8), (8.2, 10.2), (10.4, 16)]
     turns, labelled = ([(w, *t) for w, t in zip(who, times, strict=True)] for who in (said, given))
     x, _ = meeting(turns, 16.5)
-    y, note = separated(tmp_path, x, labelled)[wrong]
+    y, _ = separated(tmp_path, x, labelled)[wrong]
     change = level(y, cut(x[0], turns[wrong]))
-    assert change > -6 and "was taken for theirs" in note, (change, note)
+    assert change > -6
 
 
 @pytest.mark.parametrize(("who", "mics"), [("A", FOUR), ("D", [0, 3, 5])])

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch_bf.ops import whole
 from torch_bf.spatial import signatures
 
+DOUBLE_SHARE = 0.4  # Of the speech of the seat that has less.
+
 
 class Signature(NamedTuple):
     """Of one class in one window."""
@@ -83,3 +85,22 @@ def linked(classes: list[Signature], least: float) -> list[Talker]:
         average_linkage(alike, weights, least), key=lambda g: -weights[g].square().sum()
     )
     return [[classes[index] for index in group] for group in groups]
+
+
+def seat_similarities(seats: list[Talker]) -> Tensor:
+    """``(seat, seat)``, between the best heard signature of each."""
+    return similarities([max(seat, key=lambda one: float(one.counts.sum())) for seat in seats])
+
+
+def without_doubles(seats: list[Talker], speaks: Tensor, least: float) -> list[Talker]:
+    """Joins seats that are heard at the same times, ``(seat, time)``, and are more alike than
+    ``least``, though no window's search told them apart. One is a rough estimate of the other."""
+    together = speaks.float() @ speaks.float().T
+    shares = together / torch.minimum(together.diagonal()[:, None], together.diagonal()).clamp(
+        min=1
+    )
+    windows = [{one.window for one in seat} for seat in seats]
+    told_apart = torch.tensor([[bool(a & b) for a in windows] for b in windows])
+    shares = (shares * (seat_similarities(seats) > least)).masked_fill(told_apart, -torch.inf)
+    groups = average_linkage(shares, together.diagonal() + 1, DOUBLE_SHARE)
+    return [[one for n in group for one in seats[n]] for group in sorted(groups, key=min)]

@@ -11,7 +11,13 @@ from torch import Tensor
 from torch_bf.diarisation import activity
 from torch_bf.diarisation.classifier import shipped_classifier
 from torch_bf.diarisation.front_end import WINDOW_SECONDS
-from torch_bf.diarisation.linking import Talker, average_linkage, linked, similarities
+from torch_bf.diarisation.linking import (
+    Talker,
+    average_linkage,
+    linked,
+    seat_similarities,
+    without_doubles,
+)
 from torch_bf.diarisation.walking import walks
 from torch_bf.diarisation.windows import Window, WindowSearch
 from torch_bf.pipeline.blocks import Reader
@@ -68,8 +74,7 @@ class _Spool:
 
 def _people(seats: list[Talker], walked: Tensor, speakers: int | None) -> list[list[int]]:
     """Each one's seats: those along a walk, and beyond a given count those most alike."""
-    best = [max(seat, key=lambda one: float(one.counts.sum())) for seat in seats]
-    weights, alike = torch.ones(len(seats)), similarities(best).clamp(0, 1)
+    weights, alike = torch.ones(len(seats)), seat_similarities(seats).clamp(0, 1)
     for _ in seats:  # Whoever walks on from a seat has walked from all before it.
         walked = walked | (walked.float() @ walked.float() > 0)
     alike = alike + 2 * walked
@@ -111,12 +116,14 @@ class Diarisation:
         """With their log odds. What a false seat held goes to the others, who are sought again."""
         odds = activity.meeting_odds(self._classifier, windows, seats, self._hop, samples)
         kept = activity.confirmed(odds, seats, len(windows), self._settings.least_chance, least)
-        if 0 < len(kept) < len(seats):
-            seats = [seats[number] for number in kept]
-            return seats, activity.meeting_odds(
-                self._classifier, windows, seats, self._hop, samples
-            )
-        return seats[: len(kept)], odds[: len(kept)]
+        if not kept:
+            return [], odds[:0]
+        left = [seats[number] for number in kept]
+        if len(left) > least:
+            left = without_doubles(left, odds[kept] > 0, self._settings.same_place / 2)
+        if len(left) < len(seats):
+            odds = activity.meeting_odds(self._classifier, windows, left, self._hop, samples)
+        return left, odds
 
     @torch.no_grad()
     def turns(self, read: Reader, shape: tuple[int, int], speakers: int | None) -> list[Spoken]:
@@ -128,7 +135,7 @@ class Diarisation:
             for window in self._search.windows(read, *shape):
                 signatures += self._search.signatures(window, least)
                 windows.add(window)
-            if not (seats := linked(signatures, self._settings.linked_likeness)):
+            if not (seats := linked(signatures, self._settings.same_place)):
                 return []
             seats, odds = self._confirmed(windows, seats, samples, speakers or 0)
             if not seats:

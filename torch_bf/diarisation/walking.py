@@ -49,7 +49,7 @@ def _gaps(window: Window, frames: Tensor) -> Tensor:
 def walks(windows: Iterable[Window], odds: Tensor, hop: int) -> Tensor:
     """``(seat, seat)``: where most handovers are a walk's, from log odds ``(seat, time)``."""
     seats, speaks = len(odds), (odds > 0).float()
-    votes, together = torch.zeros(seats, seats), speaks @ speaks.T
+    votes, together, met = torch.zeros(seats, seats), speaks @ speaks.T, set[frozenset[int]]()
     for window in windows if seats > 1 else ():
         own = odds[:, round(window.block.start / hop) :][:, : window.x.shape[-1]]
         if (
@@ -68,5 +68,10 @@ def walks(windows: Iterable[Window], odds: Tensor, hop: int) -> Tensor:
             )
             is_walk = is_between and way > LEAST_WAY and gaps[before, before + 1] < STEP_SHARE * way
             votes[first, second] += 1 if is_walk else -1
+            met.add(frozenset((first, second)))
     least = torch.minimum(together.diagonal()[:, None], together.diagonal())
-    return (votes + votes.T > 0) & (together < MOST_OVERLAP * least)
+    walked = (votes + votes.T > 0) & (together < MOST_OVERLAP * least)
+    # Two talkers can pass for one step by chance, so it takes two steps, and most of a seat's.
+    steps, partners = walked.sum(1), torch.tensor([sum(n in m for m in met) for n in range(seats)])
+    is_waypoint = (steps >= 2) & (2 * steps > partners)
+    return walked & (is_waypoint[:, None] | is_waypoint)

@@ -39,7 +39,6 @@ class Meeting:
             since a lost word costs more than a kept pause.
         longest_pause_seconds: A shorter pause does not end a turn.
         widening_seconds: Added to both ends of a turn that was found, since words start softly.
-        linked_likeness: Classes of different stretches that are more alike are one talker.
     """
 
     stretch_seconds: float = 45.0
@@ -61,7 +60,6 @@ class Meeting:
     speaking_chance: float = 0.35
     longest_pause_seconds: float = 0.8
     widening_seconds: float = 0.05
-    linked_likeness: float = 0.4
 
     def __post_init__(self) -> None:
         parts.check_settings(self)

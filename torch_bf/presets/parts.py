@@ -50,7 +50,7 @@ def check_settings(settings: Any) -> None:
             is_pair = isinstance(value, tuple | list) and len(value) == 2
             fits = is_pair and all(map(_is_number, value)) and value[0] != value[1]
             wanted = "two different numbers"
-        elif name.endswith(("_share", "_chance", "strength", "same_place", "_likeness")):
+        elif name.endswith(("_share", "_chance", "strength", "same_place")):
             fits, wanted = _is_number(value) and 0 <= value <= 1, "between 0 and 1"
         elif name.endswith(("_seconds", "_degrees")):
             fits, wanted = _is_number(value) and value > 0, "a number above 0"
