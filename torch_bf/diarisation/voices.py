@@ -26,6 +26,7 @@ LEAST_SPREAD, SPREADS = 0.02, 1.5
 # In units of the margin between one voice and two: what sharing a seat adds to a similarity, and
 # what a change of voice in a seat costs, between turns and within one.
 SEAT_BONUS, CHANGE_COST, CHANGE_IN_TURN_COST = 0.2, 2.0, 3.0
+MOVE_ALLOWANCE = 0.5
 LEAST_PIECES = 3  # Fewer make a voice only if they are all that a seat has.
 
 
@@ -87,15 +88,26 @@ def _voices(scores: Tensor, pieces: list[Spoken], speakers: int | None) -> list[
     """Groups of pieces, from scores that are positive for one voice."""
     start, end, seats, talkers = torch.tensor(pieces).T
     at_once = torch.minimum(end[:, None], end) - torch.maximum(start[:, None], start) > 0.5
-    scores = scores + SEAT_BONUS * torch.where(talkers[:, None] == talkers, 1, -1)
-    scores = torch.where(at_once & (seats[:, None] != seats), -3, scores)
+    seated = scores + SEAT_BONUS * torch.where(talkers[:, None] == talkers, 1, -1)
+    seated = torch.where(at_once & (seats[:, None] != seats), -3, seated)
     sizes = Counter(piece.seat for piece in pieces)
     groups = [
         group
-        for group in average_linkage(scores, torch.ones(len(pieces)), 0)
+        for group in average_linkage(seated, torch.ones(len(pieces)), 0)
         if len(group) >= min(LEAST_PIECES, *(sizes[pieces[n].seat] for n in group))
     ]
+    groups = _after_moves(groups, scores, start) if groups else []
     return sorted(groups, key=len, reverse=True)[:speakers]
+
+
+def _after_moves(groups: list[list[int]], scores: Tensor, times: Tensor) -> list[list[int]]:
+    """Another seat changes a voice a little, so groups that follow each other need be less alike."""
+    means = torch.tensor([[scores[a][:, b].mean() for b in groups] for a in groups])
+    first, last = torch.stack([times[g].quantile(torch.tensor([0.15, 0.85])) for g in groups]).T
+    take_turns = torch.minimum(last[:, None], last) > torch.maximum(first[:, None], first)
+    sizes = torch.tensor([float(len(group)) for group in groups])
+    joined = average_linkage(means.masked_fill(take_turns, -torch.inf), sizes, -MOVE_ALLOWANCE)
+    return [[piece for n in some for piece in groups[n]] for some in joined]
 
 
 def _likeliest(scores: Tensor, pieces: list[Spoken]) -> list[int]:
