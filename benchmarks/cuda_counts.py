@@ -17,10 +17,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torch_bf
-from torch_bf.corpus import memory
 from torch_bf.files.turns import Turn
 from torch_bf.ops import library
 from torch_bf.ops.recursions import RECURSIONS
+from torch_bf.pipeline import batches
 from torch_bf.presets import Meeting
 from torch_bf.separation.excerpts import Excerpt, Heard, Separator
 
@@ -171,5 +171,5 @@ if __name__ == "__main__":
         call = meetings if name == "meeting" else functools.partial(batch, name)
         for channels in (1, 2, 4, 8, 16):
             peak = call(4, 21, channels)["peak bytes"] / (4 * 21 * 16000)
-            assumed = memory.bytes_per_instant(channels, name in ("tuned", "live"))
+            assumed = batches.bytes_per_instant(channels, name in ("tuned", "live"))
             print(f"| {name} | {channels} | {peak:.0f} | {assumed} |")

@@ -81,7 +81,11 @@ def conversation():
     turns = [(one.talker, one.start / 16000, one.stop / 16000) for one in scene.utterances]
     voices = torch.from_numpy(scene.voices).float()
     return SimpleNamespace(
-        mixture=mixture, voices=voices, turns=turns, azimuths=scene.room.azimuths, array=demo.ARRAY
+        mixture=mixture,
+        voices=voices,
+        turns=turns,
+        azimuths=scene.room.azimuths,
+        array=demo.ARRAY,
     )
 
 

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import fold, pad
 
 from torch_bf.ops import whole
-from torch_bf.pipeline.blocks import Reader, blocks_of
 from torch_bf.pipeline.stft import sanitised
+from torch_bf.pipeline.windows import Reader, blocks_of
 from torch_bf.stages import devices
 
 LEAST_SECONDS = 15.0  # Less neither shows a drift nor suffers from it.

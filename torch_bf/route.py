@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.binding import flatten_batch
-from torch_bf.pipeline import blocks, runner
+from torch_bf.pipeline import runner, windows
 from torch_bf.pipeline.noise import Noise, NoiseRecording, NoiseSource, excerpts_from, excerpts_of
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Stage, looks_ahead
@@ -162,7 +162,7 @@ class Route:
         # Each item has its own blocks, so that its result does not depend on the batch.
         counts = [samples] * len(x) if lengths is None else lengths.tolist()
         parts = [b for item, count in enumerate(counts) for b in _blocks(count, size, item)]
-        groups = blocks.in_groups(parts, _most_samples(x, stacked_samples))
+        groups = windows.in_groups(parts, _most_samples(x, stacked_samples))
         output, findings = self._in_blocks(x, other, groups, call, Findings(call.reference))
         return output.to(waveform.dtype), findings
 
@@ -191,13 +191,13 @@ class Route:
             yield live.flush()
             return
 
-        def process(x: Tensor, group: list[blocks.Block], start: int) -> Tensor:
+        def process(x: Tensor, group: list[windows.Block], start: int) -> Tensor:
             output, found[-1] = self._in_blocks(sanitised(x), None, [group], call, found[-1])
             return output
 
         parts = _blocks(samples, self.block_samples(channels) // shrink)
-        groups = blocks.in_groups(parts, stacked_samples // channels)
-        yield from blocks.through_chunks(read(), groups, process)
+        groups = windows.in_groups(parts, stacked_samples // channels)
+        yield from windows.through_chunks(read(), groups, process)
 
     def whole(self, x: Tensor, apply_to: Tensor | None, call: Call) -> Signal:
         other = None if apply_to is None else Signal(apply_to, apply_to)
@@ -207,14 +207,14 @@ class Route:
         self,
         x: Tensor,
         apply_to: Tensor | None,
-        groups: Iterable[list[blocks.Block]],
+        groups: Iterable[list[windows.Block]],
         call: Call,
         findings: Findings,
     ) -> tuple[Tensor, Findings]:
         total, (_, left_out, faults, unheard) = None, findings
         none = torch.zeros(x.shape[:2], dtype=torch.int64, device=x.device)
         for group in groups:
-            stack, reference = blocks.Stack(group, x.device), call.reference
+            stack, reference = windows.Stack(group, x.device), call.reference
             own = replace(
                 call,
                 reference=reference[stack.items] if isinstance(reference, Tensor) else reference,
@@ -248,8 +248,8 @@ class Route:
         return total, Findings(call.reference, left_out, faults, unheard)
 
 
-def _blocks(samples: int, size: int, item: int = 0) -> list[blocks.Block]:
-    return blocks.blocks_of(samples, size, round(OVERLAP_SHARE * size), item)
+def _blocks(samples: int, size: int, item: int = 0) -> list[windows.Block]:
+    return windows.blocks_of(samples, size, round(OVERLAP_SHARE * size), item)
 
 
 def _most_samples(x: Tensor, given: int | None) -> int:

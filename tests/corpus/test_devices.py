@@ -11,7 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_bf
 from tests.commands import record, run, same, wav
 from torch_bf.choice import EnhancerChoice
-from torch_bf.corpus import enhance, memory, sharding, worker
+from torch_bf.corpus import enhance, sharding, worker
+from torch_bf.pipeline import batches
 from torch_bf.pipeline.signal import Signal
 from torch_bf.route import Route
 from torch_bf.stages import microphones
@@ -160,8 +161,8 @@ def test_a_long_recordings_blocks_share_a_batch_and_keep_their_output(monkeypatc
     ],
 )
 def test_the_libraries_own_ways_of_running_out_are_known(message):
-    assert memory.is_out_of_memory(RuntimeError(message))
-    assert not memory.is_out_of_memory(RuntimeError("CUDA error: an illegal memory access"))
+    assert batches.is_out_of_memory(RuntimeError(message))
+    assert not batches.is_out_of_memory(RuntimeError("CUDA error: an illegal memory access"))
 
 
 def test_processes_start_at_the_named_gpu_and_open_no_other(monkeypatch):

@@ -12,7 +12,6 @@ from benchmarks import cuda_counts, cuda_resources
 from tests.cuda_on_cpu import as_on_a_gpu
 from tests.helpers import error, run_python, spectrogram
 from tests.ops.calls import OPS, operands
-from torch_bf.corpus import memory
 from torch_bf.ops import dispatch
 from torch_bf.ops.cuda import (
     clustering,
@@ -27,6 +26,7 @@ from torch_bf.ops.cuda import (
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.recursion import Options
 from torch_bf.ops.recursions import RECURSIONS
+from torch_bf.pipeline import batches
 
 needs_nvrtc = pytest.mark.skipif(not torch.version.cuda, reason="NVRTC comes with CUDA builds")
 ARCHITECTURES = (80, 90)
@@ -137,14 +137,14 @@ def test_operation_counts():
     for preset, seconds in (("tuned", 3), ("live", 3), ("offline", 21)):
         few, many = (cuda_counts.batch(preset, files, seconds, 4) for files in (2, 5))
         assert few["operations"] == many["operations"] and not many["blocking copies"]
-        assumed = memory.bytes_per_instant(4, preset != "offline") * 5 * seconds * 16000
+        assumed = batches.bytes_per_instant(4, preset != "offline") * 5 * seconds * 16000
         assert 0.1 * assumed < many["peak bytes"] < assumed
 
 
 def test_a_further_stretch_of_a_meeting_costs_one_copy():
     few, many = (cuda_counts.meetings(stretches, 10, 4) for stretches in (2, 5))
     assert many["operations"] - few["operations"] == 3 and not many["blocking copies"]
-    assumed = memory.bytes_per_instant(4, causal=False) * 5 * 10 * 16000
+    assumed = batches.bytes_per_instant(4, causal=False) * 5 * 10 * 16000
     assert 0.1 * assumed < many["peak bytes"] < assumed
 
 

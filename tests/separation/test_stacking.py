@@ -71,4 +71,4 @@ def test_a_stack_that_runs_out_of_memory_is_named_and_halved(enhanced, monkeypat
     sizes = stack_with(monkeypatch, 100, most=2)
     assert {result.status for result in enhanced("out")} == {"done"}
     assert sizes[0] == 4 and max(sizes[1:]) <= 2
-    assert "4 stretches failed together" in caplog.text and "no room" in caplog.text
+    assert "4 stretches failed" in caplog.text and "no room" in caplog.text

@@ -11,14 +11,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_bf.corpus import memory
 from torch_bf.corpus.jobs import Job, Outcome, failure
 from torch_bf.corpus.outputs import Observations, Task, Writer
-from torch_bf.corpus.transfers import prefetched
 from torch_bf.files.entries import Span
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.files.turns import TO_THE_END, Turn, one_word, read_turns
+from torch_bf.pipeline import batches
+from torch_bf.pipeline.transfers import prefetched
 from torch_bf.presets import Meeting
 from torch_bf.route import Reference
 from torch_bf.separation.excerpts import Separator
@@ -198,8 +198,8 @@ class MeetingWorker:
         """On the CPU one stretch fills the cores, and padding would be waste."""
         seconds = self._batch_seconds if self.device.type == "cuda" else 0.0
         if seconds is None:
-            needed = memory.bytes_per_instant(channels, causal=False) * rate
-            seconds = memory.usable_bytes(self.device) / needed
+            needed = batches.bytes_per_instant(channels, causal=False) * rate
+            seconds = batches.usable_bytes(self.device) / needed
         return Separator(rate, self.reference, self.settings, seconds)
 
     def run(self, tasks: list[Task], write: Writer) -> Iterator[Outcome]:

@@ -22,8 +22,8 @@ from torch_bf.files.recording import READ_FRAMES
 from torch_bf.files.turns import Turn, one_word, read_turns, rttm_line
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.steered import check_array
-from torch_bf.pipeline.blocks import Reader
 from torch_bf.pipeline.stft import sanitised
+from torch_bf.pipeline.windows import Reader
 from torch_bf.presets import Meeting
 from torch_bf.separation.excerpts import Piece
 from torch_bf.separation.guided import GuidedSeparation

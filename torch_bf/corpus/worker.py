@@ -1,36 +1,34 @@
 """One process's share of a corpus: short files in batches, long ones in chunks."""
 
+import contextlib
 import functools
 import itertools
-import logging
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_bf.choice import EnhancerChoice, read_noise
-from torch_bf.corpus import memory
 from torch_bf.corpus.jobs import Outcome, failure
 from torch_bf.corpus.outputs import Observations, Task, Writer
 from torch_bf.corpus.separating import Separating
-from torch_bf.corpus.transfers import Transfers, in_parallel, prefetched, threads
 from torch_bf.files.compressed import KEPT_DECODED
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.files.writing import PIECE_SAMPLES
 from torch_bf.modules.checks import check_reference
+from torch_bf.pipeline import batches
 from torch_bf.pipeline.noise import NoiseRecording, NoiseSource
 from torch_bf.pipeline.stft import sanitised
+from torch_bf.pipeline.transfers import Transfers, in_parallel, prefetched, threads
 from torch_bf.presets import Meeting
 from torch_bf.route import Findings, Route
 
-logger = logging.getLogger("torch_bf")
 LEAST_CHUNK_FRAMES = 1024
 CPU_BATCH_SECONDS = 60.0
 # A filter's state grows with channels² · rate. Past this, it is not built for a moment of audio.
@@ -49,12 +47,6 @@ class WorkSettings:
     separating: Separating | None = None
 
 
-class Loaded(NamedTuple):
-    tasks: list[Task]
-    seen: list[Observations]
-    padded: Tensor | None  # None if a file could not be read.
-
-
 def _read_into(row: Samples, task: Task, seen: Observations) -> None:
     recording, size = task.recording, max(1, PIECE_SAMPLES // len(row))
     for number, block in enumerate(recording.blocks(size)):
@@ -70,7 +62,7 @@ class Worker:
         self._readers = threads(self._cores)
         self._recorded = functools.lru_cache(maxsize=16)(self._read_noise)
         self._route = functools.cache(self._build_route)
-        self._too_many = math.inf  # The fewest samples at once for which memory ran out.
+        self._halving = batches.Halving("files")
 
     def run(self, tasks: list[Task]) -> Iterator[Outcome]:
         short, alone = list[Task](), list[Task]()
@@ -83,13 +75,14 @@ class Worker:
 
         def writes() -> Iterator[Callable[[], Outcome]]:
             loaded = prefetched(map(self._load, self._batches(short)))
-            for parts in prefetched(map(self._enhance_batch, loaded)):
-                for batch, arrived in parts:
-                    if arrived is None:  # Alone, it fails with its cause or fits in less memory.
-                        alone.extend(batch.tasks)
-                    else:
-                        write = functools.partial(self._write_item, batch, arrived())
-                        yield from (functools.partial(write, n) for n in range(len(batch.tasks)))
+            for some, found in itertools.chain.from_iterable(
+                prefetched(map(self._enhanced, loaded))
+            ):
+                if isinstance(found, Exception):  # In chunks, it fails with its cause or fits.
+                    alone.extend(some)
+                else:
+                    write = functools.partial(self._write_item, found[1]())
+                    yield from (functools.partial(write, *item) for item in enumerate(found[0]))
 
         with self._readers:
             yield from in_parallel(writes(), self._cores)
@@ -111,12 +104,14 @@ class Worker:
             return 0  # Its stages fill the cores with one file, and padding would be waste.
         if self.settings.batch_seconds is not None or self.device.type != "cuda":
             return self.settings.batch_seconds or CPU_BATCH_SECONDS
-        needed = memory.bytes_per_instant(channels, self.settings.choice.at(rate).causal)
-        return memory.usable_bytes(self.device) / needed / rate
+        needed = batches.bytes_per_instant(channels, self.settings.choice.at(rate).causal)
+        return batches.usable_bytes(self.device) / needed / rate
 
     def _stacked_samples(self, channels: int, rate: int) -> int:
         """Of all channels, in the blocks that a chain which is not causal takes at once."""
-        return int(min(self._batch_seconds(channels, rate) * channels * rate, self._too_many / 2))
+        return int(
+            min(self._batch_seconds(channels, rate) * channels * rate, self._halving.too_large / 2)
+        )
 
     def _batches(self, tasks: list[Task]) -> Iterator[list[Task]]:
         def kind(task: Task) -> tuple[int, int, bool]:
@@ -135,26 +130,25 @@ class Worker:
             key=lambda task: (kind(task), turn.get(task.job.inputs, 0), task.recording.frames),
         )
         for (channels, rate, _), alike in itertools.groupby(ordered, kind):
-            batch, longest, most = list[Task](), 0, self._batch_seconds(channels, rate)
-            for task in alike:
-                # Each item also costs its state, about as much as half a second of audio.
-                is_full = (len(batch) + 1) * (task.recording.frames / rate + 0.5) > most
-                if batch and (is_full or task.recording.frames < longest):
-                    yield batch
-                    batch = []
-                batch.append(task)
-                longest = task.recording.frames
-            yield batch
+            # Each item also costs its state, about as much as half a second of audio.
+            yield from batches.buckets(
+                alike,
+                lambda task: task.recording.frames / task.recording.sample_rate + 0.5,
+                self._batch_seconds(channels, rate),
+            )
 
-    def _load(self, tasks: list[Task]) -> Loaded:
-        seen, (channels, _, frames) = [Observations() for _ in tasks], self._shape(tasks[-1])
-        try:
-            size, pinned = (len(tasks), channels, frames), self._transfers.pinned
-            padded = torch.empty(size, dtype=torch.float32, pin_memory=pinned)
-            list(self._readers.map(_read_into, padded.numpy(), tasks, seen))
-        except (OSError, ValueError, MemoryError, RuntimeError):
-            return Loaded(tasks, seen, None)
-        return Loaded(tasks, seen, padded)
+    def _padded(self, tasks: list[Task]) -> tuple[Tensor, list[Observations]]:
+        seen, frames = [Observations() for _ in tasks], max(t.recording.frames for t in tasks)
+        size = len(tasks), tasks[0].recording.channels, frames
+        padded = torch.empty(size, dtype=torch.float32, pin_memory=self._transfers.pinned)
+        list(self._readers.map(_read_into, padded.numpy(), tasks, seen))
+        return padded, seen
+
+    def _load(self, tasks: list[Task]) -> tuple[list[Task], list[Any]]:
+        """With what was read. A batch that cannot be is read again, and fails, when it runs."""
+        with contextlib.suppress(OSError, ValueError, MemoryError, RuntimeError):
+            return tasks, [self._padded(tasks)]
+        return tasks, []
 
     def _read_noise(self, paths: tuple[Path, ...], channels: int, rate: int) -> NoiseRecording:
         samples = read_noise(Recording(paths, self.settings.channels), channels, rate)
@@ -166,40 +160,31 @@ class Worker:
         noises = [self._recorded(task.job.noise, *self._shape(task)[:2]) for task in tasks]
         return noises[0] if len(set(noises)) == 1 else noises
 
-    def _enhance_batch(self, batch: Loaded) -> list[tuple[Loaded, Callable[[], Any] | None]]:
-        """A batch that fails, for a bad file or for memory, is tried again in halves."""
-        if batch.padded is not None and batch.padded.numel() < self._too_many:
-            try:
-                return [(batch, self._enhance_together(batch.tasks, batch.padded))]
-            except Exception as error:  # A file at fault reports its cause when it runs alone.
-                if memory.is_out_of_memory(error):
-                    self._too_many = batch.padded.numel()
-                if batch.tasks[1:]:
-                    logger.warning(
-                        "A batch of %d files failed, and is tried in halves: %s",
-                        len(batch.tasks),
-                        str(error).partition("\n")[0] or type(error).__name__,
-                    )
-        if (middle := len(batch.tasks) // 2) == 0:
-            return [(batch, None)]
-        halves = batch.tasks[:middle], batch.tasks[middle:]
-        return [part for half in halves for part in self._enhance_batch(self._load(half))]
+    def _enhanced(self, batch: tuple[list[Task], list[Any]]) -> list[tuple[list[Task], Any]]:
+        """For each part of the batch: an error, or its items and a wait for their outputs."""
+        whole, loaded = batch
 
-    @torch.no_grad()
-    def _enhance_together(self, tasks: list[Task], padded: Tensor) -> Callable[[], Any]:
-        up, frames = self._transfers.up, [task.recording.frames for task in tasks]
-        lengths = None if frames[0] == frames[-1] else torch.tensor(frames)
-        (channels, rate, _), noise = self._shape(tasks[0]), self._noise(tasks)
-        options: Any = {"in_pieces": True, "stacked_samples": self._stacked_samples(channels, rate)}
-        output, found = self._route(rate).run(up(padded), noise, lengths, **options)
-        return self._transfers.down(output, *found)
+        @torch.no_grad()
+        def run(tasks: list[Task]) -> tuple[list[tuple[Task, Observations]], Callable[[], Any]]:
+            padded, seen = loaded.pop() if loaded and tasks is whole else self._padded(tasks)
+            (channels, rate, _), frames = self._shape(tasks[0]), [t.recording.frames for t in tasks]
+            output, found = self._route(rate).run(
+                self._transfers.up(padded),
+                self._noise(tasks),
+                None if len(set(frames)) == 1 else torch.tensor(frames),
+                in_pieces=True,
+                stacked_samples=self._stacked_samples(channels, rate),
+            )
+            return [*zip(tasks, seen, strict=True)], self._transfers.down(output, *found)
 
-    def _write_item(self, batch: Loaded, arrived: list[Any], item: int) -> Outcome:
-        task, seen, (output, *found) = batch.tasks[item], batch.seen[item], arrived
+        return [*self._halving(whole, lambda t: t.recording.channels * t.recording.frames, run)]
+
+    def _write_item(self, arrived: list[Any], row: int, item: tuple[Task, Observations]) -> Outcome:
+        (task, seen), (output, *found) = item, arrived
         _, rate, frames = self._shape(task)
-        seen.add(Findings(*found), item, rate)
+        seen.add(Findings(*found), row, rate)
         try:
-            return self.write(task, [output[item, :, :frames].numpy()], output.shape[1], seen)
+            return self.write(task, [output[row, :, :frames].numpy()], output.shape[1], seen)
         except (OSError, ValueError) as error:
             return failure(task.job, error)
 
@@ -244,12 +229,12 @@ class Worker:
             first = next(blocks)
             return self.write(task, itertools.chain([first], blocks), len(first), seen)
         except Exception as error:  # No one file may stop the rest.
-            if not memory.is_out_of_memory(error):
+            if not batches.is_out_of_memory(error):
                 return failure(task.job, error)
             if route.causal:
                 size = min(size, frames) // 2
             elif stacked >= 2 * channels * block:
-                self._too_many = stacked
+                self._halving.too_large = stacked
             else:
                 shrink = 2 * max(shrink, route.block_samples(channels) // frames)
             if size < LEAST_CHUNK_FRAMES or (shrink > 1 and (route.separates or block < 2 * rate)):

@@ -20,7 +20,7 @@ from torch_bf.diarisation.linking import (
 )
 from torch_bf.diarisation.walking import walks
 from torch_bf.diarisation.windows import Window, WindowSearch
-from torch_bf.pipeline.blocks import Reader
+from torch_bf.pipeline.windows import Reader
 from torch_bf.presets import Meeting
 
 SURELY_SPEAKS = 0.75  # A turn reaches this probability somewhere.

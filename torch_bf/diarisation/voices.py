@@ -26,7 +26,8 @@ LEAST_SPREAD, SPREADS = 0.02, 1.5
 # In units of the margin between one voice and two: what sharing a seat adds to a similarity, and
 # what a change of voice in a seat costs, between turns and within one.
 SEAT_BONUS, CHANGE_COST, CHANGE_IN_TURN_COST = 0.2, 2.0, 3.0
-MOVE_ALLOWANCE = 0.5
+# Groups in succession may be this much less alike, unless more than this share is heard at once.
+MOVE_ALLOWANCE, OVERLAPPED_SHARE = 0.5, 0.2
 LEAST_PIECES = 3  # Fewer make a voice only if they are all that a seat has.
 
 
@@ -71,14 +72,23 @@ def _vector(embed: Embed, speech: Tensor, rate: int) -> Tensor:
     return normalize(vector, dim=0)
 
 
+def _at_once(pieces: list[Spoken]) -> Tensor:
+    """Pairs in different seats that overlap, and so are surely two voices."""
+    start, end, seats, _ = torch.tensor(pieces).T
+    shared = torch.minimum(end[:, None], end) - torch.maximum(start[:, None], start)
+    return (shared > LEAST_SECONDS) & (seats[:, None] != seats)
+
+
 def _scale(alike: Tensor, pieces: list[Spoken]) -> tuple[float, float] | None:
-    """The similarity that parts one voice from two, and its margin to that of one voice."""
+    """The similarity that parts one voice from two, and its margin, if the recording shows it."""
     touch = [a.end == b.start and a.seat == b.seat for a, b in itertools.pairwise(pieces)]
     same = alike.diagonal(1)[torch.tensor(touch, dtype=torch.bool)]
     if not len(same):
         return None
     seats, usual = torch.tensor([piece.seat for piece in pieces]), float(same.median())
     margin = SPREADS * max(LEAST_SPREAD, 1.48 * float((same - usual).abs().median()))
+    if len(two := alike[_at_once(pieces)]) and usual - float(two.median()) < margin / 2:
+        return None  # The model cannot tell these voices apart.
     if len(across := alike[seats[:, None] != seats]):
         margin = max(margin, (usual - float(across.median())) / 2)
     return usual - margin, margin
@@ -86,26 +96,29 @@ def _scale(alike: Tensor, pieces: list[Spoken]) -> tuple[float, float] | None:
 
 def _voices(scores: Tensor, pieces: list[Spoken], speakers: int | None) -> list[list[int]]:
     """Groups of pieces, from scores that are positive for one voice."""
-    start, end, seats, talkers = torch.tensor(pieces).T
-    at_once = torch.minimum(end[:, None], end) - torch.maximum(start[:, None], start) > 0.5
+    (start, _, _, talkers), at_once = torch.tensor(pieces).T, _at_once(pieces)
     seated = scores + SEAT_BONUS * torch.where(talkers[:, None] == talkers, 1, -1)
-    seated = torch.where(at_once & (seats[:, None] != seats), -3, seated)
+    seated = torch.where(at_once, -3, seated)
     sizes = Counter(piece.seat for piece in pieces)
     groups = [
         group
         for group in average_linkage(seated, torch.ones(len(pieces)), 0)
         if len(group) >= min(LEAST_PIECES, *(sizes[pieces[n].seat] for n in group))
     ]
-    groups = _after_moves(groups, scores, start) if groups else []
+    groups = _after_moves(groups, scores, start, at_once) if groups else []
     return sorted(groups, key=len, reverse=True)[:speakers]
 
 
-def _after_moves(groups: list[list[int]], scores: Tensor, times: Tensor) -> list[list[int]]:
-    """Another seat changes a voice a little, so groups that follow each other need be less alike."""
+def _after_moves(
+    groups: list[list[int]], scores: Tensor, times: Tensor, at_once: Tensor
+) -> list[list[int]]:
+    """Another seat changes a voice a little, so groups in succession need be less alike."""
     means = torch.tensor([[scores[a][:, b].mean() for b in groups] for a in groups])
     first, last = torch.stack([times[g].quantile(torch.tensor([0.15, 0.85])) for g in groups]).T
     take_turns = torch.minimum(last[:, None], last) > torch.maximum(first[:, None], first)
     sizes = torch.tensor([float(len(group)) for group in groups])
+    overlaps = torch.tensor([[at_once[a][:, b].sum() for b in groups] for a in groups])
+    take_turns |= overlaps > OVERLAPPED_SHARE * torch.minimum(sizes[:, None], sizes)
     joined = average_linkage(means.masked_fill(take_turns, -torch.inf), sizes, -MOVE_ALLOWANCE)
     return [[piece for n in some for piece in groups[n]] for some in joined]
 

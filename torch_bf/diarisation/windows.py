@@ -10,10 +10,10 @@ from torch import Tensor
 from torch_bf.diarisation.diariser import SpatialDiariser
 from torch_bf.diarisation.front_end import FrontEnd
 from torch_bf.diarisation.linking import Signature
-from torch_bf.pipeline.blocks import Block, Reader, blocks_of
 from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import sanitised
+from torch_bf.pipeline.windows import Block, Reader, blocks_of
 from torch_bf.presets import Meeting
 from torch_bf.stages import devices
 from torch_bf.stages.microphones import LEAST_LEADING_FRAMES, MicrophoneCheck, survey

@@ -1,7 +1,6 @@
 """Excerpts of meetings through the ``meeting`` preset, several at once where memory allows."""
 
-import contextlib
-import logging
+import itertools
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,15 +11,15 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_bf.files.turns import Turn
-from torch_bf.pipeline.blocks import Reader
+from torch_bf.pipeline import batches
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import STFT, sanitised
+from torch_bf.pipeline.windows import Reader
 from torch_bf.presets import Meeting
 from torch_bf.route import Findings, Reference, Route
 from torch_bf.stages.microphones import with_copies
 from torch_bf.stages.turns import Span
 
-logger = logging.getLogger("torch_bf")
 NOTED_LOSS_DB = 6.0
 TELLING_SECONDS = 1.0  # Two labels that differ for less than this do not say who is who.
 
@@ -119,42 +118,31 @@ class Separator:
         self.rate, self.settings, self._most = rate, settings, stacked_seconds * rate
         self.route = Route(settings.stages(rate), rate, reference, STFT(rate))
         self._context = round(settings.context_seconds * rate)
-        self._expected, self._ready = OrderedDict[Excerpt, None](), dict[Excerpt, Separated]()
+        self._expected, self._halving = OrderedDict[Excerpt, None](), batches.Halving("stretches")
+        self._ready = dict[Excerpt, Separated | Exception]()
 
     def expect(self, excerpts: Iterable[Excerpt]) -> None:
         self._expected.update(dict.fromkeys(excerpts) if self._most else {})
 
+    def _size(self, excerpt: Excerpt) -> float:
+        own = min(excerpt.stop - excerpt.start, self.settings.stretch_seconds * self.rate)
+        return min(excerpt.start, self._context) + own + self._context
+
     def __call__(self, excerpt: Excerpt) -> Separated:
         if excerpt not in self._ready:
-            self._ready = {}
-            stack = self._stack_from(excerpt)
-            try:
-                self._ready = self._separated(stack)
-            except Exception as error:  # Alone, one fails with its own cause or fits in memory.
-                if not stack[1:]:
-                    raise
-                cause = str(error).partition("\n")[0] or type(error).__name__
-                logger.warning(
-                    "%d stretches failed together, and fewer go at once: %s", len(stack), cause
-                )
-                self._most = sum(one.length for one in stack) / 2
-        if excerpt not in self._ready:
-            self._ready = self._separated(stack[:1])
-        return self._ready[excerpt]
+            self._expected.pop(excerpt, None)
+            waiting, self._ready = itertools.chain([excerpt], self._expected), {}
+            batch = next(batches.buckets(waiting, self._size, self._most))
+            for some, found in self._halving(batch, self._size, self._read_and_separated):
+                self._ready |= dict.fromkeys(some, found) if isinstance(found, Exception) else found
+            for other in batch[1:]:
+                del self._expected[other]
+        if isinstance(result := self._ready[excerpt], Exception):
+            raise result
+        return result
 
-    def _stack_from(self, excerpt: Excerpt) -> list[Heard]:
-        self._expected.pop(excerpt, None)
-        stack = [Heard(excerpt, self._context, self.rate)]
-        while self._expected:
-            excerpt = next(iter(self._expected))
-            size = min(excerpt.stop - excerpt.start, self.settings.stretch_seconds * self.rate)
-            size += min(excerpt.start, self._context) + self._context
-            if (len(stack) + 1) * max(size, *(one.length for one in stack)) > self._most:
-                break
-            del self._expected[excerpt]
-            with contextlib.suppress(OSError, ValueError):  # It is raised again when asked for.
-                stack.append(Heard(excerpt, self._context, self.rate))
-        return stack
+    def _read_and_separated(self, excerpts: list[Excerpt]) -> dict[Excerpt, Separated]:
+        return self._separated([Heard(one, self._context, self.rate) for one in excerpts])
 
     def run(self, stack: list[Heard]) -> tuple[Signal, Call]:
         """The device's part of the work."""

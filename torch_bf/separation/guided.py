@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.files.turns import Turn
-from torch_bf.pipeline import blocks
+from torch_bf.pipeline import windows
 from torch_bf.presets import Meeting
 from torch_bf.separation.excerpts import Excerpt, Piece, Separator
 
@@ -52,16 +52,16 @@ def stretches(
 class GuidedSeparation:
     """One recording. Ask for turns in order of time."""
 
-    def __init__(self, read: blocks.Reader, separator: Separator) -> None:
+    def __init__(self, read: windows.Reader, separator: Separator) -> None:
         self._read, self._separator = read, separator
         self.rate, self.settings = separator.rate, separator.settings
 
-    def _excerpts(self, stretch: Stretch, end: int) -> list[tuple[blocks.Block, Excerpt]]:
+    def _excerpts(self, stretch: Stretch, end: int) -> list[tuple[windows.Block, Excerpt]]:
         """Up to this sample. What is longer than a stretch goes in blocks."""
         rate, read = self.rate, self._read
         first, last = (round(seconds * rate) for seconds in stretch[:2])
         fade, size = (round(s * rate) + 2 for s in (FADE_SECONDS, self.settings.stretch_seconds))
-        parts = blocks.blocks_of(end - first, size + fade, fade)
+        parts = windows.blocks_of(end - first, size + fade, fade)
         return [
             (
                 b,
@@ -92,7 +92,7 @@ class GuidedSeparation:
                 piece = self._separator(excerpt).piece(turn, start, stop, own)
                 audio = piece.audio
                 if block.rise or block.fall:
-                    gains = blocks.Stack([block], audio.device).faded(audio.new_ones(()))
+                    gains = windows.Stack([block], audio.device).faded(audio.new_ones(()))
                     audio = audio * gains[0, :, start - low : stop - low]
                 if index in tails:
                     tail = tails.pop(index)

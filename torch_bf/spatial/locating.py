@@ -152,7 +152,7 @@ def find_sources(
             chosen[place] = best_beside(chosen[:place] + chosen[place + 1 :])[0]
     if chosen:
         _check_fit(x, weights, hertz, positions, grid)
-    found, own = [], fits[chosen]
+    found, own = list[Source](), fits[chosen]
     for row, index in zip(own, chosen, strict=True):
         mask = (flat * row * (row == own.amax(0))).view_as(weights)
         coarse = Source(float(grid[index, 0]), float(grid[index, 1]), float(mask.sum()))

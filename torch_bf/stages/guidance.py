@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot, pad
 
 from torch_bf.ops import whole
 from torch_bf.ops.levels import loud_points, smoothed
-from torch_bf.pipeline.blocks import Stack
+from torch_bf.pipeline.windows import Stack
 from torch_bf.precision import product
 from torch_bf.spatial import signatures
 from torch_bf.spatial.mixture import SpatialMixture

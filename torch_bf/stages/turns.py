@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from torch_bf.modules import CACGMM, checks, sums
 from torch_bf.ops import whole
 from torch_bf.ops.levels import loud_points
-from torch_bf.pipeline.blocks import Block, Stack, in_groups
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.windows import Block, Stack, in_groups
 from torch_bf.precision import product
 from torch_bf.spatial.mixture import searched_bins
 from torch_bf.stages.guidance import Guidance, Presence, activity_of, own_microphones

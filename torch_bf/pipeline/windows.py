@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_bf.pipeline.batches import buckets
+
 # From one sample to another of a recording, as far as it goes: ``(channel, time)``.
 Reader = Callable[[int, int], Tensor]
 
@@ -73,8 +75,7 @@ class Stack:
 
 def in_groups(blocks: Sequence[Block], most_samples: int) -> Iterator[list[Block]]:
     """Neighbours whose stack has at most so many samples in each channel, or else one block."""
-    count = max(1, most_samples // max(1, *(block.stop - block.start for block in blocks)))
-    return ([*blocks[first : first + count]] for first in range(0, len(blocks), count))
+    return buckets(blocks, lambda block: block.stop - block.start, most_samples)
 
 
 def through_chunks(
