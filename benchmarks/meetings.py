@@ -2,7 +2,7 @@
 
 ``python -m benchmarks.meetings DATA turns`` gives the count and the diarisation error, and any of
 ``SYSTEMS`` in place of ``turns`` gives its cpWER. They need ``meeteval`` and ``pyannote.metrics``,
-``gss`` needs ``pb_bss``, and ``voices`` needs ``resemblyzer``.
+``gss`` needs ``pb_bss``, and ``swap-voices`` needs ``resemblyzer``.
 """
 
 import functools
@@ -108,15 +108,6 @@ def gss(meeting):
     return stft.inverse(torch.from_numpy(np.nan_to_num(tracks)), meeting.mixture.shape[1])
 
 
-def clean(meeting):
-    """Each talker alone at the first microphone, with the room's reverberation."""
-    tracks = torch.zeros(meeting.voices.shape)
-    for who, start, end in filled(meeting.turns):
-        span = slice(round(start * RATE), round(end * RATE))
-        tracks[who, span] = torch.from_numpy(meeting.voices[who, span])
-    return tracks
-
-
 def blind(meeting, embed=None):
     return torch_bf.separate(audio(meeting), RATE, embed=embed)[0]
 
@@ -126,9 +117,6 @@ SYSTEMS = {
     "true": lambda meeting: with_turns(filled(meeting.turns), audio(meeting)),
     "drift": drifting,
     "gss": gss,
-    "clean": clean,
-    "voices": functools.partial(blind, embed=resemblyzer),
-    "swap": blind,
     "swap-voices": functools.partial(blind, embed=resemblyzer),
 }
 

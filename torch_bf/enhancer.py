@@ -173,16 +173,8 @@ class Enhancer(nn.Module):
             beta, gamma, ur_beta, kappa, dereverb, dereverb_beta, alpha, floor, loading, mu,
                 least_gain, slow_beta: Settings in place of the preset's, where it has them.
         """
-        options = given(
-            locals(),
-            "cls",
-            "name",
-            "sample_rate",
-            "reference_channel",
-            "network",
-            "strength",
-            "latency",
-        )
+        own_arguments = "name", "sample_rate", "reference_channel", "network", "strength", "latency"
+        options = given(locals(), "cls", "own_arguments", *own_arguments)
         checks.check_count("sample_rate", sample_rate, 1)
         preset: Any = presets.CHAINS.get(name, str)() if isinstance(name, str) else name
         timing = {} if latency is None else {"latency": latency}

@@ -155,9 +155,7 @@ class Route:
         if self.causal or samples <= (size := self.block_samples(channels)):
             found = self.whole(x, other, call)
             left_out = None if found.broken is None else found.broken.sum(-1)
-            findings = Findings(
-                call.reference, left_out, *map(found.taps.get, ("faults", "unheard"))
-            )
+            findings = Findings(call.reference, left_out, found.taps.faults, found.taps.unheard)
             return found.audio.to(waveform.dtype), findings
         # Each item has its own blocks, so that its result does not depend on the batch.
         counts = [samples] * len(x) if lengths is None else lengths.tolist()
@@ -232,18 +230,16 @@ class Route:
                 left_out = (none if left_out is None else left_out).index_add(
                     0, stack.items, counts
                 )
-            if (own_faults := found.taps.get("faults")) is not None:
+            if (own_faults := found.taps.faults) is not None:
                 index = stack.items[:, None, None].expand_as(own_faults)
                 faults = torch.stack([none] * 3, -1) if faults is None else faults
                 high, low = (
                     faults.scatter_reduce(0, index, own_faults, end) for end in ("amax", "amin")
                 )
                 faults = torch.where(high > -low, high, low)  # The largest of any block.
-            if "unheard" in found.taps:
+            if found.taps.unheard is not None:
                 unheard = torch.ones_like(none[:, 0]) if unheard is None else unheard
-                unheard = unheard.scatter_reduce(
-                    0, stack.items, found.taps["unheard"].long(), "amin"
-                )
+                unheard = unheard.scatter_reduce(0, stack.items, found.taps.unheard.long(), "amin")
         assert total is not None
         return total, Findings(call.reference, left_out, faults, unheard)
 

@@ -146,6 +146,7 @@ class Pipelines:
         if self.device.type == "cpu" and _installed("onnxruntime", "onnxscript"):
             pushes = {f"{n}, ONNX Runtime": (self._exported(e), e) for n, e in enhancers.items()}
         enhancers["live, no network"] = self._preset("live", network=False)
+        enhancers["live at 8 ms"] = self._preset("live", latency=RATE // 125)
         enhancers["MaskEstimator"] = steered.to(self.device)
         pushes = {name: (e.stream().push, e) for name, e in enhancers.items()} | pushes
         rows = []

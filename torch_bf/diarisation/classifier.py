@@ -1,8 +1,5 @@
 """A tiny network that marks when each talker speaks. ``scripts/train_activity.py`` trains it."""
 
-from importlib import resources
-
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
@@ -40,11 +37,3 @@ class ActivityClassifier(nn.Module):
                 hidden = hidden + self.across[str(index)]((power + 1e-2).sqrt())
             hidden = hidden + layer(hidden.relu())
         return self.decide(hidden.relu())[:, 0]
-
-
-def shipped_classifier() -> ActivityClassifier:
-    with torch.random.fork_rng(devices=[]):  # Loading must not move the user's seed.
-        classifier = ActivityClassifier()
-    weights = resources.files("torch_bf.diarisation") / "activity.safetensors"
-    classifier.load_state_dict(safetensors.torch.load(weights.read_bytes()))
-    return classifier.eval().requires_grad_(False)

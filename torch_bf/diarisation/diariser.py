@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf.diarisation.class_features import Candidates
-from torch_bf.diarisation.judge import Judge, shipped_judge
+from torch_bf.diarisation.judge import Judge, shipped
 from torch_bf.modules import checks
 from torch_bf.precision import product
 from torch_bf.spatial import signatures
@@ -79,7 +79,7 @@ class SpatialDiariser(nn.Module):
         self.hop, self.least_chance = checks.check_count("hop", hop, 1), least_chance
         self.same_place = same_place
         # In a tuple it is no submodule, so it stays out of a user's training and checkpoints.
-        self._judge = (shipped_judge(),)
+        self._judge = (shipped(Judge, "judge"),)
 
     def forward(
         self, x: Tensor, speech_mask: Tensor | None = None, talkers: int | None = None

@@ -1,6 +1,8 @@
 """The classifiers of a window's spatial classes. ``scripts/train_judge.py`` trains them."""
 
+from collections.abc import Callable
 from importlib import resources
+from typing import TypeVar
 
 import safetensors.torch
 import torch
@@ -9,6 +11,7 @@ from torch.nn.functional import pad
 
 from torch_bf.diarisation.class_features import CLASS_FEATURES, FRAME_FEATURES
 
+Network = TypeVar("Network", bound=nn.Module)
 CLASS_WIDTH, FRAME_WIDTH = 96, 24
 DILATIONS = (1, 2, 4, 8, 16, 32)  # Together they reach two seconds each way.
 
@@ -45,9 +48,10 @@ class Judge(nn.Module):
         return self.decide(hidden.relu())[:, 0]
 
 
-def shipped_judge() -> Judge:
+def shipped(build: Callable[[], Network], name: str) -> Network:
+    """With the weights of that name in this folder."""
     with torch.random.fork_rng(devices=[]):  # Loading must not move the user's seed.
-        judge = Judge()
-    weights = resources.files("torch_bf.diarisation") / "judge.safetensors"
-    judge.load_state_dict(safetensors.torch.load(weights.read_bytes()))
-    return judge.eval().requires_grad_(False)
+        network = build()
+    weights = resources.files("torch_bf.diarisation") / f"{name}.safetensors"
+    network.load_state_dict(safetensors.torch.load(weights.read_bytes()))
+    return network.eval().requires_grad_(False)

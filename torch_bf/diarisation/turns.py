@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_bf.diarisation import activity
-from torch_bf.diarisation.classifier import shipped_classifier
+from torch_bf.diarisation.classifier import ActivityClassifier
 from torch_bf.diarisation.front_end import WINDOW_SECONDS
+from torch_bf.diarisation.judge import shipped
 from torch_bf.diarisation.linking import (
     Talker,
     average_linkage,
@@ -89,7 +90,8 @@ class Diarisation:
 
     def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
         self._rate, self._settings = rate, settings
-        self._search, self._classifier = WindowSearch(rate, settings, device), shipped_classifier()
+        self._search = WindowSearch(rate, settings, device)
+        self._classifier = shipped(ActivityClassifier, "activity")
         self._hop = 2 * self._search.front_end.stft.hop
 
     def spans(self, odds: Tensor, samples: int) -> list[Span]:

@@ -10,6 +10,20 @@ from torch import Tensor
 from torch_bf.pipeline.noise import Noise
 
 
+class Taps(NamedTuple):
+    """What a stage leaves for later ones and for the report. None is a spectrogram."""
+
+    originals: Tensor | None = None  # (batch, channel): the channel that each is a copy of,
+    gains: Tensor | None = None  # and its gain over that one.
+    faults: Tensor | None = None  # As in Findings.
+    kept: Tensor | None = None  # (batch, channel): the microphones that the audio still has.
+    phases: Tensor | None = None  # Between microphones, for the voice guard.
+    first_round: Tensor | None = None  # The segment filter's input and its first result.
+    dereverberated: Tensor | None = None  # At the output's channels.
+    unheard: Tensor | None = None  # As in Findings.
+    turns: Tensor | None = None  # For each: who was heard, and the dB that it lost.
+
+
 class Signal(NamedTuple):
     """``audio`` and ``mixture`` are waveforms or, for a stage with a window, spectrograms."""
 
@@ -17,7 +31,7 @@ class Signal(NamedTuple):
     mixture: Tensor  # The enhancer's input, with its microphones mended.
     apply_to: "Signal | None" = None  # It follows through the filters that were fitted to this one.
     broken: Tensor | None = None  # (batch, channel, samples): where a microphone was left out.
-    taps: Mapping[str, Tensor] = {}  # Intermediate results by name, never spectrograms.
+    taps: Taps = Taps()
 
     def with_audio(self, audio: Tensor) -> "Signal":
         return Signal(audio, *self[1:])

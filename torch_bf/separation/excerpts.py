@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_bf.files.turns import Turn
 from torch_bf.pipeline import batches
-from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.pipeline.windows import Reader
 from torch_bf.presets import Meeting
@@ -97,11 +97,11 @@ class Separated(NamedTuple):
         """Between these samples of the recording. Faults count up to ``own``."""
         (audio, _, _, broken, taps), first = self.signal, self.heard.first
         audio = audio[0, self.heard.speakers.index(turn.speaker), :, start - first : stop - first]
-        if self.reference is None and "kept" in taps:
-            spread = audio.new_zeros(taps["kept"].shape[1], audio.shape[-1])
-            audio = with_copies(spread.index_put_((taps["kept"][0],), audio)[None], taps)[0]
+        if self.reference is None and taps.kept is not None:
+            spread = audio.new_zeros(taps.kept.shape[1], audio.shape[-1])
+            audio = with_copies(spread.index_put_((taps.kept[0],), audio)[None], taps)[0]
         lost = None if broken is None else broken[..., start - first : own - first].sum(-1)
-        findings = Findings(self.reference, lost, taps.get("faults"))
+        findings = Findings(self.reference, lost, taps.faults)
         return Piece(audio, findings, [*self._remarks(turn)])
 
 
@@ -164,8 +164,8 @@ class Separator:
 
     def _separated(self, stack: list[Heard]) -> dict[Excerpt, Separated]:
         (signal, call), turns = self.run(stack), [turn for one in stack for turn in one.turns]
-        taps, reference, found = dict(signal.taps), call.reference, {}
-        rows = taps.pop("turns").tolist() if "turns" in taps else None
+        taps, reference, found = signal.taps._replace(turns=None), call.reference, {}
+        rows = None if signal.taps.turns is None else signal.taps.turns.tolist()
         audio = signal.audio.unflatten(1, (max(len(one.speakers) for one in stack), -1))
         for item, one in enumerate(stack):
             own, verdicts = slice(item, item + 1), None
@@ -174,10 +174,16 @@ class Separator:
                 verdicts = [(turns[n], row) for (n, span), row in pairs if span.item == item]
             tracks = audio[own, ..., : one.length]
             broken = None if signal.broken is None else signal.broken[own]
-            part = Signal(tracks, tracks, None, broken, {n: tap[own] for n, tap in taps.items()})
+            part = Signal(
+                tracks,
+                tracks,
+                None,
+                broken,
+                Taps(*(tap if tap is None else tap[own] for tap in taps)),
+            )
             chosen = reference[own] if isinstance(reference, Tensor) else reference
             found[one.excerpt] = Separated(one, part, chosen, verdicts)
         # A batch has one set of microphones, so those with another go again.
-        kept = taps["kept"].tolist() if "kept" in taps else [None] * len(stack)
+        kept = [None] * len(stack) if taps.kept is None else taps.kept.tolist()
         others = [one for one, own in zip(stack, kept, strict=True) if own != kept[0]]
         return found | (self._separated(others) if others else {})

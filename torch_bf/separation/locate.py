@@ -59,9 +59,9 @@ def _trusted(waveform: Tensor, positions: Array, rate: int) -> list[int]:
         Call(rate, None, Noise("online")),
     )
     signal = check._step(Signal(waveform[None], waveform[None]), None, call)[0]
-    if signal.broken is None or not signal.audio.any():
+    if signal.broken is None or signal.taps.faults is None or not signal.audio.any():
         return [*range(len(waveform))]
-    return trusted_channels(signal.broken[0], signal.taps["faults"][0], positions)
+    return trusted_channels(signal.broken[0], signal.taps.faults[0], positions)
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_bf.ops.dispatch import scan
 from torch_bf.ops.whole import huge, power, ramp
-from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.stages.levels import NETWORK_FRAME_RATE, ratio_db, steady_noise_energy, unfaded
 
@@ -37,10 +37,10 @@ class DryMix(FilterStage):
     def config(self) -> dict[str, Any]:
         return {**super().config(), "short_clip_seconds": self.short_clip_seconds}
 
-    def _dry_share(self, y: Tensor, dry: Tensor, mixture: Tensor, taps: Any) -> Tensor:
+    def _dry_share(self, y: Tensor, dry: Tensor, mixture: Tensor, taps: Taps) -> Tensor:
         error_db = ratio_db(_energy(dry - y), _energy(y))
-        if "first_round" in taps:  # On clean input, the first round errs less.
-            before, after = taps["first_round"].detach()[:, :, None]
+        if taps.first_round is not None:  # On clean input, the first round errs less.
+            before, after = taps.first_round.detach()[:, :, None]
             energies = (part.square().sum(-1, keepdim=True) for part in (before - after, after))
             error_db = torch.minimum(error_db, ratio_db(*energies))
         sampled_frames = (mixture * unfaded(mixture))[..., ::4]
@@ -68,8 +68,8 @@ class DryMix(FilterStage):
         stft: Any = self.stft
         y, mixture = call.at_reference(signal.audio), call.at_reference(signal.mixture)
         dry_share: Any = None
-        if "dereverberated" in signal.taps:
-            dry = stft(signal.taps["dereverberated"])
+        if signal.taps.dereverberated is not None:
+            dry = stft(signal.taps.dereverberated)
             dry_share = self._dry_share(y, dry, mixture, signal.taps)
             y = y + (dry - y) * dry_share
         kept_share = self._short_clip_share(y, mixture, call)
@@ -77,7 +77,7 @@ class DryMix(FilterStage):
         def mixed(other: Signal) -> Signal:
             found = y if other is signal else call.at_reference(other.audio)
             if other is not signal and dry_share is not None:
-                found = found + (stft(other.taps["dereverberated"]) - found) * dry_share
+                found = found + (stft(other.taps.dereverberated) - found) * dry_share
             if kept_share is not None:
                 found = found + (call.at_reference(other.mixture) - found) * (1 - kept_share)
             return other.with_audio(found)

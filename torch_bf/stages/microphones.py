@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 from torch_bf.modules import checks
 from torch_bf.ops.levels import smoothed
 from torch_bf.ops.whole import power
-from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.stages import devices, nearest
 from torch_bf.stages.levels import (
@@ -200,7 +200,7 @@ class MicrophoneCheck(FilterStage):
     mends, most_offset_seconds, keeps_array = False, 0.0, False
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        x, found, rate, taps = signal.audio, call.survey, call.sample_rate, {}
+        x, found, rate, taps = signal.audio, call.survey, call.sample_rate, Taps()
         if x.shape[-1] < 2:
             return lambda other: other, None
         x = devices.without_clicks(x, rate) if self.mends else x
@@ -211,8 +211,8 @@ class MicrophoneCheck(FilterStage):
             found = survey(x, rate, call.leads)
         broken, usable, gains = found.broken, found.usable, None
         if self.mends:
-            taps["originals"], taps["gains"] = devices.find_originals(x, call.reference)
-            distance = torch.arange(x.shape[1], device=x.device) - taps["originals"]
+            originals, copy_gains = devices.find_originals(x, call.reference)
+            distance = torch.arange(x.shape[1], device=x.device) - originals
             broken, usable = (
                 broken | (distance != 0)[..., None],
                 usable & (distance == 0)[..., None],
@@ -220,7 +220,7 @@ class MicrophoneCheck(FilterStage):
             apart = found.leads.apart(LEAST_LEADING_FRAMES)
             mixes = isinstance(call.reference, Tensor) and not self.keeps_array
             is_own = apart.any(2)[..., 0] & mixes
-            taps["faults"] = torch.stack([offsets, distance, is_own.long()], -1)
+            taps = Taps(originals, copy_gains, torch.stack([offsets, distance, is_own.long()], -1))
             if mixes and (not checks.is_readable(is_own) or is_own.any()):
                 gains = _mixing_gains(found, apart, x.shape[-1], rate)
                 is_mixed = is_own.any(1)[:, None, None]
@@ -238,16 +238,13 @@ class MicrophoneCheck(FilterStage):
             if gains is not None:
                 mix = (audio * gains).sum(-2, keepdim=True)
                 audio = torch.where(is_mixed, mix * ~is_other, audio)
-            return Signal(audio, audio, None, call.without_padding(broken), {**other.taps, **taps})
+            return Signal(audio, audio, None, call.without_padding(broken), taps)
 
         return mended, None
 
 
-def with_copies(audio: Tensor, taps: Any) -> Tensor:
+def with_copies(audio: Tensor, taps: Taps) -> Tensor:
     """All channels, with those that were copies made from their originals again."""
-    if "originals" not in taps:
+    if taps.originals is None or taps.gains is None:
         return audio
-    return (
-        audio.gather(-2, taps["originals"][..., None].expand(audio.shape))
-        * taps["gains"][..., None]
-    )
+    return audio.gather(-2, taps.originals[..., None].expand(audio.shape)) * taps.gains[..., None]

@@ -107,7 +107,7 @@ class PostFilter(FilterStage):
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         y, mixture = call.at_reference(signal.audio), call.at_reference(signal.mixture)
-        phases = signal.taps.get("phases") if self.guards_voices else None
+        phases = signal.taps.phases if self.guards_voices else None
         if self.guards_voices and phases is None:
             phases = voice_guard.phase_differences(signal.mixture)
         count, frames = self.interleaved, y.shape[-1]

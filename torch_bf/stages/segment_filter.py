@@ -175,8 +175,8 @@ class SegmentBeamforming(FilterStage):
         back = back.gather(1, _reversed(channel.mT, frames).mT)
         return ahead.gather(1, channel) + _reversed(back.mT, frames).mT
 
-    def _guided(self, signal: Signal, call: Call) -> tuple[Tensor, dict[str, Tensor]]:
-        """The first working microphone after the guide and before it, and the voice guard's tap."""
+    def _guided(self, signal: Signal, call: Call) -> tuple[Tensor, Tensor | None]:
+        """The first working microphone after the guide and before it, and the guard's phases."""
         waveform, (_, channels, samples), stft = signal.audio, signal.audio.shape, self.short
         gaps, scm = signal.broken, call.noise.recorded_scm(stft)
         if channels > MOST_GUIDE_CHANNELS:
@@ -203,8 +203,8 @@ class SegmentBeamforming(FilterStage):
             single = self._both_ways(even.mT.gather(1, lead).mT, None, frames, 0 * lead)
             guided = torch.where(is_single[..., None], single, guided)
         both = torch.cat([guided * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
-        taps = {"phases": voice_guard.phase_differences(x)} if self.guards_voices else {}
-        return call.without_padding(stft.inverse(both.mT, samples)), taps
+        phases = voice_guard.phase_differences(x) if self.guards_voices else None
+        return call.without_padding(stft.inverse(both.mT, samples)), phases
 
     def _cleaned(self, y: Tensor, mixture: Tensor, phases: Tensor | None) -> Tensor:
         assert self.network is not None
@@ -227,7 +227,7 @@ class SegmentBeamforming(FilterStage):
             automatic = isinstance(call.reference, Tensor)
             return _picked(audio, columns, stft) if automatic else call.at_reference(audio)
 
-        guided, taps = self._guided(signal, call)
+        (guided, phases), first_round = self._guided(signal, call), None
         speech_power, mixture_power = power(padded_spectrogram(stft, guided)).unbind(1)
         second_round = self.network is not None and x.shape[1] > 1
         wanted = lead if second_round else torch.cat([lead, columns], -1)
@@ -236,10 +236,8 @@ class SegmentBeamforming(FilterStage):
         gain = fitting.gain(speech_power, y[:, 0])
         if second_round:
             heard = _picked(signal.mixture, lead, stft)
-            speech = call.without_padding(
-                self._cleaned(waveform(y, gain), heard, taps.get("phases"))
-            )
-            taps["first_round"] = torch.stack([_picked(x, lead, stft), speech])
+            speech = call.without_padding(self._cleaned(waveform(y, gain), heard, phases))
+            first_round = torch.stack([_picked(x, lead, stft), speech])
             speech_power = power(padded_spectrogram(stft, speech))[:, 0]
             # The network runs again, and two gains cost words. But one microphone has no filter.
             single = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
@@ -259,7 +257,9 @@ class SegmentBeamforming(FilterStage):
             parts = [waveform(found, gain), chosen(other.mixture), chosen(audio)]
             if call.reference is None:
                 parts = [with_copies(part, signal.taps) for part in parts]
-            known = {**other.taps, **taps, "dereverberated": parts[2]}
+            known = other.taps._replace(
+                phases=phases, first_round=first_round, dereverberated=parts[2]
+            )
             return other._replace(audio=parts[0], mixture=parts[1], taps=known)
 
         return filtered, None

@@ -100,12 +100,12 @@ class TowardDirection(FilterStage):
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x, (batch, channels, bins, _) = signal.audio, signal.audio.shape
         check_array(torch.tensor(self.positions), channels)
-        kept, taps = [[*range(channels)]] * batch, dict(signal.taps)
-        if signal.broken is not None and "faults" in taps:
-            pairs = zip(signal.broken, taps["faults"], strict=True)
+        kept = [[*range(channels)]] * batch
+        if signal.broken is not None and signal.taps.faults is not None:
+            pairs = zip(signal.broken, signal.taps.faults, strict=True)
             kept = [trusted_channels(*pair, np.array(self.positions)) for pair in pairs]
         masks, heard = zip(*map(self._mask, x, kept, [call.sample_rate] * batch), strict=True)
-        mask, taps["unheard"] = torch.stack(masks), ~torch.tensor(heard, device=x.device)
+        mask, unheard = torch.stack(masks), ~torch.tensor(heard, device=x.device)
         scms = torch.cat([sums.scm_sum(x, m, "auto") for m in (mask, 1 - mask)], 1)
         columns = call.at_reference(
             torch.arange(channels, device=x.device).expand(batch, -1)[..., None]
@@ -115,6 +115,6 @@ class TowardDirection(FilterStage):
 
         def filtered(other: Signal) -> Signal:
             audio = product(weights, other.audio.transpose(-3, -2)).transpose(-3, -2)
-            return other._replace(audio=audio, taps={**other.taps, **taps})
+            return other._replace(audio=audio, taps=signal.taps._replace(unheard=unheard))
 
         return filtered, None

@@ -68,7 +68,7 @@ class WorkingMicrophones(FilterStage):
         if (reference := call.reference) is not None:
             channels = torch.arange(kept.shape[1], device=kept.device)
             kept |= channels == (reference if isinstance(reference, int) else reference[:, None])
-        audio, taps = _selected(signal.audio, kept[0]), {**signal.taps, "kept": kept}
+        audio, taps = _selected(signal.audio, kept[0]), signal.taps._replace(kept=kept)
         return lambda _: Signal(audio, audio, None, broken | ~kept[..., None], taps), None
 
 
@@ -207,9 +207,9 @@ class TurnBeamforming(FilterStage):
             return lambda other: other.with_audio(x.expand(-1, talkers, -1, -1)), None
         columns = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
         if reference is not None:
-            if "kept" in signal.taps:
-                columns = (signal.taps["kept"].cumsum(1) - 1).clamp(max=x.shape[1] - 1)
+            if signal.taps.kept is not None:
+                columns = (signal.taps.kept.cumsum(1) - 1).clamp(max=x.shape[1] - 1)
             columns = call.at_reference(columns[..., None])[..., 0]
         y, rows = self._separated(x, columns, call)
-        y, taps = y.unflatten(0, (len(x), -1)).flatten(1, 2), {**signal.taps, "turns": rows}
+        y, taps = y.unflatten(0, (len(x), -1)).flatten(1, 2), signal.taps._replace(turns=rows)
         return lambda other: other._replace(audio=y, taps=taps), None
