@@ -115,6 +115,9 @@ def blind(meeting, embed=None):
 SYSTEMS = {
     "separate": blind,
     "true": lambda meeting: with_turns(filled(meeting.turns), audio(meeting)),
+    "true-dry": lambda meeting: with_turns(
+        filled(meeting.turns), audio(meeting), wpe_delay_seconds=0.032
+    ),
     "drift": drifting,
     "gss": gss,
     "swap-voices": functools.partial(blind, embed=resemblyzer),

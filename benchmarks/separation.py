@@ -92,10 +92,12 @@ def alone(data):
         print(f"{name}: recordings with 0, 1, … tracks: {np.bincount(counts)}")
 
 
-def with_turns(turns, x):
+def with_turns(turns, x, **settings):
     turns = sorted((Turn("", str(who), a, b) for who, a, b in turns), key=lambda t: t[2:4])
     tracks = torch.zeros(1 + max(int(turn.speaker) for turn in turns), x.shape[1])
-    separation = GuidedSeparation(lambda a, b: x[:, a:b], Separator(RATE, "auto", Meeting()))
+    separation = GuidedSeparation(
+        lambda a, b: x[:, a:b], Separator(RATE, "auto", Meeting(**settings))
+    )
     for turn, at, piece in track_pieces(separation, turns, x.shape[1]):
         tracks[int(turn.speaker), at : at + piece.audio.shape[1]] = piece.audio[0]
     return tracks

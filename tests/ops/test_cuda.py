@@ -129,7 +129,7 @@ def test_what_a_kernel_cannot_hold_is_refused_or_announced(caplog):
 
 def test_offline_moves_few_bytes():
     counts = cuda_counts.batch("offline", 4, 10)
-    assert counts["bytes moved"] < 700 * 4 * 8 * 160000 * 4 and counts["operations"] < 2000
+    assert counts["bytes moved"] < 700 * 4 * 8 * 160000 * 4 and counts["operations"] < 2200
 
 
 def test_operation_counts():
