@@ -17,7 +17,7 @@ MOST_SOUGHT = 10
 SILENT = -20.0  # Log odds.
 # Log odds that a talker's clearest half second needs, at the default least_chance: for the first
 # talker and for a further one, and more for each factor of e by which they are seldom found.
-CLEAR_FRAMES, FIRST_ODDS, FURTHER_ODDS, SELDOM_ODDS = 16, 0.0, 1.3, 0.5
+CLEAR_FRAMES, FIRST_ODDS, FURTHER_ODDS, SELDOM_ODDS = 16, 0.0, 1.0, 0.5
 # The windows' own search adds this share of its log odds, up to the second.
 SEARCH_SHARE, MOST_SEARCH_ODDS = 0.3, 4.0
 CERTAIN_ODDS = 2.5
