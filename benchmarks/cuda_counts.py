@@ -21,8 +21,10 @@ from torch_bf.files.turns import Turn
 from torch_bf.ops import library
 from torch_bf.ops.recursions import RECURSIONS
 from torch_bf.pipeline import batches
+from torch_bf.pipeline.windows import Block
 from torch_bf.presets import Meeting
-from torch_bf.separation.excerpts import Excerpt, Heard, Separator
+from torch_bf.separation.guided import GuidedSeparation
+from torch_bf.separation.plan import Window
 
 ALLOCATIONS = ("empty", "new_empty", "empty_like", "empty_strided")
 
@@ -135,17 +137,18 @@ def meetings(stretches, seconds=10, channels=8, turns=6):
     """Stretches of three talkers. The one value that is read, which microphones work, is given."""
 
     def build(mode):
-        separator = Separator(16000, "auto", Meeting())
-        _on_fake_cuda(torch.nn.ModuleList(separator.route.stages), mode)
-        step = seconds / (turns + 1)
-        said = tuple(Turn("", str(n % 3), n * step, (n + 2) * step) for n in range(turns))
+        separation = GuidedSeparation(channels, 16000, "auto", Meeting(), None)
+        _on_fake_cuda(torch.nn.ModuleList(separation.route.stages), mode)
+        step, samples = seconds / (turns + 1), 16000 * seconds
+        said = [Turn("", str(n % 3), n * step, (n + 2) * step) for n in range(turns)]
+        window = Window(None, 16000, Block(0, 0, samples, 0, 0), range(samples), said)
+        group = batches.Group([*range(stretches)], (*range(channels),), [samples] * stretches)
 
         def call(counting):
-            with mode, mock.patch("torch_bf.stages.turns._selected", lambda x, _: x.clone()):
-                x, samples = torch.empty(channels, 16000 * seconds, device="cuda"), 16000 * seconds
-                stack = [Heard(Excerpt(lambda a, b: x, 0, samples, said), 0, 16000)] * stretches
+            with mode, mock.patch.object(batches, "by_channels", return_value=[group]):
+                x = torch.empty(stretches, channels, samples, device="cuda")
                 with counting:
-                    separator.run(stack)
+                    separation.on_device([window] * stretches, x)
 
         return call
 

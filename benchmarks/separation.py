@@ -19,10 +19,9 @@ from benchmarks.corpus import measure
 from torch_bf.evaluation import words
 from torch_bf.files.turns import Turn
 from torch_bf.pipeline.stft import STFT
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
-from torch_bf.separation.excerpts import Separator
 from torch_bf.separation.guided import GuidedSeparation
-from torch_bf.separation.tracks import track_pieces
 from torch_bf.simulation.scene_sets import overlapped_share
 from torch_bf.simulation.scenes import SceneConfig, make_scene
 
@@ -95,11 +94,9 @@ def alone(data):
 def with_turns(turns, x, **settings):
     turns = sorted((Turn("", str(who), a, b) for who, a, b in turns), key=lambda t: t[2:4])
     tracks = torch.zeros(1 + max(int(turn.speaker) for turn in turns), x.shape[1])
-    separation = GuidedSeparation(
-        lambda a, b: x[:, a:b], Separator(RATE, "auto", Meeting(**settings))
-    )
-    for turn, at, piece in track_pieces(separation, turns, x.shape[1]):
-        tracks[int(turn.speaker), at : at + piece.audio.shape[1]] = piece.audio[0]
+    separation = GuidedSeparation(len(x), RATE, "auto", Meeting(**settings), Worker(x.device))
+    for turn, (at, audio, *_) in separation.pieces(lambda a, b: x[:, a:b], x.shape[1], turns):
+        tracks[int(turn.speaker), at : at + audio.shape[1]] = audio[0]
     return tracks
 
 

@@ -20,6 +20,7 @@ from torch_bf.diarisation.classifier import ActivityClassifier
 from torch_bf.diarisation.frame_features import features
 from torch_bf.diarisation.linking import linked
 from torch_bf.diarisation.windows import WindowSearch
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
 
 KINDS = ["real", "table", "lone", "real", "brief", "table", "noisy", "lone", "spread"] * 60
@@ -44,7 +45,7 @@ def searched(data, folder, seed):
     if not (path := folder / f"{seed}.pt").exists():
         mixture, voices, turns = simulated(data, seed)
         x, size = torch.from_numpy(mixture).float(), RATE // 100
-        search = WindowSearch(RATE, Meeting(), torch.device("cpu"))
+        search = WindowSearch(RATE, Meeting(), Worker(torch.device("cpu")))
         windows = search.windows(lambda start, stop: x[:, start:stop], *x.shape)
         windows = [window._replace(x=window.x.clone()) for window in windows]
         signatures = [one for window in windows for one in search.signatures(window, 0)]

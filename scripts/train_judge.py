@@ -73,11 +73,11 @@ def prepare(data, folder, seed):
     torch.manual_seed(seed)
     if not (path := folder / f"{seed}.pt").exists():
         mixture, voices, turns = meeting(data, seed, KINDS[seed])
-        hearing = FrontEnd(RATE, Meeting(), torch.device("cpu"))
-        x, speech_mask, hertz = hearing(torch.from_numpy(mixture).float())
+        front_end = FrontEnd(RATE, Meeting(), torch.device("cpu"))
+        [x], [speech_mask], hertz = front_end(torch.from_numpy(mixture).float()[None])
         if seed % 15 == 1:  # The module may be given no mask.
             speech_mask = torch.ones_like(speech_mask)
-        voices = power(hearing.spectra(pad(torch.from_numpy(voices), (0, 0, 0, 1))))[:-1, :, ::2]
+        voices = power(front_end.spectra(pad(torch.from_numpy(voices), (0, 0, 0, 1))))[:-1, :, ::2]
         torch.save(examples(x, speech_mask, hertz, voices, turns), path.with_suffix(".partial"))
         path.with_suffix(".partial").rename(path)
 

@@ -3,6 +3,46 @@
 from typing import Any
 
 RENAMED_BACKENDS = {"triton": "cuda"}
+# Classes and arguments keep their first names in files, and so in journals' fingerprints.
+STORED_NAMES = {
+    "AdaptiveDereverberation": "OfflineDereverberation",
+    "SegmentBeamforming": "GuidedBeamforming",
+    "SegmentFilter": "SlowFilter",
+    "DryMix": "OfflineRestraint",
+    "CausalDryMix": "LiveRestraint",
+    "short_clip_seconds": "doubted",
+}
+_NAMES = {stored: name for name, stored in STORED_NAMES.items()}
+# Arguments that a stage gained later, with the value that a file without them means.
+LATER_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "MicrophoneCheck": {"mends": False, "most_offset_seconds": 0.0, "keeps_array": False},
+    "AdaptiveDereverberation": {"dry_room_falls_db": (15.0, 18.0)},
+    "SegmentBeamforming": {"guards_voices": False},
+    "PostFilter": {"guards_voices": False, "frame_rate": 100.0},
+    "DryMix": {
+        "most_dry_share": 0.85,
+        "own_error_db": (-8.0, -13.0),
+        "clean_floor_db": (-20.0, -30.0),
+    },
+    "CausalDryMix": {"most_dry_share": 0.75, "own_error_db": (-10.0, -14.0), "frame_rate": 100.0},
+    "StandIn": {"frame_rate": 100.0},
+}
+
+
+def as_stored(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """A class in a saved enhancer. Later arguments are ``extras``, and only where they differ."""
+    later = LATER_ARGUMENTS.get(name, {})
+    config = {STORED_NAMES.get(key, key): v for key, v in arguments.items() if key not in later}
+    extras = {key: arguments[key] for key in later if arguments[key] != later[key]}
+    described = {"class": STORED_NAMES.get(name, name), "config": config}
+    return described | {"extras": extras} if extras else described
+
+
+def as_built(stored: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Today's name of the class, and all of its arguments."""
+    name = _NAMES.get(stored["class"], stored["class"])
+    config = {_NAMES.get(key, key): value for key, value in stored["config"].items()}
+    return name, config | LATER_ARGUMENTS.get(name, {}) | stored.get("extras", {})
 
 
 def with_backends_renamed(settings: Any, names: dict[str, str] = RENAMED_BACKENDS) -> Any:

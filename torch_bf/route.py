@@ -16,6 +16,7 @@ from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Stage, looks_ahead
 from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.pipeline.stream import LiveStream
+from torch_bf.pipeline.transfers import moved
 from torch_bf.stages import microphones
 
 # A chain that is not causal takes this much at once, or less of wide or high-rate audio.
@@ -143,9 +144,9 @@ class Route:
         judged = estimates or self.reference == "auto"
         in_pieces = in_pieces and self.causal and (lengths is None or len(self.passes) == 1)
         x = waveform if in_pieces and not judged else sanitised(waveform)
-        moved = None if lengths is None else lengths.to(x.device, non_blocking=x.is_cuda)
-        excerpts = excerpts_of(self.grid, x, moved) if judged else None
-        call = self.call(noise, excerpts, excerpts is x, lengths=moved, arguments=arguments or {})
+        counts = None if lengths is None else moved(lengths, x.device)
+        excerpts = excerpts_of(self.grid, x, counts) if judged else None
+        call = self.call(noise, excerpts, excerpts is x, lengths=counts, arguments=arguments or {})
         # An estimate from the whole spectrogram shares that with the filter.
         if in_pieces and not (estimates and excerpts is x and self.reference is not None):
             live = LiveStream(self.passes, call)
@@ -158,8 +159,8 @@ class Route:
             findings = Findings(call.reference, left_out, found.taps.faults, found.taps.unheard)
             return found.audio.to(waveform.dtype), findings
         # Each item has its own blocks, so that its result does not depend on the batch.
-        counts = [samples] * len(x) if lengths is None else lengths.tolist()
-        parts = [b for item, count in enumerate(counts) for b in _blocks(count, size, item)]
+        sizes = [samples] * len(x) if lengths is None else lengths.tolist()
+        parts = [b for item, count in enumerate(sizes) for b in _blocks(count, size, item)]
         groups = windows.in_groups(parts, _most_samples(x, stacked_samples))
         output, findings = self._in_blocks(x, other, groups, call, Findings(call.reference))
         return output.to(waveform.dtype), findings

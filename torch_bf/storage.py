@@ -18,7 +18,6 @@ from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
 from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
-from torch_bf.pipeline.stage import FilterStage
 from torch_bf.spatial.locating import DirectionMasks
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import AdaptiveDereverberation, Dereverberation
@@ -36,16 +35,6 @@ NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
 # one with "extras", which are stages' further settings and the arguments of users' modules.
 # Version 4 adds a latency, the usual noise source, and the traits of users' modules.
 FORMAT_VERSIONS = ("1", "2", "3", "4")
-# Classes and config keys keep their first names in files, and so in journals' fingerprints.
-RENAMED = {
-    "AdaptiveDereverberation": "OfflineDereverberation",
-    "SegmentBeamforming": "GuidedBeamforming",
-    "SegmentFilter": "SlowFilter",
-    "DryMix": "OfflineRestraint",
-    "CausalDryMix": "LiveRestraint",
-    "short_clip_seconds": "doubted",
-}
-_NEW_NAMES = {old: new for new, old in RENAMED.items()}
 BEAMFORMERS = {
     n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
 } | {"GuidedMWF": GuidedMWF}
@@ -81,13 +70,9 @@ def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
     described: dict[str, Any] = {"class": (name := type(module).__name__), "config": None}
     if _KNOWN.get(name) is type(module):
         parts = module.config().items()  # type: ignore[operator]
-        described["config"] = {
-            RENAMED.get(k, k): _describe(value, seen, in_full) for k, value in parts
-        }
-        described["class"] = RENAMED.get(name, name)
-        extras = module.changed_settings() if isinstance(module, FilterStage) else {}
-        if extras or isinstance(module, _SINCE_VERSION_3):
-            described["extras"] = extras
+        described = migrations.as_stored(name, {k: _describe(v, seen, in_full) for k, v in parts})
+        if isinstance(module, _SINCE_VERSION_3):
+            described.setdefault("extras", {})
     elif in_full:
         described["traits"] = own_modules.traits(module)
         if arguments := own_modules.constructor_arguments(module):
@@ -138,10 +123,8 @@ def _build(saved: Any, own: list[Any], seen: list[nn.Module]) -> Any:
     elif name in BEAMFORMERS:
         built = build_beamformer(name, config)
     else:
-        parts = {
-            _NEW_NAMES.get(key, key): _build(value, own, seen) for key, value in config.items()
-        }
-        built = _KNOWN[_NEW_NAMES.get(name, name)](**parts, **saved.get("extras", {}))
+        name, arguments = migrations.as_built(saved)
+        built = _KNOWN[name](**{key: _build(v, own, seen) for key, v in arguments.items()})
         built = built.eval() if isinstance(built, MaskEstimator) else built
     seen.append(built)
     return built

@@ -10,10 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bf
 from tests.commands import record, run, same, wav
-from torch_bf.choice import EnhancerChoice
-from torch_bf.corpus import enhance, sharding, worker
+from torch_bf.corpus import enhance, sharding
 from torch_bf.pipeline import batches
 from torch_bf.pipeline.signal import Signal
+from torch_bf.pipeline.worker import Worker
 from torch_bf.route import Route
 from torch_bf.stages import microphones
 
@@ -93,7 +93,7 @@ def test_one_long_file_does_not_unbatch_the_short_ones(monkeypatch, tmp_path):
     for n in range(12):
         wav(tmp_path / "in" / f"{n}.wav", 2)
     wav(tmp_path / "in" / "long.wav", 21)
-    monkeypatch.setattr(worker.Worker, "_batch_seconds", lambda *_: 400.0)
+    monkeypatch.setattr(Worker, "batch_seconds", lambda *_: 400.0)
     shapes = cheap_blocks(monkeypatch)
     run(tmp_path / "in", tmp_path / "out", preset="offline", reference_channel=0)
     assert max(shape[0] for shape in shapes) >= 12, shapes
@@ -110,12 +110,12 @@ def test_retries_after_out_of_memory_ask_for_less(monkeypatch, tmp_path):
 def test_a_batch_size_that_ran_out_of_memory_is_not_tried_again(monkeypatch, tmp_path, caplog):
     for n in range(32):
         wav(tmp_path / "in" / f"{n}.wav", 0.5)
-    monkeypatch.setattr(worker.Worker, "_batch_seconds", lambda *_: 8.0)
+    monkeypatch.setattr(Worker, "batch_seconds", lambda *_: 8.0)
     shapes = cheap_blocks(monkeypatch, most_samples=2 * 2 * RATE // 2)
     with caplog.at_level(logging.INFO, "torch_bf"):
         run(tmp_path / "in", tmp_path / "out", preset="offline", reference_channel=0)
     assert [shape[0] for shape in shapes].count(8) == 1, ([s[0] for s in shapes], caplog.text)
-    assert "A batch of 8 files failed" in caplog.text
+    assert "A batch of 8 failed" in caplog.text
 
 
 def test_batch_size_counts_memory_that_torch_has_cached(monkeypatch):
@@ -125,12 +125,11 @@ def test_batch_size_counts_memory_that_torch_has_cached(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda *_: state.cached)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda *_: 0)
     monkeypatch.setattr(torch.cuda, "empty_cache", lambda: setattr(state, "cached", 0))
-    settings = worker.WorkSettings(EnhancerChoice(), "auto", None, None, None, 30.0)
-    one = worker.Worker(settings, torch.device("cpu"), None)
+    one = Worker(torch.device("cpu"))
     one.device = torch.device("cuda", 0)
-    first = one._batch_seconds(8, RATE)
+    first = one.batch_seconds(8, RATE)
     state.cached = 7 * gib
-    assert one._batch_seconds(8, RATE) == pytest.approx(first)
+    assert one.batch_seconds(8, RATE) == pytest.approx(first)
 
 
 def test_mps_is_refused_at_the_start(monkeypatch):
@@ -144,7 +143,7 @@ def test_mps_is_refused_at_the_start(monkeypatch):
 def test_a_long_recordings_blocks_share_a_batch_and_keep_their_output(monkeypatch, tmp_path):
     source, options = wav(tmp_path / "a.wav", 41), {"preset": "offline", "network": "off"}
     run(source, tmp_path / "alone.wav", **options)
-    monkeypatch.setattr(worker.Worker, "_batch_seconds", lambda *_: 400.0)
+    monkeypatch.setattr(Worker, "batch_seconds", lambda *_: 400.0)
     run(source, tmp_path / "stacked.wav", **options)
     assert same(tmp_path / "stacked.wav", tmp_path / "alone.wav")
     shapes = cheap_blocks(monkeypatch)

@@ -141,9 +141,9 @@ def test_operation_counts():
         assert 0.1 * assumed < many["peak bytes"] < assumed
 
 
-def test_a_further_stretch_of_a_meeting_costs_one_copy():
+def test_a_further_stretch_of_a_meeting_costs_no_operation():
     few, many = (cuda_counts.meetings(stretches, 10, 4) for stretches in (2, 5))
-    assert many["operations"] - few["operations"] == 3 and not many["blocking copies"]
+    assert many["operations"] == few["operations"] and not many["blocking copies"]
     assumed = batches.bytes_per_instant(4, causal=False) * 5 * 10 * 16000
     assert 0.1 * assumed < many["peak bytes"] < assumed
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
-from torch_bf.stages.levels import unfaded
+from torch_bf.spatial.noise_floor import unfaded
 
 RISE = (torch.arange(1, 601) / 100).clamp(max=1) ** 2
 

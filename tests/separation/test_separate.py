@@ -14,10 +14,9 @@ from tests.commands import command, enhance, outputs
 from tests.helpers import read
 from torch_bf import metrics
 from torch_bf.files.turns import Turn
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
-from torch_bf.separation.excerpts import Separator
 from torch_bf.separation.guided import GuidedSeparation
-from torch_bf.separation.tracks import track_pieces
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 RATE = 16000
@@ -61,10 +60,10 @@ def tracks_of(x, turns, **settings):
         reads.append((start, stop))
         return x[:, start:stop]
 
-    separation = GuidedSeparation(reader, Separator(RATE, 0, Meeting(**settings)))
+    separation = GuidedSeparation(len(x), RATE, 0, Meeting(**settings), Worker(x.device))
     turns = [Turn("", str(who), start, end, record={}) for who, start, end in turns]
-    for turn, at, piece in track_pieces(separation, turns, x.shape[1]):
-        tracks[int(turn.speaker), at : at + piece.audio.shape[1]] += piece.audio[0]
+    for turn, (at, audio, *_) in separation.pieces(reader, x.shape[1], turns):
+        tracks[int(turn.speaker), at : at + audio.shape[1]] += audio[0]
     return tracks, reads
 
 

@@ -7,8 +7,11 @@ import torch
 import torch_bf
 from tests.helpers import read
 from torch_bf import metrics
-from torch_bf.corpus.meetings import MeetingWorker
-from torch_bf.separation.excerpts import Separator
+from torch_bf.corpus.enhance import separate_files
+from torch_bf.diarisation.front_end import FrontEnd
+from torch_bf.pipeline.worker import Worker
+from torch_bf.presets import Meeting
+from torch_bf.separation.guided import GuidedSeparation
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 RATE, SECONDS = 16000, {"a": 7.5, "b": 4.5, "c": 6.5, "d": 10}
@@ -38,19 +41,16 @@ def enhanced(conversation, tmp_path):
 
 def stack_with(monkeypatch, seconds, most=99):
     """The list receives the size of each stack. Larger ones than ``most`` run out of memory."""
-    sizes, run = [], Separator.run
+    sizes, run = [], GuidedSeparation.on_device
 
-    def separator(self, channels, rate):
-        return Separator(rate, self.reference, self.settings, seconds)
-
-    def limited(self, stack):
-        sizes.append(len(stack))
-        if len(stack) > most:
+    def limited(self, windows, x):
+        sizes.append(len(windows))
+        if len(windows) > most:
             raise torch.OutOfMemoryError("no room")
-        return run(self, stack)
+        return run(self, windows, x)
 
-    monkeypatch.setattr(MeetingWorker, "separator", separator)
-    monkeypatch.setattr(Separator, "run", limited)
+    monkeypatch.setattr(Worker, "batch_seconds", lambda *_: seconds)
+    monkeypatch.setattr(GuidedSeparation, "on_device", limited)
     return sizes
 
 
@@ -59,7 +59,7 @@ def test_stacked_meetings_sound_and_report_as_alone(enhanced, monkeypatch, refer
     alone = enhanced("alone", reference_channel=reference)
     sizes = stack_with(monkeypatch, 100)
     together = enhanced("together", reference_channel=reference)
-    assert sizes == [4, 1], "the one with a dead microphone goes again"
+    assert sizes == [4], "the one with a dead microphone does not go again"
     assert [one.cause for one in together] == [one.cause for one in alone]
     assert any("taken for theirs" in one.cause for one in together)
     for one, other in zip(together, alone, strict=True):
@@ -71,4 +71,25 @@ def test_a_stack_that_runs_out_of_memory_is_named_and_halved(enhanced, monkeypat
     sizes = stack_with(monkeypatch, 100, most=2)
     assert {result.status for result in enhanced("out")} == {"done"}
     assert sizes[0] == 4 and max(sizes[1:]) <= 2
-    assert "4 stretches failed" in caplog.text and "no room" in caplog.text
+    assert "A batch of 4 failed" in caplog.text and "no room" in caplog.text
+
+
+def test_the_diarisers_windows_share_a_batch_and_give_the_same_turns(conversation, monkeypatch):
+    x, sizes, points = conversation.mixture[:4].clone(), [], FrontEnd.__call__
+    x[2, -4 * RATE :] = 0
+    settings = Meeting(stretch_seconds=3)
+    alone = torch_bf.separate(x, RATE, settings=settings)
+    stack_with(monkeypatch, 100)
+    monkeypatch.setattr(FrontEnd, "__call__", lambda *a: sizes.append(len(a[1])) or points(*a))
+    together = torch_bf.separate(x, RATE, settings=settings)
+    assert len(sizes) == 2 and sizes[0] > 1, "a batch for each set of working microphones"
+    assert [pytest.approx(turn, abs=0.04) for turn in alone[1]] == together[1]
+    assert (metrics.si_sdr(together[0], alone[0]) > 30).all()
+
+
+def test_samples_that_are_not_finite_are_counted_once(conversation):
+    x = conversation.mixture[::2, : 8 * RATE].clone()
+    x[1, 5000:5003] = torch.nan
+    soundfile.write("a.wav", x.T, RATE, "FLOAT")
+    [result] = separate_files("a.wav", "out")
+    assert "3 samples were not finite" in result.cause.split("; ")[0]

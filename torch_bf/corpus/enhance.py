@@ -17,9 +17,9 @@ from torch_bf.corpus.jobs import FileResult, Job, identity, place
 from torch_bf.corpus.journal import REPORT, Journal
 from torch_bf.corpus.manifests import ManifestWriter
 from torch_bf.corpus.meetings import stale_turns, turn_jobs, with_own_ids, with_turns
-from torch_bf.corpus.separating import Separating, Transcriber, written_turn_jobs
+from torch_bf.corpus.settings import Separating, Transcriber, WorkSettings
 from torch_bf.corpus.share import Destination, warn, work
-from torch_bf.corpus.worker import WorkSettings
+from torch_bf.corpus.track_writer import written_turn_jobs
 from torch_bf.diarisation.voices import speaker_model
 from torch_bf.enhancer import Enhancer
 from torch_bf.files import folders, manifest, writing

@@ -11,7 +11,7 @@ from torch_bf.files.entries import Entry
 from torch_bf.files.recording import Recording
 from torch_bf.files.turns import Turn
 from torch_bf.files.writing import OUTPUT_SUFFIXES
-from torch_bf.separation.guided import Stretch
+from torch_bf.separation.plan import Stretch
 
 
 @dataclass(frozen=True, eq=False)

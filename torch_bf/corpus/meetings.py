@@ -1,28 +1,17 @@
-"""Meetings in a corpus: a job per turn, and the work that neighbouring turns share."""
+"""Meetings in a corpus: which recording each turn belongs to, and a job for it."""
 
-import itertools
 import logging
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import torch
-from torch import Tensor
-
-from torch_bf.corpus.jobs import Job, Outcome, failure
-from torch_bf.corpus.outputs import Observations, Task, Writer
+from torch_bf.corpus.jobs import Job
 from torch_bf.files.entries import Span
-from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.files.turns import TO_THE_END, Turn, one_word, read_turns
-from torch_bf.pipeline import batches
-from torch_bf.pipeline.transfers import prefetched
 from torch_bf.presets import Meeting
-from torch_bf.route import Reference
-from torch_bf.separation.excerpts import Separator
-from torch_bf.separation.guided import GuidedSeparation, stretches
+from torch_bf.separation.plan import stretches
 
 logger = logging.getLogger("torch_bf")
 
@@ -182,69 +171,3 @@ def turn_of(recording: Recording, turn: Turn) -> Recording:
     if stop > recording.frames and turn.end != TO_THE_END:
         part.notes.append(f"{turn.where}: the turn runs past the end, and was cut at {seconds:g} s")
     return part
-
-
-class MeetingWorker:
-    """Its tasks hold whole recordings, and their jobs say which turn to write."""
-
-    def __init__(
-        self, reference: Reference, settings: Meeting, device: torch.device, seconds: float | None
-    ) -> None:
-        """On a GPU, a batch has these ``seconds``, or else as many as fit."""
-        self.reference, self.settings, self.device = reference, settings, device
-        self._batch_seconds = seconds
-
-    def separator(self, channels: int, rate: int) -> Separator:
-        """On the CPU one stretch fills the cores, and padding would be waste."""
-        seconds = self._batch_seconds if self.device.type == "cuda" else 0.0
-        if seconds is None:
-            needed = batches.bytes_per_instant(channels, causal=False) * rate
-            seconds = batches.usable_bytes(self.device) / needed
-        return Separator(rate, self.reference, self.settings, seconds)
-
-    def run(self, tasks: list[Task], write: Writer) -> Iterator[Outcome]:
-        def kind(task: Task) -> tuple[int, int]:
-            return task.recording.channels, task.recording.sample_rate
-
-        ordered = sorted(tasks, key=lambda task: (kind(task), task.job.index))
-        for shape, alike in itertools.groupby(ordered, kind):
-            separator = self.separator(*shape)
-            together = itertools.groupby(alike, lambda task: id(task.job.stretch))
-            # All are expected before the first runs, so that it can take later ones along.
-            for outcomes in [self._expected([*some], separator, write) for _, some in together]:
-                yield from outcomes
-
-    def _expected(
-        self, tasks: list[Task], separator: Separator, write: Writer
-    ) -> Iterator[Outcome]:
-        """The turns of one stretch, which are separated and written as they are asked for."""
-        (job, recording, _), heard = tasks[0], Observations()
-        assert job.stretch is not None
-
-        def read(start: int, stop: int) -> Tensor:
-            return torch.from_numpy(heard.see(recording.part(start, stop).read())).to(self.device)
-
-        separation, end = GuidedSeparation(read, separator), job.stretch.end * separator.rate
-        separation.expect(job.stretch, min(round(end), recording.frames))
-        return (self._written(task, separation, heard, write) for task in tasks)
-
-    def _written(
-        self, task: Task, separation: GuidedSeparation, heard: Observations, write: Writer
-    ) -> Outcome:
-        turn, stretch, seen = task.job.turn, task.job.stretch, Observations()
-        assert turn is not None and stretch is not None
-
-        def pieces(samples: int) -> Iterator[Samples]:
-            for piece in separation.pieces(turn, stretch, samples):
-                seen.not_finite, seen.variance = heard.not_finite, heard.variance
-                seen.add(piece.findings, 0, separation.rate)
-                seen.remarks += piece.remarks
-                yield piece.audio.cpu().numpy()
-
-        try:
-            part = turn_of(task.recording, turn)
-            count = part.channels if self.reference is None else 1
-            blocks = prefetched(pieces(part.frames))
-            return write(task._replace(recording=part), blocks, count, seen)
-        except Exception as error:  # No one turn may stop the rest.
-            return failure(task.job, error)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_bf.corpus.jobs import Job, Outcome, outcome
@@ -14,6 +15,7 @@ from torch_bf.corpus.journal import Journal
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.files.writing import SUBTYPE_BYTES, held_subtype, write_audio
+from torch_bf.pipeline.windows import Reader
 from torch_bf.route import Findings
 from torch_bf.stages.microphones import DEAD_DB
 
@@ -61,6 +63,19 @@ class Observations:
             self.variance = self.variance + np.nan_to_num(few, posinf=0, neginf=0).var(1)
         return block
 
+    def reader(self, recording: Recording) -> Reader:
+        """It sees each sample once, if the recording is first read from its start to its end."""
+        reached = 0
+
+        def read(start: int, stop: int) -> Tensor:
+            nonlocal reached
+            block = recording.part(start, stop).read()
+            self.see(block[:, max(0, reached - start) :])
+            reached = max(reached, stop)
+            return torch.from_numpy(block)
+
+        return read
+
     def notes(self, seconds: float) -> Iterator[str]:
         yield from dict.fromkeys(self.remarks)
         if self.not_finite:
@@ -93,7 +108,7 @@ class Observations:
             )
 
 
-class Writer:
+class AudioWriter:
     """``subtype`` None keeps each input's. ``progress`` is told the seconds that were written."""
 
     def __init__(
@@ -102,9 +117,9 @@ class Writer:
         self._subtype, self._journal, self.progress = subtype, journal, progress
 
     @property
-    def part(self) -> "Writer":
+    def part(self) -> "AudioWriter":
         """For one of a job's several files, which adds no progress."""
-        return Writer(self._subtype, self._journal, lambda seconds: None)
+        return AudioWriter(self._subtype, self._journal, lambda seconds: None)
 
     def __call__(
         self, task: Task, blocks: Iterable[Samples], channels: int, seen: Observations

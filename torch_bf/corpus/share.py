@@ -12,15 +12,18 @@ import torch
 from tqdm import tqdm
 
 from torch_bf import storage
-from torch_bf.corpus import separating
+from torch_bf.corpus import track_writer
+from torch_bf.corpus.file_writer import FileWriter
 from torch_bf.corpus.fingerprints import released_fingerprints
 from torch_bf.corpus.jobs import Job, Outcome, failure, identity, recording_of
 from torch_bf.corpus.journal import Journal
-from torch_bf.corpus.meetings import MeetingWorker, turn_of
+from torch_bf.corpus.meetings import turn_of
 from torch_bf.corpus.one_clock import OnOneClock
-from torch_bf.corpus.outputs import Task, Writer
-from torch_bf.corpus.worker import Worker, WorkSettings
+from torch_bf.corpus.outputs import AudioWriter, Task
+from torch_bf.corpus.settings import WorkSettings
+from torch_bf.corpus.turn_writer import TurnWriter
 from torch_bf.files.recording import DEVICE_SLACK_SECONDS, MICROPHONE_SLACK_SECONDS, Recording
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting, Toward
 from torch_bf.separation import guided
 
@@ -73,7 +76,7 @@ class _Planner:
             changed = "" if settings.meeting == Meeting() else f" {settings.meeting}"
             models = [f"turns {guided.VERSION} {choice.reference}{changed}"]
             if settings.separating:
-                models[0] += f" separate {separating.VERSION} {settings.separating}"
+                models[0] += f" separate {track_writer.VERSION} {settings.separating}"
         else:
             models = [storage.fingerprint(choice.at(rate))]
             if self._journal and not storage.own_arguments(choice.at(rate)):
@@ -177,17 +180,17 @@ def work(
         mininterval=0.2 if sys.stderr.isatty() else 10,
     )
     with bar, torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        write = Writer(settings.subtype, journal, lambda s: bar.update(min(s, bar.total - bar.n)))
-        reference, seconds = settings.choice.reference, settings.batch_seconds
-        meetings = MeetingWorker(reference, settings.meeting, device, seconds)
+        write = AudioWriter(
+            settings.subtype, journal, lambda s: bar.update(min(s, bar.total - bar.n))
+        )
+        shared = settings, Worker(device, settings.batch_seconds), write
         if settings.separating is not None and journal is not None:
             check = functools.partial(_check_writable, to, settings.separating.read, journal)
-            shared = meetings, write, journal, check
-            running = separating.SeparationWorker(settings.separating, *shared).run(tasks)
+            running = track_writer.TrackWriter(*shared, journal, check).run(tasks)
         elif any(task.job.turn for task in tasks):
-            running = meetings.run(tasks, write)
+            running = TurnWriter(*shared).run(tasks)
         else:
-            running = Worker(settings, device, write).run(tasks)
+            running = FileWriter(*shared).run(tasks)
         for found in running:
             finish(found)
     return outcomes

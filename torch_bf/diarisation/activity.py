@@ -10,7 +10,7 @@ from torch_bf.diarisation.classifier import ActivityClassifier
 from torch_bf.diarisation.frame_features import features
 from torch_bf.diarisation.linking import Talker
 from torch_bf.diarisation.windows import Window
-from torch_bf.ops.levels import loudest, smoothed
+from torch_bf.spatial.levels import loudest, smoothed
 
 # Only the best heard talkers are sought in windows whose own search did not find them.
 MOST_SOUGHT = 10

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_bf.ops import whole
-from torch_bf.ops.levels import loudest, smoothed
 from torch_bf.precision import product
 from torch_bf.spatial import signatures
+from torch_bf.spatial.levels import loudest, smoothed
 from torch_bf.spatial.mixture import SpatialMixture
 
 CLASS_FEATURES, FRAME_FEATURES = 97, 12

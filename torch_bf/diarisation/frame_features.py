@@ -14,8 +14,8 @@ from torch.nn.functional import normalize
 from torch_bf.diarisation.linking import Talker
 from torch_bf.diarisation.windows import Window
 from torch_bf.ops import clustering
-from torch_bf.ops.levels import loudest, smoothed
 from torch_bf.spatial import signatures
+from torch_bf.spatial.levels import loudest, smoothed
 from torch_bf.spatial.mixture import LOADING, SpatialMixture
 
 FEATURES = 34

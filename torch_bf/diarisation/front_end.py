@@ -27,7 +27,6 @@ class FrontEnd:
 
     def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
         self._rate, self.stft = rate, parts.long_stft(WINDOW_SECONDS, rate)
-        self.frame_seconds = 2 * self.stft.hop / rate
         wpe = AdaptiveDereverberation(WPE(5, 2, 2, loading=1e-3), *self.stft.form)
         self._steps = [wpe] * settings.dereverberation
         self._detector = speech_detector(rate).to(device)
@@ -41,17 +40,16 @@ class FrontEnd:
     def __call__(
         self, x: Tensor, samples: int | None = None, own: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Every second frame of ``(channel, time)``, its share that is speech, and its frequencies.
+        """Every second frame of a batch, its share that is speech, and its frequencies.
 
-        ``samples`` is the length of the recording that it is part of, all of which has these bins.
+        ``samples`` is the length of the recording that it is cut from, all of which has these bins.
         ``own`` marks the microphones that are one talker's: speech is then sought in their sum.
         """
-        spectra, call = self.spectra(x[None], samples), Call(self._rate, None, Noise("online"))
+        spectra, call = self.spectra(x, samples), Call(self._rate, None, Noise("online"))
         heard = own if own is not None and own.any() else slice(1)
-        speech = whole.power(
-            self.spectra(self._detector(x[heard].sum(0, keepdim=True))[0], samples)
-        )
-        mask = (speech / whole.power(spectra[0, heard].sum(0))).nan_to_num(0).clamp(max=1)
-        y = runner.run(self._steps, Signal(spectra, spectra), None, call)[0].audio[0]
+        detected = self._detector(x[:, heard].sum(1, keepdim=True))[:, 0]
+        speech = whole.power(self.spectra(detected, samples))
+        mask = (speech / whole.power(spectra[:, heard].sum(1))).nan_to_num(0).clamp(max=1)
+        y = runner.run(self._steps, Signal(spectra, spectra), None, call)[0].audio
         hertz = torch.linspace(0, self._rate / 2, self.stft.bins).to(x)
-        return y[..., ::2], mask[:, ::2], hertz[self._bins(samples or x.shape[-1])]
+        return y[..., ::2], mask[..., ::2], hertz[self._bins(samples or x.shape[-1])]

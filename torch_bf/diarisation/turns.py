@@ -22,6 +22,7 @@ from torch_bf.diarisation.linking import (
 from torch_bf.diarisation.walking import walks
 from torch_bf.diarisation.windows import Window, WindowSearch
 from torch_bf.pipeline.windows import Reader
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
 
 SURELY_SPEAKS = 0.75  # A turn reaches this probability somewhere.
@@ -88,9 +89,9 @@ def _people(seats: list[Talker], walked: Tensor, speakers: int | None) -> list[l
 class Diarisation:
     """Each window is searched alone. Its classes are linked into seats, which are sought in all."""
 
-    def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
+    def __init__(self, rate: int, settings: Meeting, worker: Worker) -> None:
         self._rate, self._settings = rate, settings
-        self._search = WindowSearch(rate, settings, device)
+        self._search = WindowSearch(rate, settings, worker)
         self._classifier = shipped(ActivityClassifier, "activity")
         self._hop = 2 * self._search.front_end.stft.hop
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torch_bf.diarisation.windows import Window
-from torch_bf.ops.levels import smoothed
 from torch_bf.spatial import signatures
+from torch_bf.spatial.levels import smoothed
 from torch_bf.spatial.mixture import SpatialMixture
 
 SIDE, MOST_GAP = (

@@ -1,5 +1,6 @@
 """A meeting's windows: the points in which talkers are sought, and the classes that they hold."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,15 +11,16 @@ from torch import Tensor
 from torch_bf.diarisation.diariser import SpatialDiariser
 from torch_bf.diarisation.front_end import FrontEnd
 from torch_bf.diarisation.linking import Signature
+from torch_bf.pipeline import batches
 from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.pipeline.windows import Block, Reader, blocks_of
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
 from torch_bf.stages import devices
-from torch_bf.stages.microphones import LEAST_LEADING_FRAMES, MicrophoneCheck, survey
+from torch_bf.stages.microphones import LEAST_LEADING_FRAMES, MicrophoneCheck, seldom_broken, survey
 from torch_bf.stages.nearest import Leads
-from torch_bf.stages.turns import seldom_broken
 
 # More would add time and memory with their square, and little else.
 MOST_CHANNELS = 8
@@ -42,10 +44,23 @@ def one_microphone(found: str) -> str:
     return f"talkers are told apart by direction, which needs at least 2 microphones, and {found}"
 
 
+def _aligned(read: Reader, offsets: Tensor, start: int, stop: int) -> Tensor:
+    return devices.shifted(sanitised(read(start, stop)), offsets)
+
+
+class _Planned(NamedTuple):
+    """``read`` has each channel moved by its offset."""
+
+    read: Reader
+    heard: range
+    block: Block
+    index: int  # type: ignore[assignment]
+
+
 class WindowSearch:
-    def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
-        self._rate, self._settings = rate, settings
-        self.front_end = FrontEnd(rate, settings, device)
+    def __init__(self, rate: int, settings: Meeting, worker: Worker) -> None:
+        self._rate, self._settings, self._worker = rate, settings, worker
+        self.front_end = FrontEnd(rate, settings, worker.device)
         chance = max(1e-3, LENIENCE * settings.least_chance)
         self._diariser = SpatialDiariser(rate, self.front_end.stft.hop, chance, settings.same_place)
 
@@ -54,39 +69,62 @@ class WindowSearch:
         size = round(self._settings.stretch_seconds * self._rate) + 2 * overlap
         return blocks_of(samples, size, overlap)
 
-    def _overview(self, read: Reader, samples: int) -> tuple[list[Tensor], Leads]:
-        """The channels' offsets in each window, and their leads over each other in all."""
-        offsets, leads = list[Tensor](), None
-        for block in self.blocks(samples):
-            x = sanitised(read(block.start, block.stop)[None])
+    def _plan(self, read: Reader, samples: int) -> tuple[list[_Planned], Leads]:
+        """With the channels' leads over each other in all windows."""
+        plan, offsets, leads = list[_Planned](), None, None
+        for index, block in enumerate(self.blocks(samples)):
+            x = sanitised(self._worker.transfers.up(read(block.start, block.stop)[None]))
             # An offset, once found, is kept: another estimate of it would move every signature.
-            known = offsets[-1] if offsets else x.new_zeros(x.shape[:2], dtype=torch.int64)
+            known = x.new_zeros(x.shape[:2], dtype=torch.int64) if offsets is None else offsets
             most = self._settings.most_offset_seconds
-            more = devices.find_offsets(devices.shifted(x, known), self._rate, most, None)
-            offsets.append(known + more)
-            leads = survey(devices.shifted(x, offsets[-1]), self._rate, leads).leads
+            offsets = known + devices.find_offsets(
+                devices.shifted(x, known), self._rate, most, None
+            )
+            leads = survey(devices.shifted(x, offsets), self._rate, leads).leads
+            aligned = functools.partial(_aligned, read, offsets[0].cpu())
+            plan.append(_Planned(aligned, range(block.start, block.stop), block, index))
         assert leads is not None
-        return offsets, leads
+        return plan, leads
+
+    def _points(
+        self, leads: Leads, samples: int, some: list[_Planned], x: Tensor
+    ) -> list[Window | None]:
+        """None for a window without sound."""
+        lengths, are_own = (
+            [len(one.heard) for one in some],
+            leads.apart(LEAST_LEADING_FRAMES)[0].any(1)[:, 0],
+        )
+        counts, found = batches.lengths_on(x.device, lengths), dict[int, Window]()
+        call = Call(self._rate, None, Noise("online"), counts, leads=leads)
+        signal = MicrophoneCheck(most_offset_seconds=0)._step(Signal(x, x), None, call)[0]
+        if signal.broken is None:
+            return [None] * len(some)
+        audio, shares = signal.audio, signal.broken.count_nonzero(-1) / x.shape[-1]
+        sounds = audio.any(-1)
+        works = (seldom_broken(shares, self._settings.broken_share) & sounds) | are_own
+        for group in batches.by_channels(works & sounds.any(1, keepdim=True), lengths):
+            if not (channels := group.channels[:: -(-len(group.channels) // MOST_CHANNELS) or 1]):
+                continue
+            own = are_own[[*channels]]
+            *points, hertz = self.front_end(
+                group._replace(channels=channels).cut(audio), samples, own
+            )
+            for item, length, *parts in zip(group.items, group.lengths, *points, strict=True):
+                frames = slice(-(-self.front_end.stft.frame_count(length) // 2))
+                y, speech_mask = (part[..., frames] for part in parts)
+                block, index = some[item][2:]
+                found[item] = Window(block, index, channels, y, speech_mask, hertz, int(own.sum()))
+        return [*map(found.get, range(len(some)))]
 
     def windows(self, read: Reader, channels: int, samples: int) -> Iterator[Window]:
         """Those that have sound. It raises if two microphones work in none of them."""
-        offsets, leads = self._overview(read, samples)
-        are_own = leads.apart(LEAST_LEADING_FRAMES)[0].any(1)[:, 0]
-        check, most = MicrophoneCheck(mends=True), 0
-        call = Call(self._rate, None, Noise("online"), leads=leads)
-        for index, block in enumerate(self.blocks(samples)):
-            x = devices.shifted(sanitised(read(block.start, block.stop)[None]), offsets[index])
-            signal = check._step(Signal(x, x), None, call)[0]
-            if signal.broken is None or not signal.audio.any():
-                continue
-            audio, shares = signal.audio[0], signal.broken[0].count_nonzero(-1) / x.shape[-1]
-            works = seldom_broken(shares, self._settings.broken_share) & audio.any(-1)
-            working = (works | are_own).nonzero()[:, 0].tolist()
-            working = working[:: -(-len(working) // MOST_CHANNELS) or 1]
-            if working:
-                points = self.front_end(audio[working], samples, are_own[working])
-                yield Window(block, index, tuple(working), *points, int(are_own[working].sum()))
-            most = max(most, len(working))
+        (plan, leads), most = self._plan(read, samples), 0
+        points = functools.partial(self._points, leads, samples)
+        for window in filter(None, self._worker.windows(plan, channels, self._rate, points)):
+            if isinstance(window, Exception):
+                raise window
+            most = max(most, len(window.channels))
+            yield window
         if most == 1:
             raise ValueError(
                 one_microphone(f"only 1 of its {channels} channels works and is no copy")

@@ -1,15 +1,15 @@
 """What goes on one batch axis: files, windows of long ones, or meetings' stretches."""
 
-import logging
-import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
+from torch import Tensor
 
-logger = logging.getLogger("torch_bf")
+from torch_bf.pipeline.transfers import moved
+
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 # At its peak, a chain holds so many bytes for each sample of each channel, and so many more for
 # each instant, in its networks. benchmarks/cuda_counts.py measures them.
 CAUSAL_BYTES, BLOCK_BYTES = (200, 200), (400, 200)
@@ -49,34 +49,33 @@ def buckets(
     yield from [bucket] * bool(bucket)
 
 
-class Halving:
-    """A batch that fails, for a bad item or for memory, is tried again in halves.
+def lengths_on(device: torch.device, lengths: list[int]) -> Tensor | None:
+    """None for one item, which has no padding."""
+    return moved(lengths, device) if lengths[1:] else None
 
-    ``too_large`` is the least size for which memory has run out. No such batch is tried again.
-    """
 
-    def __init__(self, items_are: str) -> None:
-        self._items_are, self.too_large = items_are, math.inf
+class Group(NamedTuple):
+    """The items of a batch that have the same working channels, with their lengths."""
 
-    def __call__(
-        self, items: list[Item], size: Callable[[Item], float], run: Callable[[list[Item]], Result]
-    ) -> Iterator[tuple[list[Item], Result | Exception]]:
-        """Parts of the batch with their results, and single items with their errors."""
-        total, found = len(items) * max(map(size, items)), list[Result | Exception]()
-        if total < self.too_large or not items[1:]:
-            try:
-                found.append(run(items))
-            except Exception as error:
-                if is_out_of_memory(error):
-                    self.too_large = min(self.too_large, total)
-                if items[1:]:
-                    cause = str(error).partition("\n")[0] or type(error).__name__
-                    message = "A batch of %d %s failed, and is tried in halves: %s"
-                    logger.warning(message, len(items), self._items_are, cause)
-                else:
-                    found.append(error.with_traceback(None))  # Its frames hold the tensors.
-        if found:
-            yield items, found[0]
-            return
-        for half in (items[: len(items) // 2], items[len(items) // 2 :]):
-            yield from self(half, size, run)
+    items: list[int]
+    channels: tuple[int, ...]
+    lengths: list[int]
+
+    def of(self, values: Tensor) -> Tensor:
+        return (
+            values if len(self.items) == len(values) else values[moved(self.items, values.device)]
+        )
+
+    def cut(self, x: Tensor) -> Tensor:
+        """From the batch's waveforms, ``(item, channel, time)``."""
+        x = self.of(x)[..., : max(self.lengths)]
+        return x if len(self.channels) == x.shape[1] else x[:, moved(self.channels, x.device)]
+
+
+def by_channels(working: Tensor, lengths: list[int]) -> list[Group]:
+    """From ``(item, channel)``. This is a batch's one wait for its device, since how many
+    microphones work decides every later shape."""
+    items = defaultdict[tuple[int, ...], list[int]](list)
+    for item, row in enumerate(working.tolist()):
+        items[tuple(channel for channel, works in enumerate(row) if works)].append(item)
+    return [Group(own, channels, [lengths[n] for n in own]) for channels, own in items.items()]

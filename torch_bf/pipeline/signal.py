@@ -1,6 +1,6 @@
 """What goes from stage to stage, and what holds for a whole call. Neither is changed in place."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,7 +16,6 @@ class Taps(NamedTuple):
     originals: Tensor | None = None  # (batch, channel): the channel that each is a copy of,
     gains: Tensor | None = None  # and its gain over that one.
     faults: Tensor | None = None  # As in Findings.
-    kept: Tensor | None = None  # (batch, channel): the microphones that the audio still has.
     phases: Tensor | None = None  # Between microphones, for the voice guard.
     first_round: Tensor | None = None  # The segment filter's input and its first result.
     dereverberated: Tensor | None = None  # At the output's channels.
@@ -54,6 +53,7 @@ class Call:
     lengths: Tensor | None = None
     mixture: Any = None
     arguments: Mapping[str, Any] = field(default_factory=dict)  # The caller's, for the stages.
+    turns: Sequence[Any] = ()  # Of a meeting: each one's Span.
     stages: tuple[Any, ...] = (None,)
     survey: Any = None  # Of the microphones, if choosing the reference has made one.
     leads: Any = None  # Of each microphone over the others, in excerpts of the whole recording.

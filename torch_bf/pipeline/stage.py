@@ -1,5 +1,6 @@
 """The stage: one step of an :class:`~torch_bf.Enhancer`."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -124,25 +125,7 @@ class Stage(nn.Module):
 
 
 class FilterStage(Stage):
-    """The package's stages: each fits a filter, and this applies it to the audio and ``apply_to``.
-
-    ``settings`` replace attributes of the class. Those hold what older saved files mean.
-    """
-
-    _changed: tuple[str, ...] = ()
-
-    def __init__(
-        self,
-        window: int | None = None,
-        hop: int | None = None,
-        root: bool = False,
-        latency: int | None = None,
-        **settings: Any,
-    ) -> None:
-        super().__init__(window, hop, root, latency)
-        settings = {n: tuple(v) if isinstance(v, list) else v for n, v in settings.items()}
-        self._changed = tuple(n for n, v in settings.items() if v != getattr(type(self), n))
-        vars(self).update(settings)
+    """The package's stages: each fits a filter, which is applied to the audio and ``apply_to``."""
 
     def __init_subclass__(cls) -> None:
         if {"stream", "forward"} & set(vars(cls)):  # A user's subclass of one of ours.
@@ -158,8 +141,11 @@ class FilterStage(Stage):
         own = signal if self._borrows and call.stages[-1] is self else filtered(signal)
         return own._replace(apply_to=filtered(signal.apply_to)), state
 
-    def changed_settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._changed}
+    def config(self) -> dict[str, Any]:
+        """The constructor's arguments. All but the STFT's are attributes of the same names."""
+        framing = () if self.stft is None else ("framing", *inspect.signature(Stage).parameters)
+        own = [name for name in inspect.signature(type(self)).parameters if name not in framing]
+        return super().config() | {name: getattr(self, name) for name in own}
 
 
 def looks_ahead(module: nn.Module | None) -> bool:

@@ -11,6 +11,11 @@ from torch import Tensor
 Element = TypeVar("Element")
 
 
+def moved(values: Any, device: torch.device) -> Tensor:
+    """A few values from the host, with no wait for the device."""
+    return torch.as_tensor(values).to(device, non_blocking=device.type == "cuda")
+
+
 def threads(count: int) -> ThreadPoolExecutor:
     # A new thread starts on GPU 0, and would open a context there to pin memory.
     device = torch.cuda.current_device() if torch.cuda.is_initialized() else -1

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_bf.pipeline.batches import buckets
+from torch_bf.pipeline.transfers import moved
 
-# From one sample to another of a recording, as far as it goes: ``(channel, time)``.
+# From one sample to another of a recording, as far as it goes: ``(channel, time)`` on the host.
 Reader = Callable[[int, int], Tensor]
 
 
@@ -39,7 +40,7 @@ class Stack:
 
     def __init__(self, blocks: Sequence[Block], device: torch.device) -> None:
         self.blocks, self.size = blocks, max(block.stop - block.start for block in blocks)
-        table = torch.tensor(blocks).to(device, non_blocking=device.type == "cuda")
+        table = moved(blocks, device)
         self.items, start, stop, self._rise, self._fall = table.T[..., None]
         self.items, self.lengths = self.items[:, 0], (stop - start)[:, 0]
         self._time = torch.arange(self.size, device=device)
@@ -91,8 +92,8 @@ def through_chunks(
         while not held or sum(chunk.shape[-1] for chunk in held) < length:
             held.append(next(source))
         joined, own = torch.cat(held, -1) if held[1:] else held[0], length - group[-1].fall
-        moved = [b._replace(start=b.start - start, stop=b.stop - start) for b in group]
-        output = process(joined[..., :length], moved, start)
+        shifted = [b._replace(start=b.start - start, stop=b.stop - start) for b in group]
+        output = process(joined[..., :length], shifted, start)
         output = output if tail is None else output + pad(tail, (0, length - tail.shape[-1]))
         held, tail = [joined[..., own:]], output[..., own:]
         yield output[..., :own]

@@ -8,6 +8,7 @@ from torch import nn
 
 from torch_bf.pipeline.stage import Stage
 from torch_bf.presets import parts
+from torch_bf.spatial.levels import NETWORK_FRAME_RATE
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dry_mix import CausalDryMix
 from torch_bf.stages.post_filter import PostFilter
@@ -54,20 +55,16 @@ class Live:
     ) -> list[Stage]:
         """@private ``options`` go to the beamformer."""
         own, strength = parts.chosen_network("live", network, strength, self.strength)
-        guard = {"guards_voices": self.voice_guard and network is True}
+        guards = self.voice_guard and network is True
         stft = parts.short_stft(rate, latency)
-        framing: Any = stft.options | (
-            {"frame_rate": rate / stft.hop} if stft.is_asymmetric else {}
-        )
+        frame_rate = rate / stft.hop if stft.is_asymmetric else NETWORK_FRAME_RATE
         settings = parts.guide_settings(stft, rate, self.warmup_seconds, self.recovery_seconds)
         settings["slow_beta"] = math.exp(-stft.hop / rate / self.slow_seconds)
         beamformer = build_beamformer("GuidedMWF", settings | options)
         chain = [
-            self.microphone_check and StandIn(**framing),
+            self.microphone_check and StandIn(frame_rate, **stft.options),
             Beamforming(beamformer, None, **stft.options, tracks=True),
-            own is not None and PostFilter(own, strength, **framing, **guard),
-            CausalDryMix(
-                **framing, most_dry_share=self.most_dry_share, own_error_db=self.own_error_db
-            ),
+            own is not None and PostFilter(own, strength, guards, frame_rate, **stft.options),
+            CausalDryMix(self.most_dry_share, self.own_error_db, frame_rate, **stft.options),
         ]
         return [stage for stage in chain if isinstance(stage, Stage)]

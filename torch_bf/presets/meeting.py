@@ -7,7 +7,7 @@ from torch_bf.pipeline.stage import Stage
 from torch_bf.presets import parts
 from torch_bf.stages.dereverberation import AdaptiveDereverberation
 from torch_bf.stages.microphones import MicrophoneCheck
-from torch_bf.stages.turns import TurnBeamforming, WorkingMicrophones
+from torch_bf.stages.turns import TurnBeamforming
 
 
 @dataclass(frozen=True)
@@ -72,10 +72,7 @@ class Meeting:
         masks = CACGMM(iterations=self.rounds, last_unguided=True)
         chain = [
             self.microphone_check
-            and MicrophoneCheck(
-                mends=True, most_offset_seconds=self.most_offset_seconds, keeps_array=True
-            ),
-            self.microphone_check and WorkingMicrophones(self.broken_share),
+            and MicrophoneCheck(most_offset_seconds=self.most_offset_seconds, keeps_array=True),
             self.dereverberation and AdaptiveDereverberation(wpe, *form),
             TurnBeamforming(
                 masks,

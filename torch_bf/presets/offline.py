@@ -8,6 +8,7 @@ from torch import nn
 from torch_bf.modules import WPE
 from torch_bf.pipeline.stage import Stage
 from torch_bf.presets import parts
+from torch_bf.spatial.levels import NETWORK_FRAME_RATE
 from torch_bf.stages.dereverberation import AdaptiveDereverberation
 from torch_bf.stages.dry_mix import DryMix
 from torch_bf.stages.microphones import MicrophoneCheck
@@ -69,23 +70,27 @@ class Offline:
     ) -> list[Stage]:
         """@private ``options`` go to the modules that have them."""
         own, strength = parts.chosen_network("offline", network, strength, self.strength)
-        guard = {"guards_voices": self.voice_guard and network is True}
+        guards = self.voice_guard and network is True
         short, (wpe, guide, segment_filter) = parts.short_stft(rate), self._modules(rate, options)
         wpe_form = parts.long_stft(self.wpe_window_seconds, rate).form
         long_hop = 2 * parts.long_stft(self.filter_window_seconds / 2, rate).hop
-        dry_mix = {
-            n: getattr(self, n) for n in ("most_dry_share", "own_error_db", "clean_floor_db")
-        }
+        short_clip_seconds = self.short_clip_seconds * (2 if own is None else 1)
         chain = [
-            self.microphone_check
-            and MicrophoneCheck(mends=True, most_offset_seconds=self.most_offset_seconds),
+            self.microphone_check and MicrophoneCheck(most_offset_seconds=self.most_offset_seconds),
             self.dereverberation
             and AdaptiveDereverberation(
                 wpe, *wpe_form, adapts=True, dry_room_falls_db=self.dry_room_falls_db
             ),
-            SegmentBeamforming(guide, segment_filter, short.hop, long_hop, own, **guard),
-            own is not None and PostFilter(own, strength, *short.form, **guard),
-            DryMix(*short.form, self.short_clip_seconds * (2 if own is None else 1), **dry_mix),
+            SegmentBeamforming(guide, segment_filter, short.hop, long_hop, own, guards),
+            own is not None
+            and PostFilter(own, strength, guards, NETWORK_FRAME_RATE, **short.options),
+            DryMix(
+                *short.form,
+                short_clip_seconds,
+                self.most_dry_share,
+                self.own_error_db,
+                self.clean_floor_db,
+            ),
         ]
         return [stage for stage in chain if isinstance(stage, Stage)]
 

@@ -65,7 +65,7 @@ class Toward:
             ]
         form = parts.long_stft(self.window_seconds, rate).form
         chain = [
-            MicrophoneCheck(mends=True, most_offset_seconds=5.0, keeps_array=True),
+            MicrophoneCheck(keeps_array=True),
             self.dereverberation and AdaptiveDereverberation(WPE(6, 2, 2, loading=1e-5), *form),
             TowardDirection(positions, azimuth, self.reach_degrees, self.rounds, *form),
         ]

@@ -1,108 +1,172 @@
-"""Turns of a recording of any length, a stretch at a time."""
+"""A meeting's windows through the ``meeting`` preset, several at once where memory allows."""
 
-import bisect
-import itertools
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_bf.files.turns import Turn
-from torch_bf.pipeline import windows
+from torch_bf.pipeline import batches, runner
+from torch_bf.pipeline.signal import Call, Signal, Taps
+from torch_bf.pipeline.stft import STFT
+from torch_bf.pipeline.windows import Reader, Stack
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
-from torch_bf.separation.excerpts import Excerpt, Piece, Separator
+from torch_bf.route import Findings, Reference, Route
+from torch_bf.separation.plan import Window, samples_of, stretches, windows_of
+from torch_bf.stages.microphones import MicrophoneCheck, seldom_broken, with_copies
 
 VERSION = 5  # In the journal's keys: raise it when the outputs change.
-FADE_SECONDS = 0.5
+NOTED_LOSS_DB = 6.0
 
 
-class Stretch(NamedTuple):
-    """Seconds of a meeting that hold a run of turns whole, and all the turns within earshot."""
+class Piece(NamedTuple):
+    """Of one turn, from the recording's sample ``start``. Its findings are a batch of one."""
 
-    start: float
-    end: float
-    turns: tuple[Turn, ...]
+    start: int
+    audio: Tensor
+    findings: Findings
+    remarks: list[str]
 
 
-def stretches(
-    turns: list[Turn], settings: Meeting, cuts_turns: bool = False
-) -> Iterator[tuple[list[Turn], Stretch]]:
-    """Sorted turns in runs that fit a stretch. A longer turn is a run of its own.
+class Separated(NamedTuple):
+    """One window's block, on the host.
 
-    With ``cuts_turns`` a run grows past that, if the next would repeat more of it than its context.
+    ``findings`` mark each sample that was left out. ``verdicts`` are the rows of the tap ``turns``,
+    or None if nothing could be separated.
     """
-    runs, context, reached = list[list[Turn]](), settings.context_seconds, 0.0
-    for turn in turns:
-        length = max(turn.end, runs[-1][0].end) - runs[-1][0].start if runs else math.inf
-        if length > settings.stretch_seconds and not (
-            cuts_turns and turn.start < reached - context
+
+    window: Window
+    tracks: dict[str, Tensor]
+    findings: Findings
+    verdicts: list[list[float]] | None
+
+    def _remarks(self, turn: Turn) -> Iterator[str]:
+        if self.verdicts is None:
+            yield "only one microphone works and is no copy, so the other talkers were not removed"
+            return
+        name = f"{turn.speaker}'s turn at {turn.start:g} s"
+        for other in self.window.twins(turn.speaker):
+            yield f"{name} may hold {other}'s voice, since the two only speak together there"
+        talker, loss = self.verdicts[self.window.turns.index(turn)]
+        if (other := self.window.speakers[int(talker)]) != turn.speaker:
+            yield f"{name} comes from {other}'s place, and was taken for theirs"
+        if loss > NOTED_LOSS_DB:
+            yield f"{name} lost {loss:.0f} dB where nobody overlaps it, so it may not be theirs"
+
+    def piece(self, turn: Turn) -> Piece | None:
+        """What the block has of the turn, before the next block fades in."""
+        block, findings = self.window.block, self.findings
+        if not (
+            own := samples_of(turn, self.window.rate, range(block.start, block.stop - block.fall))
         ):
-            runs.append([])
-        runs[-1].append(turn)
-        reached = max(reached, turn.end)
-    starts, latest = [t.start for t in turns], [*itertools.accumulate((t.end for t in turns), max)]
-    for run in runs:
-        start, end = run[0].start, max(turn.end for turn in run)
-        near = turns[bisect.bisect(latest, start - context) : bisect.bisect(starts, end + context)]
-        yield run, Stretch(start, end, tuple(t for t in near if t.end > start - context))
+            return None
+        part = slice(own.start - block.start, own.stop - block.start)
+        if findings.left_out is not None:
+            findings = findings._replace(left_out=findings.left_out[..., part].sum(-1))
+        return Piece(
+            own.start, self.tracks[turn.speaker][:, part], findings, [*self._remarks(turn)]
+        )
 
 
 class GuidedSeparation:
-    """One recording. Ask for turns in order of time."""
+    """For recordings of one channel count and rate."""
 
-    def __init__(self, read: windows.Reader, separator: Separator) -> None:
-        self._read, self._separator = read, separator
-        self.rate, self.settings = separator.rate, separator.settings
+    def __init__(
+        self, channels: int, rate: int, reference: Reference, settings: Meeting, worker: Worker
+    ) -> None:
+        self.channels, self.rate, self.settings, self._worker = channels, rate, settings, worker
+        self.route = Route(stages := settings.stages(rate), rate, reference, STFT(rate))
+        self._check = [stage for stage in stages if isinstance(stage, MicrophoneCheck)]
+        self._filters = runner.passes_of(stages[len(self._check) :])
 
-    def _excerpts(self, stretch: Stretch, end: int) -> list[tuple[windows.Block, Excerpt]]:
-        """Up to this sample. What is longer than a stretch goes in blocks."""
-        rate, read = self.rate, self._read
-        first, last = (round(seconds * rate) for seconds in stretch[:2])
-        fade, size = (round(s * rate) + 2 for s in (FADE_SECONDS, self.settings.stretch_seconds))
-        parts = windows.blocks_of(end - first, size + fade, fade)
-        return [
-            (
-                b,
-                Excerpt(
-                    read, first + b.start, first + b.stop if parts[1:] else last, stretch.turns
-                ),
-            )
-            for b in parts
+    def _working(self, signal: Signal, call: Call) -> Tensor:
+        """``(batch, channel)``: the reference, and the microphones that are seldom broken."""
+        batch, channels, samples = signal.audio.shape
+        if signal.broken is None:
+            return signal.audio.new_ones(batch, channels, dtype=torch.bool)
+        shares = signal.broken.count_nonzero(-1) / (
+            samples if call.lengths is None else call.lengths[:, None]
+        )
+        kept = seldom_broken(shares, self.settings.broken_share)
+        if (reference := call.reference) is None:
+            return kept
+        wanted = reference if isinstance(reference, int) else reference[:, None]
+        return kept | (torch.arange(channels, device=kept.device) == wanted)
+
+    def on_device(self, windows: list[Window], x: Tensor) -> tuple[Signal, Call, list[Any]]:
+        """The microphone check, and for each set of working microphones what the filters gave."""
+        lengths, groups = [len(window.heard) for window in windows], []
+        call = self.route.call("online", x, lengths=batches.lengths_on(x.device, lengths))
+        checked = runner.run(self._check, Signal(x, x), None, call)[0]
+        working, audio = self._working(checked, call), call.without_padding(checked.audio)
+        for group in batches.by_channels(working, lengths):
+            reference = call.reference
+            if isinstance(reference, Tensor):
+                reference = group.of((working.cumsum(1) - 1).gather(1, reference[:, None]))[:, 0]
+            elif reference is not None:
+                reference = group.channels.index(reference)
+            turns = [span for n, item in enumerate(group.items) for span in windows[item].spans(n)]
+            own_lengths = batches.lengths_on(x.device, group.lengths)
+            own = replace(call, reference=reference, lengths=own_lengths, turns=turns)
+            x = group.cut(audio)
+            groups.append((group, runner.run(self._filters, Signal(x, x), None, own)[0]))
+        return checked, call, groups
+
+    def _separated(self, windows: list[Window], x: Tensor) -> list[Separated]:
+        transfers, found = self._worker.transfers, dict[int, Separated]()
+        checked, call, groups = self.on_device(windows, x)
+        reference, broken, *taps = transfers.down(call.reference, checked.broken, *checked.taps)()
+        for group, filtered in groups:
+            audio, rows = transfers.down(filtered.audio, filtered.taps.turns)()
+            columns = len(group.channels) if reference is None else 1
+            is_dropped = torch.tensor([n not in group.channels for n in range(self.channels)])
+            verdicts = None if rows is None else iter(rows.tolist())
+            for item, tracks in zip(group.items, audio.unflatten(1, (-1, columns)), strict=True):
+                window, one = windows[item], slice(item, item + 1)
+                block = slice(*(edge - window.heard.start for edge in window.block[1:3]))
+                own, tracks = Taps(*(t if t is None else t[one] for t in taps)), tracks[..., block]
+                if reference is None:
+                    spread = tracks.new_zeros(len(tracks), self.channels, tracks.shape[-1])
+                    spread[:, ~is_dropped] = tracks
+                    tracks = with_copies(spread, own)
+                findings = Findings(
+                    reference[one] if isinstance(reference, Tensor) else reference,
+                    None if broken is None else broken[one, :, block] | is_dropped[:, None],
+                    own.faults,
+                )
+                found[item] = Separated(
+                    window,
+                    dict(zip(window.speakers, tracks, strict=False)),
+                    findings,
+                    verdicts and [next(verdicts) for _ in window.turns],
+                )
+        return [found[item] for item in range(len(windows))]
+
+    def __call__(self, windows: Iterable[Window]) -> Iterator[Separated | Exception]:
+        """Each in its turn, cross-faded with the one before it."""
+        parts = self._worker.windows(windows, self.channels, self.rate, self._separated)
+        tails = dict[str, Tensor]()
+        for found in parts:
+            if isinstance(found, Separated) and any((block := found.window.block)[3:]):
+                fade = Stack([block], torch.device("cpu")).faded
+                for who, track in found.tracks.items():
+                    track.copy_(fade(track)[0])
+                    if block.rise and who in tails:
+                        track[:, : block.rise] += tails[who][:, -block.rise :]
+            tails = found.tracks if isinstance(found, Separated) else {}
+            yield found
+
+    def pieces(self, read: Reader, samples: int, turns: list[Turn]) -> Iterator[tuple[Turn, Piece]]:
+        """Of all of one recording's turns, which are sorted."""
+        plan = [
+            (run, window)
+            for run, stretch in stretches(turns, self.settings, cuts_turns=True)
+            for window in windows_of(read, samples, self.rate, stretch, self.settings)
         ]
-
-    def expect(self, stretch: Stretch, end: int) -> None:
-        """Turns of it, up to this sample, will be asked for. So it may join an earlier batch."""
-        self._separator.expect(one for _, one in self._excerpts(stretch, end) if one.start < end)
-
-    @torch.no_grad()
-    def run_pieces(
-        self, spans: list[tuple[Turn, int, int]], stretch: Stretch
-    ) -> Iterator[tuple[Turn, int, Piece]]:
-        """Each turn from one sample to another, with the sample at which each piece starts."""
-        tails = dict[int, Tensor]()
-        for block, excerpt in self._excerpts(stretch, max(end for *_, end in spans)):
-            low, high = excerpt.start, excerpt.stop
-            for index, (turn, begin, end) in enumerate(spans):
-                start, stop = max(begin, low), min(end, high) if block.fall else end
-                if start >= stop:
-                    continue
-                own = max(start, min(stop, high - block.fall))
-                piece = self._separator(excerpt).piece(turn, start, stop, own)
-                audio = piece.audio
-                if block.rise or block.fall:
-                    gains = windows.Stack([block], audio.device).faded(audio.new_ones(()))
-                    audio = audio * gains[0, :, start - low : stop - low]
-                if index in tails:
-                    tail = tails.pop(index)
-                    audio[:, : tail.shape[-1]] += tail
-                if own < stop:
-                    tails[index] = audio[:, own - start :]
-                if start < own:
-                    yield turn, start, piece._replace(audio=audio[:, : own - start])
-
-    def pieces(self, turn: Turn, stretch: Stretch, samples: int) -> Iterator[Piece]:
-        """The turn's first ``samples``: one piece, unless it is longer than a stretch."""
-        begin = round(turn.start * self.rate)
-        return (one for *_, one in self.run_pieces([(turn, begin, begin + samples)], stretch))
+        for (run, _), found in zip(plan, self(window for _, window in plan), strict=True):
+            if isinstance(found, Exception):
+                raise found
+            yield from ((turn, piece) for turn in run if (piece := found.piece(turn)))

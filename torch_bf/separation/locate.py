@@ -12,12 +12,13 @@ from torch_bf.files.arrays import Array, line_azimuth
 from torch_bf.files.recording import Recording
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import whole
-from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.pipeline.noise import Noise
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.presets.parts import long_stft
+from torch_bf.spatial.levels import smoothed
 from torch_bf.spatial.locating import BAND_HERTZ, Source, find_sources
+from torch_bf.spatial.noise_floor import loud_points
 from torch_bf.stages.microphones import MicrophoneCheck
 from torch_bf.stages.toward import TooFewMicrophones, trusted_channels
 
@@ -54,11 +55,8 @@ def _with_sound(recording: Recording) -> list[Tensor]:
 
 def _trusted(waveform: Tensor, positions: Array, rate: int) -> list[int]:
     """The microphones that work, are no copies, and keep the time of most others."""
-    check, call = (
-        MicrophoneCheck(mends=True, most_offset_seconds=5.0),
-        Call(rate, None, Noise("online")),
-    )
-    signal = check._step(Signal(waveform[None], waveform[None]), None, call)[0]
+    call = Call(rate, None, Noise("online"))
+    signal = MicrophoneCheck()._step(Signal(waveform[None], waveform[None]), None, call)[0]
     if signal.broken is None or signal.taps.faults is None or not signal.audio.any():
         return [*range(len(waveform))]
     return trusted_channels(signal.broken[0], signal.taps.faults[0], positions)

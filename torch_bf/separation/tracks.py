@@ -6,7 +6,7 @@ import logging
 import math
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Literal
 
@@ -19,10 +19,9 @@ from torch_bf.diarisation.voices import Embed, by_voice
 from torch_bf.diarisation.windows import one_microphone
 from torch_bf.files.turns import Turn
 from torch_bf.modules import checks
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
-from torch_bf.route import STACKED_SAMPLES
-from torch_bf.separation.excerpts import Piece, Separator
-from torch_bf.separation.guided import GuidedSeparation, stretches
+from torch_bf.separation.guided import GuidedSeparation, Piece
 
 logger = logging.getLogger("torch_bf")
 EDGE_SECONDS = 0.005  # A turn fades in and out over this, so that it starts with no click.
@@ -33,22 +32,6 @@ def count_notes(found: int, speakers: int | None) -> list[str]:
     if not found:
         return [NO_SPEECH]
     return [f"only {found} of the {speakers} talkers were found"] * (found < (speakers or 0))
-
-
-def track_pieces(
-    separation: GuidedSeparation, turns: list[Turn], samples: int
-) -> Iterator[tuple[Turn, int, Piece]]:
-    """Every piece of the sorted turns, with the sample at which it lies in its talker's track."""
-    rate = separation.rate
-
-    def span(turn: Turn) -> tuple[int, int]:
-        return round(turn.start * rate), min(samples, round(turn.end * rate))
-
-    runs = [*stretches(turns, separation.settings, cuts_turns=True)]
-    for run, stretch in runs:
-        separation.expect(stretch, max(span(turn)[1] for turn in run))
-    for run, stretch in runs:
-        yield from separation.run_pieces([(turn, *span(turn)) for turn in run], stretch)
 
 
 class Tracks:
@@ -69,15 +52,14 @@ class Tracks:
 
     def fill(
         self,
-        separation: GuidedSeparation,
-        turns: list[Turn],
+        pieces: Iterable[tuple[Turn, Piece]],
         seats: dict[str, int],
         see: Callable[[Piece], object] = lambda piece: None,
     ) -> None:
         """``seats`` numbers the speakers of the turns."""
-        for turn, at, piece in track_pieces(separation, turns, self.samples):
-            audio = piece.audio.T.to("cpu", self._dtype)
-            self._at(seats[turn.speaker], at).write(audio.numpy().tobytes())
+        for turn, piece in pieces:
+            audio = piece.audio.T.to(self._dtype)
+            self._at(seats[turn.speaker], piece.start).write(audio.numpy().tobytes())
             see(piece)
 
     def span(self, turn: Spoken | Turn) -> tuple[int, int]:
@@ -122,7 +104,7 @@ class Tracks:
 
 
 def seat_turns(turns: list[Spoken]) -> tuple[list[Turn], dict[str, int]]:
-    """As :meth:`Tracks.fill` takes them."""
+    """Labelled by seat, and each label's number."""
     labelled = [Turn("", str(turn.seat), turn.start, turn.end) for turn in turns]
     return labelled, {str(turn.seat): turn.seat for turn in turns}
 
@@ -167,21 +149,23 @@ def separate(
     checks.check_count("speakers", 1 if speakers is None else speakers, 1)
     checks.check_reference(0 if reference_channel == "auto" else reference_channel, channels)
 
+    host, worker = waveform.detach().cpu(), Worker(waveform.device)
+
     def as_given(start: int, stop: int) -> Tensor:
-        return waveform.detach()[:, start:stop]
+        return host[:, start:stop]
 
     drift = clocks.find_drift(as_given, shape, sample_rate, settings.most_offset_seconds)
     read = clocks.in_step(as_given, drift)
-    diarisation = Diarisation(sample_rate, settings, waveform.device)
+    diarisation = Diarisation(sample_rate, settings, worker)
     turns = diarisation.turns(read, shape, speakers) if samples else []
-    stacked_seconds = 0 if waveform.is_cpu else STACKED_SAMPLES / channels / sample_rate
-    separator = Separator(sample_rate, reference_channel, settings, stacked_seconds)
+    separation = GuidedSeparation(channels, sample_rate, reference_channel, settings, worker)
     kept = channels if reference_channel is None else 1
     tracks = Tracks(
         (kept, samples), sample_rate, torch.promote_types(waveform.dtype, torch.float32)
     )
     with tracks.files, torch.no_grad():
-        tracks.fill(GuidedSeparation(read, separator), *seat_turns(turns))
+        labelled, seats = seat_turns(turns)
+        tracks.fill(separation.pieces(read, samples, labelled), seats)
         if embed is not None:
             turns = by_voice(
                 turns, lambda t: tracks.speech(t).to(waveform.device), embed, sample_rate, speakers

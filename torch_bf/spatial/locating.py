@@ -9,8 +9,9 @@ from torch_bf import directions, functional
 from torch_bf.files.arrays import SOUND_SPEED, line_azimuth, tells_elevation
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import whole
-from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.precision import product
+from torch_bf.spatial.levels import smoothed
+from torch_bf.spatial.noise_floor import loud_points
 
 BAND_HERTZ, MOST_POINTS, MOST_SOURCES = (300, 7000), 12000, 6
 COARSE_DEGREES, FLAT_ELEVATIONS, ELEVATIONS = 5, (0.0, 25.0, 50.0, 65.0), range(-60, 61, 15)

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
 from torch_bf.ops import clustering, whole
-from torch_bf.ops.levels import loud_points
 from torch_bf.precision import product
 from torch_bf.spatial import signatures
+from torch_bf.spatial.noise_floor import loud_points
 
 BAND_HZ = (200.0, 4400.0)  # Lower has no direction, and higher little speech.
 # Bins this far apart tell nearly as much as all. A short clip needs, and can afford, twice as many.

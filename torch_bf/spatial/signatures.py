@@ -8,6 +8,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torch_bf.ops import clustering, whole
 from torch_bf.ops.tensor_algebra import identity_like
@@ -16,6 +17,7 @@ from torch_bf.precision import product
 LOADING = 1e-4
 # With this many frames in a frequency, a direction is trusted by half.
 TRUSTED_FRAMES = 5
+SQUARINGS = 9  # They make 512 iterations, which tell apart eigenvalues that differ by 1%.
 DELAYS_PER_BIN = 32  # Over 4 kHz that resolves 8 µs, or 3 mm.
 
 
@@ -51,7 +53,13 @@ def scms_of(masks: Tensor, outer: Tensor) -> Tensor:
 
 
 def principal_eigenvectors(scms: Tensor) -> Tensor:
-    return torch.linalg.eigh(scms + 1e-9 * identity_like(scms))[1][..., -1]
+    """By power iteration on the matrix itself, since ``eigh`` would wait for a GPU."""
+    powers = scms + 1e-9 * identity_like(scms)
+    for squaring in range(SQUARINGS):
+        powers = powers if squaring % 3 else powers / whole.trace(powers)
+        powers = product(powers, powers)
+    largest = powers.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
+    return normalize(powers.take_along_dim(largest, -1)[..., 0], dim=-1, eps=1e-30)
 
 
 def above_chance(squared_cosines: Tensor, channels: int) -> Tensor:

@@ -38,10 +38,6 @@ class Beamforming(FilterStage):
         self._borrows = estimator is None
         self.estimates_noise = isinstance(beamformer, NoiseBasedBeamformer) and not tracks
 
-    def config(self) -> dict[str, Any]:
-        parts = {"beamformer": self.beamformer, "estimator": self.estimator, "tracks": self.tracks}
-        return {**super().config(), **parts}
-
     def with_noise(self, arguments: Mapping[str, Any], call: Call, x: Tensor) -> dict[str, Any]:
         """The arguments, with the noise's SCM unless they have a source or it is tracked."""
         given = "noise_scm" in arguments or "noise_mask" in arguments

@@ -1,5 +1,6 @@
 """Weighted prediction error (WPE) as a stage."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from torch_bf.modules import WPE, OnlineWPE, checks
 from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
-from torch_bf.stages.levels import along_time, silent_frames
+from torch_bf.spatial.levels import along_time, silent_frames
+from torch_bf.spatial.noise_floor import low_quantile
 from torch_bf.stages.microphones import single_microphone
 
 MOST_UNKNOWNS = 96
@@ -39,8 +41,7 @@ def held_notes(level: Tensor) -> Tensor:
     Its harmonics stay in place and keep their level, which those of speech and of echoes do not.
     """
     frames, heard = level.shape[-1], level.sum(1, keepdim=True) > 1 / huge(level.dtype)
-    ranked = torch.where(heard, level, torch.inf)[..., ::4].sort()[0]
-    floor = ranked.take_along_dim(heard[..., ::4].sum(-1, keepdim=True) // 10, -1)
+    floor = low_quantile(level[..., ::4], heard[..., ::4])
     sizes = (level - OVER_FLOOR * floor).relu().sqrt()
     peaks = (sizes - along_time(avg_pool1d, sizes.mT, HARMONIC_BINS).mT).relu()
     later = pad(peaks, (0, HELD_FRAMES))[..., HELD_FRAMES:]
@@ -60,9 +61,6 @@ class Dereverberation(FilterStage):
         super().__init__(window, hop, root)
         self.wpe, self.causal = wpe, isinstance(wpe, OnlineWPE)
 
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "wpe": self.wpe}
-
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x, wpe = signal.audio, self.wpe
         if isinstance(wpe, OnlineWPE):
@@ -80,7 +78,6 @@ class AdaptiveDereverberation(FilterStage):
     """
 
     causal = False
-    dry_room_falls_db = (15.0, 18.0)
 
     def __init__(
         self,
@@ -89,13 +86,10 @@ class AdaptiveDereverberation(FilterStage):
         hop: int | None = None,
         root: bool = False,
         adapts: bool = False,
-        **settings: Any,
+        dry_room_falls_db: Sequence[float] = (15.0, 18.0),
     ) -> None:
-        super().__init__(window, hop, root, **settings)
-        self.wpe, self.adapts = wpe, adapts
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "wpe": self.wpe, "adapts": self.adapts}
+        super().__init__(window, hop, root)
+        self.wpe, self.adapts, self.dry_room_falls_db = wpe, adapts, tuple(dry_room_falls_db)
 
     def _groups(self, x: Tensor, later: Tensor | None, apply_to: Tensor | None = None) -> Tensor:
         """Many microphones go in interleaved groups, each with few enough unknowns."""

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torch_bf.modules import checks
 from torch_bf.precision import product
-from torch_bf.stages.levels import mean_where
+from torch_bf.spatial.levels import mean_where
 
 # Offsets are sought at about this rate, since the filters mind no error under a millisecond.
 SEARCH_RATE = 4000

@@ -1,5 +1,6 @@
 """The presets' last stages, which mix the input back in where filtering would do harm."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from torch_bf.ops.dispatch import scan
 from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
-from torch_bf.stages.levels import NETWORK_FRAME_RATE, ratio_db, steady_noise_energy, unfaded
+from torch_bf.spatial.levels import NETWORK_FRAME_RATE, ratio_db
+from torch_bf.spatial.noise_floor import steady_noise_energy, unfaded
 
 FORGETTING = 0.995  # Per 10 ms.
 
@@ -26,16 +28,20 @@ class DryMix(FilterStage):
     """
 
     causal = False
-    most_dry_share, own_error_db, clean_floor_db = 0.85, (-8.0, -13.0), (-20.0, -30.0)
 
     def __init__(
-        self, window: int, hop: int, root: bool, short_clip_seconds: float = 2.0, **settings: Any
+        self,
+        window: int,
+        hop: int,
+        root: bool,
+        short_clip_seconds: float,
+        most_dry_share: float,
+        own_error_db: Sequence[float],
+        clean_floor_db: Sequence[float],
     ) -> None:
-        super().__init__(window, hop, root, **settings)
-        self.short_clip_seconds = short_clip_seconds
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "short_clip_seconds": self.short_clip_seconds}
+        super().__init__(window, hop, root)
+        self.short_clip_seconds, self.most_dry_share = short_clip_seconds, most_dry_share
+        self.own_error_db, self.clean_floor_db = tuple(own_error_db), tuple(clean_floor_db)
 
     def _dry_share(self, y: Tensor, dry: Tensor, mixture: Tensor, taps: Taps) -> Tensor:
         error_db = ratio_db(_energy(dry - y), _energy(y))
@@ -88,7 +94,16 @@ class DryMix(FilterStage):
 class CausalDryMix(FilterStage):
     """While little has lately been removed, the input is clean, and most of that is put back."""
 
-    most_dry_share, own_error_db, frame_rate = 0.75, (-10.0, -14.0), NETWORK_FRAME_RATE
+    def __init__(
+        self,
+        most_dry_share: float,
+        own_error_db: Sequence[float],
+        frame_rate: float,
+        **framing: Any,
+    ) -> None:
+        super().__init__(**framing)
+        self.most_dry_share, self.own_error_db = most_dry_share, tuple(own_error_db)
+        self.frame_rate = frame_rate
 
     def dry_share(self, energies: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """From ``(2, item, time, 1)``, what was removed and the output, and their running sums."""

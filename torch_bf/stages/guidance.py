@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torch_bf.ops import whole
-from torch_bf.ops.levels import loud_points, smoothed
 from torch_bf.pipeline.windows import Stack
 from torch_bf.precision import product
 from torch_bf.spatial import signatures
+from torch_bf.spatial.levels import smoothed
 from torch_bf.spatial.mixture import SpatialMixture
+from torch_bf.spatial.noise_floor import loud_points
 from torch_bf.stages.nearest import LEAD_DB
 
 # Of a frame's loud points, a talker must have this share to be heard against their label.

@@ -44,10 +44,6 @@ class MaskBeamforming(FilterStage):
         self.network, self.beamformer, self.wpe = network, beamformer, wpe
         self._takes_lengths = takes_lengths(network)
 
-    def config(self) -> dict[str, Any]:
-        parts = {"network": self.network, "beamformer": self.beamformer, "wpe": self.wpe}
-        return {**super().config(), **parts}
-
     def _masks(self, x: Tensor, frames: Tensor | None) -> list[tuple[Mask, Mask]]:
         if self._takes_lengths:
             full = torch.full((len(x),), x.shape[-1], device=x.device)

@@ -7,18 +7,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 
 from torch_bf.modules import checks
-from torch_bf.ops.levels import smoothed
 from torch_bf.ops.whole import power
 from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.spatial.levels import LOW_BINS, along_time, band_levels, mean_where, smoothed
+from torch_bf.spatial.noise_floor import running_floor
 from torch_bf.stages import devices, nearest
-from torch_bf.stages.levels import (
-    LOW_BINS,
-    along_time,
-    band_levels,
-    mean_where,
-    running_floor,
-)
 
 FRAME_SECONDS, PARTS = 0.02, 5
 DEAD_DB = 25.0
@@ -48,6 +42,15 @@ def single_microphone(working: Tensor) -> Tensor:
     Such frames have no direction, and would mislead what is fitted to the others.
     """
     return (working.sum(1, keepdim=True) == 1) & (working.any(-1, True).sum(1, keepdim=True) > 1)
+
+
+def seldom_broken(broken: Tensor, most_share: float) -> Tensor:
+    """The microphones that are, or else the better half of those that ever work.
+
+    ``broken``, ``(..., channel)``, is the share of the time in which each is.
+    """
+    middle = broken.sort()[0].gather(-1, (broken < 1).sum(-1, keepdim=True) // 2)
+    return broken <= middle.clamp(min=most_share)
 
 
 def _frames(waveform: Tensor, rate: int) -> Tensor:
@@ -197,7 +200,13 @@ class MicrophoneCheck(FilterStage):
     """
 
     causal = False
-    mends, most_offset_seconds, keeps_array = False, 0.0, False
+
+    def __init__(
+        self, mends: bool = True, most_offset_seconds: float = 5.0, keeps_array: bool = False
+    ) -> None:
+        super().__init__()
+        self.mends, self.most_offset_seconds = mends, most_offset_seconds
+        self.keeps_array = keeps_array
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         x, found, rate, taps = signal.audio, call.survey, call.sample_rate, Taps()

@@ -10,8 +10,9 @@ from torch_bf.ops.whole import huge
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
 from torch_bf.pipeline.stft import STFT
+from torch_bf.spatial.levels import NETWORK_FRAME_RATE
+from torch_bf.spatial.noise_floor import unfaded
 from torch_bf.stages import voice_guard
-from torch_bf.stages.levels import NETWORK_FRAME_RATE, unfaded
 
 
 def checked_strength(strength: float) -> float:
@@ -71,23 +72,18 @@ class PostFilter(FilterStage):
     down is turned down by ``strength`` times as much, which spares a recogniser its mistakes.
     """
 
-    guards_voices, frame_rate = False, NETWORK_FRAME_RATE
-
     def __init__(
         self,
         network: nn.Module,
         strength: float,
-        window: int,
-        hop: int,
-        root: bool = True,
-        **settings: Any,
+        guards_voices: bool,
+        frame_rate: float,
+        **framing: Any,
     ) -> None:
-        super().__init__(window, hop, root, **settings)
+        super().__init__(**framing)
         self.network, self.strength = network, checked_strength(strength)
+        self.guards_voices, self.frame_rate = guards_voices, frame_rate
         self.causal = getattr(network, "causal", True)
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "network": self.network, "strength": self.strength}
 
     def _filtered(self, y: Tensor, mixture: Tensor, phases: Any, states: Any) -> tuple[Tensor, Any]:
         state, guard = states or (None, None)

@@ -14,8 +14,9 @@ from torch_bf.ops.whole import huge, power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.pipeline.stft import STFT
+from torch_bf.spatial.levels import low_power, silent_frames
+from torch_bf.spatial.noise_floor import evened
 from torch_bf.stages import voice_guard
-from torch_bf.stages.levels import evened, low_power, silent_frames
 from torch_bf.stages.microphones import single_microphone, with_copies
 from torch_bf.stages.post_filter import restored, run_network
 
@@ -139,9 +140,10 @@ class SegmentBeamforming(FilterStage):
         long_hop: The slow filter's, a quarter of its window.
         network: A post-filter's. It cleans the first result, which then steers the filter anew:
             unlike the guide, it can tell speech from a noise that comes and goes.
+        guards_voices: Keep a loud voice from a talker's place, whatever the network makes of it.
     """
 
-    causal, guards_voices = False, False
+    causal = False
 
     def __init__(
         self,
@@ -149,16 +151,14 @@ class SegmentBeamforming(FilterStage):
         slow: SegmentFilter,
         hop: int,
         long_hop: int,
-        network: nn.Module | None = None,
-        **settings: Any,
+        network: nn.Module | None,
+        guards_voices: bool,
     ) -> None:
-        super().__init__(**settings)
+        super().__init__()
+        self.guards_voices = guards_voices
         self.guide, self.slow, self.network = guide, slow, network
+        self.hop, self.long_hop = hop, long_hop
         self.short, self.long = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
-
-    def config(self) -> dict[str, Any]:
-        hops = {"hop": self.short.hop, "long_hop": self.long.hop}
-        return {"guide": self.guide, "slow": self.slow, **hops, "network": self.network}
 
     def resolution(self, part: nn.Module) -> STFT:
         return self.long if part is self.slow else self.short

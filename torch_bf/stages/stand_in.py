@@ -11,8 +11,8 @@ from torch_bf.ops.dispatch import scan
 from torch_bf.ops.whole import power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.spatial.levels import LOW_BINS, NETWORK_FRAME_RATE, TINY, band_levels
 from torch_bf.stages import nearest
-from torch_bf.stages.levels import LOW_BINS, NETWORK_FRAME_RATE, TINY, band_levels
 from torch_bf.stages.microphones import DEAD_DB, FLAT_SHARE
 
 CLICK_SPREAD_DB = 1.5
@@ -104,7 +104,11 @@ class StandIn(FilterStage):
     who have microphones of their own from those.
     """
 
-    chooses_reference, frame_rate = True, NETWORK_FRAME_RATE
+    chooses_reference = True
+
+    def __init__(self, frame_rate: float, **framing: Any) -> None:
+        super().__init__(**framing)
+        self.frame_rate = frame_rate
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
         low, gains = power(signal.audio.mT.detach()[..., :LOW_BINS]), None

@@ -11,11 +11,11 @@ from torch_bf.files.arrays import Array, line_azimuth
 from torch_bf.modules import sums
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import clustering, whole
-from torch_bf.ops.levels import loud_points
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.precision import product
 from torch_bf.spatial.locating import Source, find_sources, levelled, separation_degrees
+from torch_bf.spatial.noise_floor import loud_points
 
 DIFFUSE_SHARE, LOADING, MU = 0.3, 1e-3, 2.0
 
@@ -61,10 +61,6 @@ class TowardDirection(FilterStage):
         super().__init__(window, hop, root)
         self.positions, self.azimuth = positions, azimuth
         self.reach_degrees, self.rounds = reach_degrees, rounds
-
-    def config(self) -> dict[str, Any]:
-        names = ("positions", "azimuth", "reach_degrees", "rounds")
-        return {**super().config(), **{name: getattr(self, name) for name in names}}
 
     def _sources(self, x: Tensor, positions: Tensor, rate: int) -> tuple[list[Source], bool]:
         """The wanted one first. If nobody is within reach, that is the direction itself."""

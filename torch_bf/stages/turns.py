@@ -1,6 +1,7 @@
 """A filter for each turn, in a batch of stretches of meetings."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,15 @@ from torch.nn.functional import pad
 
 from torch_bf.modules import CACGMM, checks, sums
 from torch_bf.ops import whole
-from torch_bf.ops.levels import loud_points
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.transfers import moved
 from torch_bf.pipeline.windows import Block, Stack, in_groups
 from torch_bf.precision import product
+from torch_bf.spatial.levels import mean_where, ratio_db, silent_frames
 from torch_bf.spatial.mixture import searched_bins
+from torch_bf.spatial.noise_floor import loud_points
 from torch_bf.stages.guidance import Guidance, Presence, activity_of, own_microphones
-from torch_bf.stages.levels import mean_where, ratio_db, silent_frames
 
 LOADING = 1e-6
 # With few microphones the noise's class takes up speech, which the filter then cancels. So it
@@ -31,60 +33,17 @@ class Span(NamedTuple):
 
     item: int
     talker: int
-    start: int
-    stop: int
-
-
-def seldom_broken(broken: Tensor, most_share: float) -> Tensor:
-    """The microphones that are, or else the better half of those that ever work.
-
-    ``broken``, ``(..., channel)``, is the share of the time in which each is.
-    """
-    middle = broken.sort()[0].gather(-1, (broken < 1).sum(-1, keepdim=True) // 2)
-    return broken <= middle.clamp(min=most_share)
-
-
-def _moved(values: Any, like: Tensor) -> Tensor:
-    return torch.as_tensor(values).to(like.device, non_blocking=like.is_cuda)
-
-
-class WorkingMicrophones(FilterStage):
-    """Keeps the reference and the microphones that are seldom broken, as the tap ``kept`` has it.
-
-    A batch keeps those of its first item. Other items are right only if their tap is the same.
-    """
-
-    causal = False
-
-    def __init__(self, broken_share: float) -> None:
-        super().__init__()
-        self.broken_share = broken_share
-
-    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        if (broken := signal.broken) is None:
-            return lambda other: other, None
-        samples = broken.shape[-1] if call.lengths is None else call.lengths[:, None]
-        kept = seldom_broken(broken.count_nonzero(-1) / samples, self.broken_share)
-        if (reference := call.reference) is not None:
-            channels = torch.arange(kept.shape[1], device=kept.device)
-            kept |= channels == (reference if isinstance(reference, int) else reference[:, None])
-        audio, taps = _selected(signal.audio, kept[0]), signal.taps._replace(kept=kept)
-        return lambda _: Signal(audio, audio, None, broken | ~kept[..., None], taps), None
-
-
-def _selected(audio: Tensor, channels: Tensor) -> Tensor:
-    """The chain's one wait for a device, since how many there are decides every later shape."""
-    return audio[:, channels]
+    heard: range
+    wanted: range  # The part to filter, which may be empty.
 
 
 class TurnBeamforming(FilterStage):
     """Returns a channel for each talker, or all microphones for each, talker by talker.
 
-    The call's ``turns`` guide the masks. ``wanted`` has the index of a turn and the part of it to
-    filter; where one talker's overlap, the later wins. The filter is
+    The call's ``turns`` guide the masks, and each gets a filter. That is
     :mod:`torch_bf.ops.recursions.guided`'s: MVDR for a talker with one direction, which keeps more
-    of a real one's early reflections. The tap ``turns`` has a row for each wanted one: who was
-    heard in it, and the dB that it lost where it was alone.
+    of a real one's early reflections. The tap ``turns`` has a row for each: who was heard in it,
+    and the dB that it lost where it was alone.
     """
 
     causal, separates = False, True
@@ -102,15 +61,17 @@ class TurnBeamforming(FilterStage):
         self.masks, self.margin_seconds, self.same_place = masks, margin_seconds, same_place
         self.least_fitted_seconds, self.mu = least_fitted_seconds, mu
 
-    def _frames(self, span: Span, reach: int = 0) -> slice:
-        """Those that cover any of its samples, or any within reach of them."""
+    def _frames(self, span: range, reach: int = 0) -> slice:
+        """Those that cover any of these samples, or any within reach of them."""
         assert self.stft is not None
         first = max(0, span.start - reach) // self.stft.hop
         return slice(first, self.stft.frame_count(span.stop + reach))
 
-    def _within(self, spans: list[Span], x: Tensor, reach: int = 0) -> Tensor:
+    def _within(self, spans: list[range], x: Tensor, reach: int = 0) -> Tensor:
         """Those frames as ``(span, time)``."""
-        edges = _moved([(f.start, f.stop) for f in (self._frames(s, reach) for s in spans)], x)
+        edges = moved(
+            [(f.start, f.stop) for f in (self._frames(s, reach) for s in spans)], x.device
+        )
         time = torch.arange(x.shape[-1], device=x.device)
         return (edges[:, :1] <= time) & (time < edges[:, 1:])
 
@@ -121,12 +82,13 @@ class TurnBeamforming(FilterStage):
         masks += 1e-9 * (activity > 0)[:, :, None]
         return masks.div_(masks.sum(1, keepdim=True))
 
-    def _guidance(self, x: Tensor, turns: list[Span], rate: int) -> tuple[Guidance, Tensor]:
+    def _guidance(self, x: Tensor, turns: Sequence[Span], rate: int) -> tuple[Guidance, Tensor]:
         """With who is heard in each turn. That is settled first, on a few of the bins."""
         bins, count = searched_bins(x.shape[2], rate, math.inf), 1 + max(t.talker for t in turns)
         few, hertz = x[:, :, bins], torch.linspace(0, rate / 2, x.shape[2], device=x.device)[bins]
-        items, talkers = _moved([turn[:2] for turn in turns], x).T
-        near = self._within(turns, x, round(self.margin_seconds * rate)).int()
+        items, talkers = moved([turn[:2] for turn in turns], x.device).T
+        spans = [turn.heard for turn in turns]
+        near = self._within(spans, x, round(self.margin_seconds * rate)).int()
 
         def labels(talkers: Tensor) -> tuple[Tensor, Tensor]:
             counts = near.new_zeros(len(x) * count, x.shape[-1])
@@ -136,7 +98,7 @@ class TurnBeamforming(FilterStage):
 
         labelled, activity = labels(talkers)
         presence = Presence(few, self._masks(few, activity))
-        heard = presence.speakers(items, talkers, self._within(turns, x), labelled)
+        heard = presence.speakers(items, talkers, self._within(spans, x), labelled)
         if not checks.is_readable(heard) or (heard != talkers).any():
             labelled, activity = labels(heard)  # A wrong label has also bent its talker's class.
             presence = Presence(few, self._masks(few, activity))
@@ -151,31 +113,36 @@ class TurnBeamforming(FilterStage):
         return product(weights.conj(), x.transpose(1, 2)).transpose(1, 2)
 
     def _fitted(self, span: Span, frames: int, rate: int) -> Block:
-        reach = max(0, round(self.least_fitted_seconds * rate) - (span.stop - span.start)) // 2
-        fitted = self._frames(span, reach)
+        reach = max(0, round(self.least_fitted_seconds * rate) - len(span.wanted)) // 2
+        fitted = self._frames(span.wanted, reach)
         return Block(span.item, fitted.start, min(frames, fitted.stop), 0, 0)
 
     def _used(self, x: Tensor, spans: list[Span], items: Tensor, columns: Tensor) -> Tensor:
         """``(turn, channel)``. A device that starts late must not take part of a filter with it."""
         silent = silent_frames(whole.power(x[:, :, ::16]))
-        gaps = mean_where(silent[items], self._within(spans, x)[:, None])[..., 0]
+        gaps = mean_where(silent[items], self._within([s.wanted for s in spans], x)[:, None])[
+            ..., 0
+        ]
         return (gaps <= gaps.amin(1, keepdim=True) + MOST_GAP_SHARE).scatter(1, columns, 1)
 
     def _owners(self, spans: list[Span], tracks: list[int], y: Tensor) -> Tensor:
         """``(track, 1, time)``: the number of the turn that each frame of y is taken from."""
         owners = np.full((len(y), 1, y.shape[-1]), -1)
         for number, (span, track) in enumerate(zip(spans, tracks, strict=True)):
-            owners[track, :, self._frames(span)] = number
-        return _moved(owners, y)
+            owners[track, :, self._frames(span.wanted)] = number
+        return moved(owners, y.device)
 
     def _separated(self, x: Tensor, columns: Tensor, call: Call) -> tuple[Tensor, Tensor]:
         """``(batch · talker, column, freq, time)``, and the tap's rows."""
-        indices, spans = map(list, zip(*call.arguments["wanted"], strict=True))
-        guidance, heard = self._guidance(x, call.arguments["turns"], call.sample_rate)
-        (batch, talkers, bins, frames), heard = guidance.masks.shape, heard[_moved(indices, x)]
+        # Where one talker's turns overlap, the longer has the better filter, so it comes last.
+        order = sorted(enumerate(call.turns), key=lambda one: len(one[1].wanted))
+        spans = [span for _, span in order if span.wanted]
+        indices = moved([index for index, span in order if span.wanted], x.device)
+        guidance, speakers = self._guidance(x, call.turns, call.sample_rate)
+        (batch, talkers, bins, frames), heard = guidance.masks.shape, speakers[indices]
         y = x.new_zeros(batch * talkers, columns.shape[1], frames, bins).mT
         tracks = [span.item * talkers + span.talker for span in spans]
-        items = _moved([span.item for span in spans], x)
+        items = moved([span.item for span in spans], x.device)
         if call.is_automatic:
             columns = own_microphones(x, guidance.masks, columns)[items, heard]
         else:
@@ -198,18 +165,15 @@ class TurnBeamforming(FilterStage):
             given = part.take_along_dim(chosen[..., None, None], 1)
             energies = ((whole.power(s) * counted).sum((1, 2, 3)) for s in (given, found))
             losses.append(ratio_db(*energies))
-        return y, torch.stack([heard, torch.cat(losses)], 1)
+        lost = x.real.new_zeros(len(speakers)).index_copy(0, indices, torch.cat(losses))
+        return y, torch.stack([speakers, lost], 1)
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        x, reference = signal.audio, call.reference
+        x = signal.audio
         if x.shape[1] == 1:
-            talkers = 1 + max(turn.talker for turn in call.arguments["turns"])
+            talkers = 1 + max(turn.talker for turn in call.turns)
             return lambda other: other.with_audio(x.expand(-1, talkers, -1, -1)), None
         columns = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
-        if reference is not None:
-            if signal.taps.kept is not None:
-                columns = (signal.taps.kept.cumsum(1) - 1).clamp(max=x.shape[1] - 1)
-            columns = call.at_reference(columns[..., None])[..., 0]
-        y, rows = self._separated(x, columns, call)
+        y, rows = self._separated(x, call.at_reference(columns[..., None])[..., 0], call)
         y, taps = y.unflatten(0, (len(x), -1)).flatten(1, 2), signal.taps._replace(turns=rows)
         return lambda other: other._replace(audio=y, taps=taps), None

@@ -1,50 +1,41 @@
-"""Levels in bands, the noise floor, and gains that undo its changes."""
+"""The level of the noise: a low quantile where it is steady, and a running minimum where not."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, max_pool1d, pad
+from torch.nn.functional import avg_pool1d, max_pool1d
 
 from torch_bf.ops.whole import huge, power, ramp
+from torch_bf.spatial.levels import (
+    along_time,
+    band_levels,
+    low_power,
+    mean_where,
+    silent_frames,
+    smoothed,
+)
 
-NETWORK_FRAME_RATE = 100.0  # The presets' constants are per frame at this rate.
-BANDS, BAND_BINS = 16, 5  # 250 Hz each, from 50 Hz to 4 kHz.
-LOW_BINS, TINY = 1 + BANDS * BAND_BINS, 1e-30
-PATCH_BINS, FLOOR_QUANTILE = 8, 0.05
+FLOOR_QUANTILE, LOUD_DB = 0.1, (3.0, 9.0)
+PATCH_BINS, PATCH_QUANTILE = 8, 0.05
 # Frames, 10 ms each, on either side of a point, in which the noise's level is sought.
 FLOOR_REACH = 100
 # A fade lasts at most so many frames. Between these depths, in dB, a rise begins to count as one.
 FADE_FRAMES, FADE_DB = 200, (25.0, 35.0)
 
 
-def ratio_db(above: Tensor, below: Tensor) -> Tensor:
-    tiny = 1 / huge(above.dtype)
-    return 10 * ((above + tiny).log10() - (below + tiny).log10())
+def low_quantile(values: Tensor, counted: Tensor, share: float = FLOOR_QUANTILE) -> Tensor:
+    """Along the last axis, which is kept. Infinite where nothing counts."""
+    ranked = torch.where(counted, values, torch.inf).sort()[0]
+    return ranked.take_along_dim((counted.sum(-1, keepdim=True) * share).long(), -1)
 
 
-def mean_where(values: Tensor, where: Tensor) -> Tensor:
-    """Over the last axis, which is kept. Zero where nothing counts."""
-    return (values * where).sum(-1, keepdim=True) / where.sum(-1, keepdim=True).clamp(min=1)
-
-
-def silent_frames(level: Tensor) -> Tensor:
-    """``(batch, channel, time)`` from a power spectrogram."""
-    return level.detach().sum(-2) <= 1 / huge(level.dtype)
-
-
-def band_levels(x: Tensor) -> Tensor:
-    """``(..., band)`` in dB, from a power spectrum ``(..., freq)`` with bins 50 Hz apart."""
-    bands = min(BANDS, (x.shape[-1] - 1) // BAND_BINS)
-    means = x[..., 1 : 1 + bands * BAND_BINS].unflatten(-1, (bands, -1)).mean(-1)
-    return 10 * (means + TINY).log10()
-
-
-def along_time(pool: Any, values: Tensor, reach: int) -> Tensor:
-    """A running mean or maximum over the last axis, with zeros past the ends."""
-    flat = pad(values.reshape(-1, 1, values.shape[-1]), (reach, reach))
-    return pool(flat, 2 * reach + 1, 1).view(values.shape)
+def loud_points(power: Tensor, decibels: tuple[float, float] = LOUD_DB) -> Tensor:
+    """0 to 1 between these levels over each frequency's floor, which a steady noise sets."""
+    heard = power > 1 / huge(power.dtype)
+    floor = low_quantile(smoothed(power, 2)[..., ::3], heard[..., ::3])
+    share = (10 * (power / floor).log10() - decibels[0]) / (decibels[1] - decibels[0])
+    return share.nan_to_num(0).clamp(0, 1)
 
 
 def running_floor(levels: Tensor, heard: Tensor, reach: int) -> Tensor:
@@ -59,16 +50,10 @@ def steady_noise_energy(x: Tensor) -> Tensor:
     """
     level = power(x.detach())
     heard, bins = ~silent_frames(level), level.shape[-2] // PATCH_BINS * PATCH_BINS
-    points = torch.where(heard[..., None], level.mT[..., :bins], torch.inf)
-    ranked = points.unflatten(-1, (-1, PATCH_BINS)).transpose(2, 3).flatten(-2).sort()[0]
-    count = heard.sum(-1)[..., None, None] * PATCH_BINS
-    low = ranked.take_along_dim((count * FLOOR_QUANTILE).long(), -1).nan_to_num(0, 0, 0)
-    return (low * count).sum(2, keepdim=True) / -math.log(1 - FLOOR_QUANTILE)
-
-
-def low_power(x: Tensor) -> Tensor:
-    """``(batch, channel, time, freq)`` of a spectrogram, in the bands that give the floor."""
-    return power(x.detach().mT[..., :LOW_BINS])
+    points = level.mT[..., :bins].unflatten(-1, (-1, PATCH_BINS)).transpose(2, 3).flatten(-2)
+    counted = heard.repeat_interleave(PATCH_BINS, -1)[:, :, None]
+    low = low_quantile(points, counted, PATCH_QUANTILE).nan_to_num(0, 0, 0)
+    return low.sum(2, keepdim=True) * counted.sum(-1, keepdim=True) / -math.log(1 - PATCH_QUANTILE)
 
 
 def _floor(level: Tensor, working: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """``torch-bf separate`` on one process: each recording's turns, tracks, words and picture."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,39 +13,26 @@ from torch import Tensor
 from torch_bf.corpus import meetings, timeline
 from torch_bf.corpus.jobs import Job, Outcome, failure, identity, outcome
 from torch_bf.corpus.journal import Journal
-from torch_bf.corpus.outputs import Observations, Task, Writer
+from torch_bf.corpus.outputs import AudioWriter, Observations, Task
+from torch_bf.corpus.settings import Transcriber, WorkSettings
 from torch_bf.diarisation.turns import Diarisation, Spoken
 from torch_bf.diarisation.voices import by_voice, speaker_model
 from torch_bf.diarisation.windows import one_microphone
-from torch_bf.files.limits import Samples
 from torch_bf.files.recording import READ_FRAMES
 from torch_bf.files.turns import Turn, one_word, read_turns, rttm_line
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.steered import check_array
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.pipeline.windows import Reader
+from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
-from torch_bf.separation.excerpts import Piece
-from torch_bf.separation.guided import GuidedSeparation
+from torch_bf.separation.guided import GuidedSeparation, Piece
 from torch_bf.separation.locate import direction_of
 from torch_bf.separation.tracks import Tracks, count_notes, seat_turns
 
 VERSION = 3  # In the journal's keys: raise it when the turns that are found change.
 # The files beside a recording's picture.
 RTTM, DIRECTIONS, SEGLST, TEXT = ".rttm", ".json", ".seglst.json", ".txt"
-# From what reads each clip, the longest first, and the sample rate, to each one's words.
-Transcriber = Callable[[Sequence[Callable[[], Samples]], int], list[str]]
-
-
-@dataclass(frozen=True)
-class Separating:
-    speakers: int | None = None
-    per_turn: bool = False
-    positions: list[list[float]] | None = None
-    voices: str | None = None
-    transcriber: Transcriber | None = None
-    # The identities of the files that may never be replaced.
-    read: frozenset[object] = field(default=frozenset(), repr=False)
 
 
 def turn_jobs_of(job: Job, turns: list[Turn], settings: Meeting) -> list[Job]:
@@ -75,19 +62,21 @@ def _transcripts(turns: list[Turn], words: list[str]) -> dict[str, str]:
     return {SEGLST: json.dumps(rows, ensure_ascii=False, indent=1), TEXT: "".join(lines)}
 
 
-class SeparationWorker:
+class TrackWriter:
     """``check`` raises for a path that may not be written."""
 
     def __init__(
         self,
-        job: Separating,
-        worker: meetings.MeetingWorker,
-        write: Writer,
+        settings: WorkSettings,
+        worker: Worker,
+        write: AudioWriter,
         journal: Journal,
         check: Callable[[Path], None],
     ) -> None:
-        self._job, self._worker, self._settings = job, worker, worker.settings
-        self._device, self._write, self._journal, self._check = worker.device, write, journal, check
+        assert settings.separating is not None
+        self._job, self._settings = settings.separating, settings.meeting
+        self._reference, self._worker = settings.choice.reference, worker
+        self._write, self._journal, self._check = write, journal, check
 
     def run(self, tasks: list[Task]) -> Iterator[Outcome]:
         for task in tasks:
@@ -112,12 +101,9 @@ class SeparationWorker:
             check_array(torch.tensor(self._job.positions), recording.channels)
         for suffix in self._suffixes(job):
             self._check(job.output.with_suffix(suffix))
-
-        def read(start: int, stop: int) -> Tensor:
-            return torch.from_numpy(seen.see(recording.part(start, stop).read())).to(self._device)
-
+        read = seen.reader(recording)
         job.output.parent.mkdir(parents=True, exist_ok=True)
-        shape = recording.channels if self._worker.reference is None else 1, recording.frames
+        shape = recording.channels if self._reference is None else 1, recording.frames
         tracks = Tracks(shape, recording.sample_rate, torch.float32, job.output.parent)
         with tracks.files, torch.no_grad():
             spoken, turns = self._fill(tracks, task, read, seen)
@@ -136,7 +122,9 @@ class SeparationWorker:
     ) -> tuple[list[Spoken], list[Turn]]:
         """Separates the given or found turns, and returns them by seat and by name."""
         (job, recording, _), rate, speakers = task, tracks.rate, self._job.speakers
-        separation = GuidedSeparation(read, self._worker.separator(recording.channels, rate))
+        separation = GuidedSeparation(
+            recording.channels, rate, self._reference, self._settings, self._worker
+        )
 
         def see(piece: Piece) -> None:
             seen.add(piece.findings, 0, rate)
@@ -147,13 +135,14 @@ class SeparationWorker:
             seen.remarks += [f"{turn.where}: the turn starts after the end" for turn in late]
             turns = [turn for turn in job.turns if turn not in late]
             seats = {who: n for n, who in enumerate(dict.fromkeys(turn.speaker for turn in turns))}
-            tracks.fill(separation, turns, seats, see)
+            tracks.fill(separation.pieces(read, recording.frames, turns), seats, see)
             return [
                 Spoken(t.start, t.end, seats[t.speaker], seats[t.speaker]) for t in turns
             ], turns
-        diarisation = Diarisation(rate, self._settings, self._device)
+        diarisation = Diarisation(rate, self._settings, self._worker)
         spoken = diarisation.turns(read, (recording.channels, recording.frames), speakers)
-        tracks.fill(separation, *seat_turns(spoken), see)
+        labelled, seats = seat_turns(spoken)
+        tracks.fill(separation.pieces(read, recording.frames, labelled), seats, see)
         if self._job.voices is not None:
             spoken = by_voice(
                 spoken, tracks.speech, speaker_model(self._job.voices), rate, speakers

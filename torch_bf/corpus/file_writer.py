@@ -1,11 +1,9 @@
-"""One process's share of a corpus: short files in batches, long ones in chunks."""
+"""``enhance``: a file for each recording. Short ones go in batches, and long ones in chunks."""
 
-import contextlib
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.choice import EnhancerChoice, read_noise
+from torch_bf.choice import read_noise
 from torch_bf.corpus.jobs import Outcome, failure
-from torch_bf.corpus.outputs import Observations, Task, Writer
-from torch_bf.corpus.separating import Separating
+from torch_bf.corpus.outputs import AudioWriter, Observations, Task
+from torch_bf.corpus.settings import WorkSettings
 from torch_bf.files.compressed import KEPT_DECODED
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
@@ -25,26 +23,17 @@ from torch_bf.modules.checks import check_reference
 from torch_bf.pipeline import batches
 from torch_bf.pipeline.noise import NoiseRecording, NoiseSource
 from torch_bf.pipeline.stft import sanitised
-from torch_bf.pipeline.transfers import Transfers, in_parallel, prefetched, threads
-from torch_bf.presets import Meeting
+from torch_bf.pipeline.transfers import in_parallel, prefetched, threads
+from torch_bf.pipeline.worker import Worker
 from torch_bf.route import Findings, Route
 
 LEAST_CHUNK_FRAMES = 1024
-CPU_BATCH_SECONDS = 60.0
 # A filter's state grows with channels² · rate. Past this, it is not built for a moment of audio.
 COSTLY_STATE, LEAST_COSTLY_SECONDS = 2**26, 0.05
 
 
-@dataclass(frozen=True)
-class WorkSettings:
-    choice: EnhancerChoice
-    noise_mode: str
-    channels: Sequence[int] | None
-    subtype: str | None
-    batch_seconds: float | None
-    chunk_seconds: float
-    meeting: Meeting = Meeting()
-    separating: Separating | None = None
+def _samples(task: Task) -> int:
+    return task.recording.channels * task.recording.frames
 
 
 def _read_into(row: Samples, task: Task, seen: Observations) -> None:
@@ -55,14 +44,13 @@ def _read_into(row: Samples, task: Task, seen: Observations) -> None:
     seen.see(row[:, : recording.frames])
 
 
-class Worker:
-    def __init__(self, settings: WorkSettings, device: torch.device, write: Writer) -> None:
-        self.settings, self.device, self.write = settings, device, write
-        self._transfers, self._cores = Transfers(device), torch.get_num_threads()
+class FileWriter:
+    def __init__(self, settings: WorkSettings, worker: Worker, write: AudioWriter) -> None:
+        self.settings, self._worker, self.write = settings, worker, write
+        self._transfers, self._cores = worker.transfers, torch.get_num_threads()
         self._readers = threads(self._cores)
         self._recorded = functools.lru_cache(maxsize=16)(self._read_noise)
         self._route = functools.cache(self._build_route)
-        self._halving = batches.Halving("files")
 
     def run(self, tasks: list[Task]) -> Iterator[Outcome]:
         short, alone = list[Task](), list[Task]()
@@ -74,9 +62,9 @@ class Worker:
                 (short if frames <= self._chunk_frames(task) else alone).append(task)
 
         def writes() -> Iterator[Callable[[], Outcome]]:
-            loaded = prefetched(map(self._load, self._batches(short)))
-            for some, found in itertools.chain.from_iterable(
-                prefetched(map(self._enhanced, loaded))
+            buckets = self._batches(short)
+            for some, found in prefetched(
+                self._worker.run(buckets, _samples, self._padded, self._enhanced)
             ):
                 if isinstance(found, Exception):  # In chunks, it fails with its cause or fits.
                     alone.extend(some)
@@ -94,23 +82,18 @@ class Worker:
         return task.recording.channels, task.recording.sample_rate, task.recording.frames
 
     def _build_route(self, rate: int) -> Route:
-        return self.settings.choice.at(rate).to(self.device).route()
+        return self.settings.choice.at(rate).to(self._worker.device).route()
 
     def _chunk_frames(self, task: Task) -> int:
         return max(1, round(self.settings.chunk_seconds * task.recording.sample_rate))
 
     def _batch_seconds(self, channels: int, rate: int) -> float:
-        if self.device.type == "cpu" and not self._route(rate).causal:
-            return 0  # Its stages fill the cores with one file, and padding would be waste.
-        if self.settings.batch_seconds is not None or self.device.type != "cuda":
-            return self.settings.batch_seconds or CPU_BATCH_SECONDS
-        needed = batches.bytes_per_instant(channels, self.settings.choice.at(rate).causal)
-        return batches.usable_bytes(self.device) / needed / rate
+        return self._worker.batch_seconds(channels, rate, self._route(rate).causal)
 
     def _stacked_samples(self, channels: int, rate: int) -> int:
         """Of all channels, in the blocks that a chain which is not causal takes at once."""
         return int(
-            min(self._batch_seconds(channels, rate) * channels * rate, self._halving.too_large / 2)
+            min(self._batch_seconds(channels, rate) * channels * rate, self._worker.too_large / 2)
         )
 
     def _batches(self, tasks: list[Task]) -> Iterator[list[Task]]:
@@ -144,12 +127,6 @@ class Worker:
         list(self._readers.map(_read_into, padded.numpy(), tasks, seen))
         return padded, seen
 
-    def _load(self, tasks: list[Task]) -> tuple[list[Task], list[Any]]:
-        """With what was read. A batch that cannot be is read again, and fails, when it runs."""
-        with contextlib.suppress(OSError, ValueError, MemoryError, RuntimeError):
-            return tasks, [self._padded(tasks)]
-        return tasks, []
-
     def _read_noise(self, paths: tuple[Path, ...], channels: int, rate: int) -> NoiseRecording:
         samples = read_noise(Recording(paths, self.settings.channels), channels, rate)
         return NoiseRecording(self._transfers.up(samples))
@@ -160,24 +137,19 @@ class Worker:
         noises = [self._recorded(task.job.noise, *self._shape(task)[:2]) for task in tasks]
         return noises[0] if len(set(noises)) == 1 else noises
 
-    def _enhanced(self, batch: tuple[list[Task], list[Any]]) -> list[tuple[list[Task], Any]]:
-        """For each part of the batch: an error, or its items and a wait for their outputs."""
-        whole, loaded = batch
-
-        @torch.no_grad()
-        def run(tasks: list[Task]) -> tuple[list[tuple[Task, Observations]], Callable[[], Any]]:
-            padded, seen = loaded.pop() if loaded and tasks is whole else self._padded(tasks)
-            (channels, rate, _), frames = self._shape(tasks[0]), [t.recording.frames for t in tasks]
-            output, found = self._route(rate).run(
-                self._transfers.up(padded),
-                self._noise(tasks),
-                None if len(set(frames)) == 1 else torch.tensor(frames),
-                in_pieces=True,
-                stacked_samples=self._stacked_samples(channels, rate),
-            )
-            return [*zip(tasks, seen, strict=True)], self._transfers.down(output, *found)
-
-        return [*self._halving(whole, lambda t: t.recording.channels * t.recording.frames, run)]
+    def _enhanced(
+        self, tasks: list[Task], loaded: tuple[Tensor, list[Observations]]
+    ) -> tuple[list[tuple[Task, Observations]], Callable[[], Any]]:
+        """The items, and a wait for their outputs."""
+        (channels, rate, _), frames = self._shape(tasks[0]), [t.recording.frames for t in tasks]
+        output, found = self._route(rate).run(
+            self._transfers.up(loaded[0]),
+            self._noise(tasks),
+            None if len(set(frames)) == 1 else torch.tensor(frames),
+            in_pieces=True,
+            stacked_samples=self._stacked_samples(channels, rate),
+        )
+        return [*zip(tasks, loaded[1], strict=True)], self._transfers.down(output, *found)
 
     def _write_item(self, arrived: list[Any], row: int, item: tuple[Task, Observations]) -> Outcome:
         (task, seen), (output, *found) = item, arrived
@@ -234,7 +206,7 @@ class Worker:
             if route.causal:
                 size = min(size, frames) // 2
             elif stacked >= 2 * channels * block:
-                self._halving.too_large = stacked
+                self._worker.too_large = stacked
             else:
                 shrink = 2 * max(shrink, route.block_samples(channels) // frames)
             if size < LEAST_CHUNK_FRAMES or (shrink > 1 and (route.separates or block < 2 * rate)):
