@@ -1,11 +1,12 @@
 """What a call asks of a GPU, counted on fake tensors: ``python -m benchmarks.cuda_counts``
 
-An operation is a kernel launch, an allocation or a copy; views are free. Reading a value on the
-host would raise, since fake tensors have none. The bytes moved are those of every tensor that an
-operation takes or gives, once each, so a kernel's second pass over one is not counted. This
-measures no time.
+An operation is a kernel launch, an allocation or a copy; views are free. Fake tensors have no
+values, so any read but those that are given here would raise. The bytes moved are those of every
+tensor that an operation takes or gives, once each, so a kernel's second pass over one is not
+counted. This measures no time.
 """
 
+import contextlib
 import functools
 import weakref
 from collections import Counter
@@ -20,7 +21,7 @@ import torch_bf
 from torch_bf.files.turns import Turn
 from torch_bf.ops import library
 from torch_bf.ops.recursions import RECURSIONS
-from torch_bf.pipeline import batches
+from torch_bf.pipeline import batches, deciding
 from torch_bf.pipeline.windows import Block
 from torch_bf.presets import Meeting
 from torch_bf.separation.guided import GuidedSeparation
@@ -113,8 +114,21 @@ def mod_pmwf(items=4, channels=8):
     return count(build)
 
 
-def batch(preset, files, seconds=3, channels=8):
-    """What the corpus worker runs between its one upload and its one download."""
+@contextlib.contextmanager
+def in_the_worker(counts):
+    """It reads a few flags, which say here that the array is sound and the files are padded."""
+
+    def read_any(flags):
+        counts["reads"] += 1
+        flags.any()
+        return flags.ndim == 4 and flags.dtype == torch.bool  # Frames that WPE is to leave alone.
+
+    with deciding.waiting_for_device(), mock.patch.object(deciding, "read_any", read_any):
+        yield
+
+
+def batch(preset, files, seconds=3, channels=8, waits=False):
+    """A padded batch. With ``waits``, as the corpus's worker runs it."""
 
     def build(mode):
         options = {"reference_channel": "auto" if preset == "offline" else 0}
@@ -125,7 +139,10 @@ def batch(preset, files, seconds=3, channels=8):
         def call(counting):
             with mode:
                 padded = torch.empty(files, channels, 16000 * seconds, device="cuda")
-                with counting:
+                with (
+                    counting,
+                    in_the_worker(counting.counts) if waits else contextlib.nullcontext(),
+                ):
                     route.run(padded, "auto", lengths, in_pieces=True, stacked_samples=2**40)
 
         return call
@@ -134,7 +151,7 @@ def batch(preset, files, seconds=3, channels=8):
 
 
 def meetings(stretches, seconds=10, channels=8, turns=6):
-    """Stretches of three talkers. The one value that is read, which microphones work, is given."""
+    """Stretches of three talkers. Which microphones work is read too, and is given here."""
 
     def build(mode):
         separation = GuidedSeparation(channels, 16000, "auto", Meeting(), None)
@@ -147,7 +164,8 @@ def meetings(stretches, seconds=10, channels=8, turns=6):
         def call(counting):
             with mode, mock.patch.object(batches, "by_channels", return_value=[group]):
                 x = torch.empty(stretches, channels, samples, device="cuda")
-                with counting:
+                with counting, in_the_worker(counting.counts):
+                    counting.counts["reads"] += 1
                     separation.on_device([window] * stretches, x)
 
         return call
@@ -160,13 +178,16 @@ if __name__ == "__main__":
     found = {"`ModPMWF`, known noise": (mod_pmwf(), 4 * 8 * 161 * 2000 * 8)}
     for name in ("tuned", "live", "offline"):
         found[f"`{name}`, 4 files of 10 s"] = batch(name, 4, 10), 40 * second
+    found["The same in `enhance`, from a sound array"] = batch(name, 4, 10, waits=True), 40 * second
     found["A meeting, 4 windows of 10 s with six turns each"] = meetings(4), 40 * second
-    print("| Call | Operations | Bytes moved / the input's | Blocking copies |\n|---|---|---|---|")
+    print(
+        "| Call | Operations | Bytes moved / the input's | Waits for the GPU |\n|---|---|---|---|"
+    )
     for name, (counts, input_bytes) in found.items():
         cells = (
             counts["operations"],
             round(counts["bytes moved"] / input_bytes),
-            counts["blocking copies"],
+            counts["blocking copies"] + counts["reads"],
         )
         print("|", " | ".join(map(str, (name, *cells))), "|")
     print("\n| Preset | Channels | Peak bytes per instant | Assumed |\n|---|---|---|---|")

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_bf.modules import checks
 from torch_bf.modules.binding import flatten_batch
 from torch_bf.pipeline import runner, windows
+from torch_bf.pipeline.deciding import waiting_for_device
 from torch_bf.pipeline.noise import Noise, NoiseRecording, NoiseSource, excerpts_from, excerpts_of
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Stage, looks_ahead
@@ -191,7 +192,8 @@ class Route:
             return
 
         def process(x: Tensor, group: list[windows.Block], start: int) -> Tensor:
-            output, found[-1] = self._in_blocks(sanitised(x), None, [group], call, found[-1])
+            with waiting_for_device():
+                output, found[-1] = self._in_blocks(sanitised(x), None, [group], call, found[-1])
             return output
 
         parts = _blocks(samples, self.block_samples(channels) // shrink)

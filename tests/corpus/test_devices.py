@@ -1,6 +1,7 @@
 """What cuDNN, CUDA and MPS need, shown without them."""
 
 import logging
+import threading
 from types import SimpleNamespace
 from unittest import mock
 
@@ -13,6 +14,7 @@ from tests.commands import record, run, same, wav
 from torch_bf.corpus import enhance, sharding
 from torch_bf.pipeline import batches
 from torch_bf.pipeline.signal import Signal
+from torch_bf.pipeline.transfers import prefetched
 from torch_bf.pipeline.worker import Worker
 from torch_bf.route import Route
 from torch_bf.stages import microphones
@@ -182,3 +184,17 @@ def test_a_corpus_on_a_device_equals_each_file_on_the_cpu(preset, device, tmp_pa
     for file in files:
         run(file, tmp_path / "one.wav", preset=preset, device="cpu")
         assert same(tmp_path / "out" / file.name, tmp_path / "one.wav")
+
+
+def test_closing_an_abandoned_prefetch_waits_for_no_thread():
+    released, were_released = threading.Event(), []
+
+    def elements():
+        yield 0
+        were_released.append(released.wait(20))
+
+    ahead = prefetched(elements())
+    next(ahead)
+    ahead.close()
+    assert not were_released
+    released.set()

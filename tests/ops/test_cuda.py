@@ -177,3 +177,12 @@ def test_an_hour_of_16_channels_fits_the_grid():
     assert launch.ENOUGH_THREADS // 2 < threads < 2 * launch.ENOUGH_THREADS
     with pytest.raises(ValueError, match="exceed CUDA's grid"):
         driver.launch(one_pass.source("scan", torch.float32), 2**31, [], [x])
+
+
+def test_the_worker_waits_a_few_times_to_skip_what_a_sound_array_does_not_need():
+    blind, few, many = (
+        cuda_counts.batch("offline", *size)
+        for size in ((2, 3, 4), (2, 3, 4, True), (5, 3, 4, True))
+    )
+    assert not blind["reads"] and 0 < few["reads"] == many["reads"] < 12
+    assert few["bytes moved"] < 0.9 * blind["bytes moved"]

@@ -48,7 +48,6 @@ class FileWriter:
     def __init__(self, settings: WorkSettings, worker: Worker, write: AudioWriter) -> None:
         self.settings, self._worker, self.write = settings, worker, write
         self._transfers, self._cores = worker.transfers, torch.get_num_threads()
-        self._readers = threads(self._cores)
         self._recorded = functools.lru_cache(maxsize=16)(self._read_noise)
         self._route = functools.cache(self._build_route)
 
@@ -72,7 +71,7 @@ class FileWriter:
                     write = functools.partial(self._write_item, found[1]())
                     yield from (functools.partial(write, *item) for item in enumerate(found[0]))
 
-        with self._readers:
+        with threads(self._cores) as self._readers:
             yield from in_parallel(writes(), self._cores)
         for task in alone:
             yield self._in_chunks(task)

@@ -1,8 +1,10 @@
 """Copies to and from a device that overlap its work."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -16,10 +18,17 @@ def moved(values: Any, device: torch.device) -> Tensor:
     return torch.as_tensor(values).to(device, non_blocking=device.type == "cuda")
 
 
-def threads(count: int) -> ThreadPoolExecutor:
+@contextmanager
+def threads(count: int) -> Iterator[ThreadPoolExecutor]:
     # A new thread starts on GPU 0, and would open a context there to pin memory.
     device = torch.cuda.current_device() if torch.cuda.is_initialized() else -1
-    return ThreadPoolExecutor(count, initializer=torch.cuda.set_device, initargs=(device,))
+    pool = ThreadPoolExecutor(count, initializer=torch.cuda.set_device, initargs=(device,))
+    try:
+        yield pool
+    finally:
+        # The collector closes an abandoned generator in any thread, even one that is starting,
+        # and a join there would wait for a lock that this very thread holds.
+        pool.shutdown(wait=not isinstance(sys.exception(), GeneratorExit))
 
 
 def prefetched(elements: Iterable[Element]) -> Iterator[Element]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_bf.pipeline import batches
 from torch_bf.pipeline.batches import Item
+from torch_bf.pipeline.deciding import waiting_for_device
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.pipeline.transfers import Transfers, prefetched
 
@@ -55,7 +56,7 @@ class Worker:
             total, found = len(items) * max(map(samples, items)), []
             try:
                 if total < self.too_large or not items[1:]:
-                    with torch.no_grad():
+                    with torch.no_grad(), waiting_for_device():
                         found.append(process(items, loaded.pop() if loaded else load(items)))
             except Exception as error:
                 if batches.is_out_of_memory(error):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torch_bf.modules import WPE, OnlineWPE, checks
+from torch_bf.modules import WPE, OnlineWPE
 from torch_bf.ops.whole import huge, power, ramp
+from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
 from torch_bf.spatial.levels import along_time, silent_frames
@@ -117,7 +118,7 @@ class AdaptiveDereverberation(FilterStage):
         unknowns = (used.any(-1).sum(-1) * self.wpe.taps).clamp(max=MOST_UNKNOWNS)
         wpe_weight = ramp(unknowns / used.any(1).sum(-1).clamp(min=1), zero_at=0.5, one_at=0.1)
         weight = (wpe_weight.to(level.dtype)[:, None, None] * used)[..., None]
-        in_full = checks.is_readable(weight) and weight.min() == 1
+        in_full = not may_be_any(weight < 1)
         fitted = x if in_full else (x.mT * used[..., None]).mT
 
         def filtered(other: Signal) -> Signal:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_bf.modules import checks
+from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.precision import product
 from torch_bf.spatial.levels import mean_where
 
@@ -25,7 +25,7 @@ def without_clicks(x: Tensor, rate: int) -> Tensor:
     peaks = pad(magnitude.amax(1), (0, -x.shape[-1] % size + 4 * size)).unflatten(-1, (-1, size))
     ranked = peaks.amax(-1).topk(4)[0][:, None]
     limit = torch.where(ranked[..., -1:] > 0, ranked[..., -1:] * 10 ** (CLICK_DB / 20), torch.inf)
-    if checks.is_readable(x) and (ranked[..., :1] <= limit).all():
+    if not may_be_any(ranked[..., :1] > limit):
         return x
     return x * (magnitude <= limit)
 
@@ -82,7 +82,7 @@ def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | Non
     acoustic = lags[..., reach - near : reach + near + 1].amax(-1)
     deviation = correlation.square().mean(-1).sqrt()
     is_offset = (peak > PEAK_RATIO * acoustic) & (peak > PEAK_DEVIATIONS * deviation)
-    if not checks.is_readable(is_offset) or is_offset.any():
+    if may_be_any(is_offset):
         # A click, or the two ends of a hum, can make a peak. A shared sound agrees throughout.
         signs = torch.fft.irfft(phases, size)[..., : coarse.shape[-1]].sign()
         agreement = (shifted(signs, place - reach) * signs.take_along_dim(anchor, 1)).sum(-1)
@@ -92,7 +92,7 @@ def find_offsets(x: Tensor, rate: int, most_seconds: float, reference: int | Non
 
 def shifted(x: Tensor, offsets: Tensor) -> Tensor:
     """Each channel earlier by its offset, with zeros where it has nothing."""
-    if checks.is_readable(offsets) and not offsets.any():
+    if not may_be_any(offsets):
         return x
     places = torch.arange(x.shape[-1], device=x.device) + offsets[..., None]
     inside = (places >= 0) & (places < x.shape[-1])

@@ -1,4 +1,4 @@
-"""Find broken microphones, and choose a reference. Nothing here reads a value on the host."""
+"""Find broken microphones, and choose a reference."""
 
 from typing import Any, NamedTuple
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 
-from torch_bf.modules import checks
 from torch_bf.ops.whole import power
+from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.spatial.levels import LOW_BINS, along_time, band_levels, mean_where, smoothed
@@ -129,7 +129,7 @@ def survey(waveform: Tensor, rate: int, known: nearest.Leads | None = None) -> S
     loud = peaks > 0.01 * peaks.amax((-2, -1), keepdim=True)
     dropped = (~moving & loud & moving.any(1, keepdim=True)).any(-1)
     flat = _flat(levels, heard) & heard
-    if not checks.is_readable(flat) or flat.any():
+    if may_be_any(flat):
         flat = flat & ~_follows_a_neighbour(spectra, heard & ~flat)
     lively = heard & ~flat
     loudest = torch.where(lively[..., None], levels, -1e3).amax(1, keepdim=True)
@@ -230,7 +230,7 @@ class MicrophoneCheck(FilterStage):
             mixes = isinstance(call.reference, Tensor) and not self.keeps_array
             is_own = apart.any(2)[..., 0] & mixes
             taps = Taps(originals, copy_gains, torch.stack([offsets, distance, is_own.long()], -1))
-            if mixes and (not checks.is_readable(is_own) or is_own.any()):
+            if mixes and may_be_any(is_own):
                 gains = _mixing_gains(found, apart, x.shape[-1], rate)
                 is_mixed = is_own.any(1)[:, None, None]
                 slot = torch.as_tensor(call.reference)[:, None, None]

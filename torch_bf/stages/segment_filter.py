@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_bf.modules import HybridMWF, checks, segments
+from torch_bf.modules import HybridMWF, segments
 from torch_bf.modules.settings import Configurable, Value
 from torch_bf.ops.transforms import recomputed
 from torch_bf.ops.whole import huge, power
+from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.pipeline.stft import STFT
@@ -168,7 +169,7 @@ class SegmentBeamforming(FilterStage):
     ) -> Tensor:
         """The sum of the guide's two runs at one channel, ``(batch, 1, time, freq)``."""
         runs = [x, _reversed(x, frames)]
-        if checks.is_readable(channel) and not channel.any():  # One output costs less than all.
+        if not may_be_any(channel):  # One output costs less than all.
             ahead, back = (self.guide(run, scm, reference_channel=0)[:, None] for run in runs)
             return (ahead + _reversed(back, frames)).mT
         ahead, back = (self.guide(run, scm).mT for run in runs)
@@ -199,7 +200,7 @@ class SegmentBeamforming(FilterStage):
         frames = None if call.lengths is None else stft.frame_count(call.lengths)
         lead = first_working(working, 1)[..., None].expand(-1, -1, -1, stft.bins)
         guided, is_single = self._both_ways(even, scm, frames, lead), single_microphone(working)
-        if not checks.is_readable(is_single) or is_single.any():
+        if may_be_any(is_single):
             single = self._both_ways(even.mT.gather(1, lead).mT, None, frames, 0 * lead)
             guided = torch.where(is_single[..., None], single, guided)
         both = torch.cat([guided * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)

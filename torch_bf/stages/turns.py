@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_bf.modules import CACGMM, checks, sums
+from torch_bf.modules import CACGMM, sums
 from torch_bf.ops import whole
+from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.pipeline.transfers import moved
@@ -99,7 +100,7 @@ class TurnBeamforming(FilterStage):
         labelled, activity = labels(talkers)
         presence = Presence(few, self._masks(few, activity))
         heard = presence.speakers(items, talkers, self._within(spans, x), labelled)
-        if not checks.is_readable(heard) or (heard != talkers).any():
+        if may_be_any(heard != talkers):
             labelled, activity = labels(heard)  # A wrong label has also bent its talker's class.
             presence = Presence(few, self._masks(few, activity))
         parts = self._masks(x, activity)[:, :-1], labelled[:, :-1], presence.is_clear
