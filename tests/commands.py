@@ -6,17 +6,19 @@ import multiprocessing
 import os
 import resource
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
 import soundfile as sf
 
-from tests.helpers import COMMAND
+from tests.helpers import COMMAND, ROOT
 from torch_bf import enhance_files
 from torch_bf.cli import main
 
@@ -49,22 +51,33 @@ def command(*arguments):
     return Run(status, said.getvalue().replace(str(Path.cwd()), "."))
 
 
-def _redirected(line, path):
+def _redirected(line, path, variables, limits):
+    os.environ.update(variables)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for kind, most in limits.items():
+        resource.setrlimit(kind, (most, most))
     with open(path, "wb") as file:
         os.dup2(file.fileno(), 2)
     sys.exit(main(line))
 
 
-def command_forked(line, module):
-    """In a process of its own, forked from a server that has imported ``module`` once for all."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([module, "torch._dynamo"])
-    with tempfile.NamedTemporaryFile("r") as said:
-        process = context.Process(target=_redirected, args=(line, said.name))
-        process.start()
-        process.join(300)
-        process.kill()
-        return Run(process.exitcode, said.read())
+class Forked:
+    """The command in a process of its own, forked from a server that has done the slow imports."""
+
+    def __init__(self, *arguments, limits=None, **variables):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["tests.preloaded"])
+        self._said = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
+        line = [*map(str, arguments)], self._said.name, variables, limits or {}
+        self.process = context.Process(target=_redirected, args=line)
+        with mock.patch.dict(os.environ, PYTHONPATH=str(ROOT)):  # For the server, if it starts now.
+            self.process.start()
+
+    def wait(self):
+        self.process.join(300)
+        self.process.kill()
+        with self._said:
+            return Run(self.process.exitcode, self._said.read())
 
 
 def enhance(*arguments):

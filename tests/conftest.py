@@ -1,4 +1,6 @@
+import contextlib
 import gc
+import importlib
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,16 +15,14 @@ os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+# Tracing and fake tensors make many objects, and faulting in freed memory again is slow.
+gc.set_threshold(50_000)
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**28))
 
 needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
 SLOWEST_FILES = ["test_cuda_on_cpu", "test_fit", "test_cuda", "test_broken_cache", "test_originals"]
-SLOWEST_FILES += [
-    "test_corpus",
-    "test_in_a_network",
-    "test_sound",
-    "test_installed",
-    "test_experiment",
-]
+SLOWEST_FILES += ["test_corpus", "test_in_a_network", "test_sound", "test_installed"]
+SLOWEST_FILES += ["test_experiment", "test_libraries", "test_turns", "test_lightning"]
 
 
 def pytest_collection_modifyitems(items):
@@ -31,7 +31,14 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
+def spare_dnsmos():
+    """Its model takes half a second for each window, and one serves these tests as well as ten."""
+    with contextlib.suppress(ModuleNotFoundError):
+        importlib.import_module("torch_bf.evaluation.blind_scores").MOST_WINDOWS = 1
+
+
 def pytest_collection_finish():
+    spare_dnsmos()
     gc.freeze()  # Every full collection would otherwise walk all of torch and Lightning.
 
 

@@ -15,7 +15,8 @@ import soundfile
 import torch
 
 import torch_bf
-from tests.helpers import COMMAND, error, read, write_noise
+from tests.commands import Forked
+from tests.helpers import error, read, write_noise
 from torch_bf import Enhancer
 from torch_bf.corpus.journal import REPORT
 from torch_bf.pipeline import noise
@@ -182,31 +183,21 @@ def test_two_processes_write_each_file_once(corpus, tmp_path, launcher):
     arguments += ["--preset", "tuned"]
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
-    environment = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
-    torchrun = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        f"--master-port={port}",
-        "--master-addr=127.0.0.1",
-    ]
-    slurm = {
-        "SLURM_NTASKS": "2",
-        "SLURM_NNODES": "2",
-        "SLURM_NTASKS_PER_NODE": "1",
-        "SLURM_LOCALID": "0",
-        "SLURM_JOB_NAME": "job",
-    }
-    launches = {
-        "devices": [([*COMMAND, *arguments, "--devices", "2"], {})],
-        "torchrun": [([*torchrun, "-m", "torch_bf", *arguments], {})],
-        "slurm": [
-            ([*COMMAND, *arguments], {**slurm, "SLURM_PROCID": n, "SLURM_NODEID": n}) for n in "01"
-        ],
-    }[launcher]
-    processes = [subprocess.Popen(command, env=environment | extra) for command, extra in launches]
-    assert not any(process.wait(200) for process in processes)
+    if launcher == "slurm":
+        job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "SLURM_JOB_NAME": "job"}
+        job |= {"SLURM_NTASKS": "2", "SLURM_NNODES": "2", "SLURM_NTASKS_PER_NODE": "1"}
+        ranks = [
+            Forked(*arguments, **job, SLURM_LOCALID="0", SLURM_PROCID=n, SLURM_NODEID=n)
+            for n in "01"
+        ]
+        assert [rank.wait().status for rank in ranks] == [0, 0]
+    elif launcher == "devices":
+        done = Forked(*arguments, "--devices", 2, MASTER_ADDR="127.0.0.1", MASTER_PORT=port).wait()
+        assert done.status == 0, done.said
+    else:
+        torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+        torchrun += [f"--master-port={port}", "--master-addr=127.0.0.1"]
+        subprocess.run([*torchrun, "-m", "torch_bf", *arguments], check=True, timeout=200)
     assert_complete(tmp_path / "out", corpus)
     journals = [
         path.read_text().count("key") for path in (tmp_path / "out" / ".torch-bf").iterdir()
@@ -218,22 +209,16 @@ def test_two_processes_write_each_file_once(corpus, tmp_path, launcher):
 def test_a_rerun_completes_an_interrupted_set(corpus, tmp_path, fault):
     write_noise(tmp_path / "in" / "long.wav", 60)
     output = tmp_path / "out"
-
-    def prepare():
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-        if fault == "full disk":
-            resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
-
-    command = [*COMMAND, "enhance", tmp_path / "in", "-o", output, "--chunk-seconds", "1.1"]
-    command += ["--preset", "tuned"]
-    process = subprocess.Popen(command, preexec_fn=prepare, stderr=subprocess.PIPE, text=True)
-    while fault != "full disk" and process.poll() is None:
+    limits = {resource.RLIMIT_FSIZE: 2**20} if fault == "full disk" else {}
+    line = ["enhance", tmp_path / "in", "-o", output, "--chunk-seconds", "1.1", "--preset", "tuned"]
+    run = Forked(*line, limits=limits)
+    while fault != "full disk" and run.process.is_alive():
         if all((output / name).exists() for name in corpus) and list(output.glob(".*.partial")):
-            process.send_signal(fault)
+            os.kill(run.process.pid, fault)
             break
         time.sleep(0.002)
-    assert "Traceback" not in process.communicate(timeout=200)[1]
-    assert process.returncode != 0
+    status, said = run.wait()
+    assert status != 0 and "Traceback" not in said
     assert not (output / "long.wav").exists()
     assert statuses(enhance_files(tmp_path / "in", output)) == ["done"] + ["skipped"] * 4
     assert read(output / "long.wav").shape == (1, 960000)

@@ -15,6 +15,7 @@ import pytest
 import torch_bf
 from tests.commands import (
     ENHANCE,
+    Forked,
     enhance,
     outputs,
     record,
@@ -148,12 +149,12 @@ def test_kills_at_random_moments_end_in_the_folder_of_an_unbroken_run():
     rng, killed = np.random.default_rng(0), 0
     for _ in range(3):
         before = len(outputs())
-        run = subprocess.Popen([*ENHANCE, "corpus", "-o", "out"])
-        while len(outputs()) == before and run.poll() is None:
+        run = Forked("enhance", "-q", "corpus", "-o", "out")
+        while len(outputs()) == before and run.process.is_alive():
             time.sleep(0.002)
         time.sleep(rng.uniform(0, 0.1))
-        run.kill()
-        killed += run.wait() == -signal.SIGKILL
+        run.process.kill()
+        killed += run.wait().status == -signal.SIGKILL
     assert killed and enhance("corpus", "-o", "out").status == 0
 
     def contents(folder):

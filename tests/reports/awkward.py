@@ -4,8 +4,6 @@ import csv
 import functools
 import json
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +11,7 @@ import pytest
 import soundfile
 from scipy import signal
 
+from tests.commands import Forked
 from torch_bf.cli import main
 
 pyroomacoustics = pytest.importorskip("pyroomacoustics")
@@ -126,5 +125,4 @@ def drifting(mixture, parts_per_million):
 
 
 def score_in_a_process(*arguments):
-    command = [sys.executable, "-m", "torch_bf", "score", *arguments, "-q"]
-    return subprocess.run(command, capture_output=True, check=False).returncode
+    return Forked("score", *arguments, "-q").wait().status

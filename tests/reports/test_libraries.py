@@ -1,15 +1,15 @@
 """The limits of PESQ, STOI, Whisper and RTTM."""
 
+import contextlib
 import csv
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import soundfile
 from scipy.signal import fftconvolve
 
+from tests.commands import Forked
 from torch_bf.cli import main
 from torch_bf.evaluation import words
 
@@ -46,9 +46,9 @@ def test_score_survives_a_file_with_more_utterances_than_pesq_holds(data, tmp_pa
         clean = everything[: seconds * RATE]
         for folder, level in (("clean", 0), ("before", 0.01), ("after", 0.002)):
             write(tmp_path / folder / name, clean + noise(len(clean), level))
-    line = ["-m", "torch_bf", "score", "before", "after", "--targets", "clean", "-o", "out", "-q"]
-    done = subprocess.run([sys.executable, *line], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, f"exit status {done.returncode}; -11 is a segmentation fault"
+    with contextlib.chdir(tmp_path):
+        done = Forked("score", "before", "after", "--targets", "clean", "-o", "out", "-q").wait()
+    assert done.status == 0, f"exit status {done.status}; -11 is a segmentation fault"
     rows = scored(tmp_path / "out")
     assert [row["status"] for row in rows.values()] == ["done", "done"]
     assert float(rows["b.wav"]["si_sdr_after"]) > float(rows["b.wav"]["si_sdr_before"]) + 10

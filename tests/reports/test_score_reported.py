@@ -1,11 +1,9 @@
 """Score: scenes like those in public bug reports."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
+from tests.commands import Forked
 from tests.reports.reported import (
     measured,
     mixed,
@@ -30,7 +28,7 @@ def test_score_survives_a_recording_of_three_minutes(tmp_path):
     arguments = score_arguments(
         tmp_path, {"brief": [one[: 10 * RATE] for one in long], "long": long}
     )
-    assert subprocess.run([sys.executable, "-m", "torch_bf", *arguments]).returncode == 0
+    assert Forked(*arguments).wait().status == 0
     brief, long = (float(row["pesq_after"]) for row in score_rows(tmp_path).values())
     assert abs(long - brief) < 0.3
 
@@ -50,8 +48,9 @@ def test_score_does_not_take_a_silent_output_for_a_gain(tmp_path):
     assert not gain > 0 and row["cause"], row
 
 
-def test_score_does_not_take_turning_down_for_an_improvement(tmp_path):
+def test_score_does_not_take_turning_down_for_an_improvement(tmp_path, monkeypatch):
     """microsoft/DNS-Challenge#172."""
+    monkeypatch.setattr("torch_bf.evaluation.blind_scores.MOST_WINDOWS", 10)  # As users have it.
     before = noisy_pair(2, 5, 6)[0]
     row = scored(tmp_path, before, 0.1 * before)
     assert float(row["dnsmos_after"]) == pytest.approx(float(row["dnsmos_before"]), abs=0.1)

@@ -3,7 +3,7 @@ import soundfile
 import torch
 import yaml
 
-from tests.commands import command_forked
+from tests.commands import Forked
 from tests.helpers import ROOT, write_noise
 from torch_bf import Enhancer, ModPMWF
 from torch_bf.cli import main
@@ -62,7 +62,7 @@ def arguments(config, name, *more):
 
 def run_ranks(line):
     """Every run, and its ranks, fork from one import of torch and Lightning."""
-    status, said = command_forked([*line, "--trainer.strategy=ddp_fork"], "torch_bf.training.fit")
+    status, said = Forked(*line, "--trainer.strategy=ddp_fork").wait()
     assert status == 0, said
     return said
 

@@ -18,7 +18,6 @@ from torch_bf.corpus.settings import WorkSettings
 from torch_bf.files.compressed import KEPT_DECODED
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
-from torch_bf.files.writing import PIECE_SAMPLES
 from torch_bf.modules.checks import check_reference
 from torch_bf.pipeline import batches
 from torch_bf.pipeline.noise import NoiseRecording, NoiseSource
@@ -37,11 +36,9 @@ def _samples(task: Task) -> int:
 
 
 def _read_into(row: Samples, task: Task, seen: Observations) -> None:
-    recording, size = task.recording, max(1, PIECE_SAMPLES // len(row))
-    for number, block in enumerate(recording.blocks(size)):
-        row[:, number * size :][:, : block.shape[1]] = block
-    row[:, recording.frames :] = 0
-    seen.see(row[:, : recording.frames])
+    own, row[:, task.recording.frames :] = row[:, : task.recording.frames], 0
+    task.recording.read_into(own)
+    seen.see(own)
 
 
 class FileWriter:
@@ -122,7 +119,7 @@ class FileWriter:
     def _padded(self, tasks: list[Task]) -> tuple[Tensor, list[Observations]]:
         seen, frames = [Observations() for _ in tasks], max(t.recording.frames for t in tasks)
         size = len(tasks), tasks[0].recording.channels, frames
-        padded = torch.empty(size, dtype=torch.float32, pin_memory=self._transfers.pinned)
+        padded = self._transfers.buffer(size, torch.float32)
         list(self._readers.map(_read_into, padded.numpy(), tasks, seen))
         return padded, seen
 

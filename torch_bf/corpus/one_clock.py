@@ -35,3 +35,6 @@ class OnOneClock(Recording):
         read, first = clocks.in_step(self._as_recorded, drift), self._start - self._origin
         for start in range(first, first + self.frames, size):
             yield read(start, min(start + size, first + self.frames)).numpy()
+
+    def read_into(self, samples: Samples) -> None:
+        samples[:] = self.read()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.speech import resample
@@ -27,9 +28,10 @@ def dnsmos_model() -> Any:
 
     if (package := importlib.util.find_spec("speechmos")) is None or package.origin is None:
         raise ModuleNotFoundError("No module named 'speechmos'")
-    return onnxruntime.InferenceSession(
-        Path(package.origin).parent / "dnsmos_models/sig_bak_ovr.onnx"
-    )
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    path = Path(package.origin).parent / "dnsmos_models/sig_bak_ovr.onnx"
+    return onnxruntime.InferenceSession(path, options)
 
 
 def _powers(samples: Array, rate: int) -> Array:

@@ -3,13 +3,14 @@
 import copy
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 import soundfile
+from numpy.typing import NDArray
 
 from torch_bf.files import compressed, containers, wav
 from torch_bf.files.limits import MOST_CHANNELS, Facts, Samples, check_limits
@@ -79,10 +80,12 @@ def _opened(path: Path) -> Iterator[_Sequential | None]:
             raise ValueError(f"cannot read {path}: {cause}") from error
 
 
-def _native_blocks(sound: soundfile.SoundFile, start: int, size: int) -> Iterator[Samples]:
+def _native_blocks(sound: soundfile.SoundFile, start: int, size: int) -> Iterator[NDArray]:
+    """16-bit samples stay integers: libsndfile converts them several times slower than NumPy."""
     if start and sound.frames < _UNKNOWN_FRAMES:
         start -= sound.seek(start)
-    while len(block := sound.read(out=np.empty((size, sound.channels), np.float32))):
+    dtype = np.int16 if sound.subtype == "PCM_16" else np.float32
+    while len(block := sound.read(out=np.empty((size, sound.channels), dtype))):
         yield block[start:]
         start = max(0, start - len(block))
 
@@ -97,8 +100,10 @@ def _facts(path: Path) -> Facts:
         return Facts(sound.samplerate, sound.channels, frames, sound.subtype, sound.note)
 
 
-def _file_blocks(path: Path, facts: Facts, start: int, frames: int, size: int) -> Iterator[Samples]:
-    """Zeros past the file's own end."""
+def _filled(
+    path: Path, facts: Facts, start: int, frames: int, blocks: Iterable[Samples]
+) -> Iterator[Samples]:
+    """Each of the empty blocks, which join to ``frames``, with zeros past the file's own end."""
     with _opened(path) as sound:
         first, piece = min(start, facts.frames), min(READ_FRAMES, max(1, frames))
         source = (
@@ -106,9 +111,8 @@ def _file_blocks(path: Path, facts: Facts, start: int, frames: int, size: int) -
             if sound is None
             else _native_blocks(sound, first, piece)
         )
-        rest = np.empty((0, facts.channels), np.float32)
-        for at in range(start, start + frames, size):
-            block = np.empty((facts.channels, min(size, start + frames - at)), np.float32)
+        rest, at = np.empty((0, facts.channels), np.float32), start
+        for block in blocks:
             done, expected = 0, max(0, min(block.shape[1], facts.frames - at))
             while done < expected:
                 if not len(rest) and (rest := next(source, None)) is None:  # type: ignore[arg-type]
@@ -116,9 +120,12 @@ def _file_blocks(path: Path, facts: Facts, start: int, frames: int, size: int) -
                         f"it is truncated: it ends after {at + done} of {facts.frames} frames"
                     )
                 taken, rest = rest[: expected - done], rest[expected - done :]
-                block[:, done : done + len(taken)] = taken.T
+                place = block[:, done : done + len(taken)]
+                place[:] = taken.T
+                if taken.dtype == np.int16:
+                    place *= 2.0**-15
                 done += len(taken)
-            block[:, done:] = 0
+            block[:, done:], at = 0, at + block.shape[1]
             yield block
 
 
@@ -182,13 +189,24 @@ class Recording:
         return part
 
     def blocks(self, size: int) -> Iterator[Samples]:
-        pairs = zip(self.paths, self._facts, strict=True)
+        def empty(channels: int) -> Iterator[Samples]:
+            for at in range(0, self.frames, size):
+                yield np.empty((channels, min(size, self.frames - at)), np.float32)
+
         readers = [
-            _file_blocks(path, facts, self._start, self.frames, size) for path, facts in pairs
+            _filled(path, facts, self._start, self.frames, empty(facts.channels))
+            for path, facts in zip(self.paths, self._facts, strict=True)
         ]
         for parts in zip(*readers, strict=True):
             block = parts[0] if len(parts) == 1 else np.concatenate(parts)
             yield block if self._selected is None else block[self._selected]
+
+    def read_into(self, samples: Samples) -> None:
+        """``samples`` is ``(channels, frames)``. One whole file is decoded straight into it."""
+        if self.paths[1:] or self._selected is not None:
+            samples[:] = self.read()
+        else:
+            [_] = _filled(self.paths[0], self._facts[0], self._start, self.frames, [samples])
 
     def read(self) -> Samples:
         # In blocks, so that a header that overstates the length allocates nothing for it.

@@ -21,6 +21,11 @@ PIECE_SAMPLES = 2**16  # They are converted while they are in the cache.
 _SET_ADD_PEAK_CHUNK = 0x1050
 
 
+class _SyncedLater(soundfile.SoundFile):
+    def flush(self) -> None:
+        """Closing would wait for the disk, as ``atomic_path`` does once the header is final."""
+
+
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
     try:
@@ -106,9 +111,7 @@ def write_audio(
             gain = 1 / max(1, peak)
         try:
             settings = (sample_rate, channels, subtype)
-            with soundfile.SoundFile(
-                native_name(partial), "w", *settings, format=container
-            ) as sound:
+            with _SyncedLater(native_name(partial), "w", *settings, format=container) as sound:
                 # That chunk holds the time of day.
                 soundfile._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, soundfile._ffi.NULL, 0)
                 size = max(1, PIECE_SAMPLES // channels)

@@ -31,7 +31,7 @@ def sanitised(waveform: Tensor) -> Tensor:
     if is_untracked(waveform) and waveform.numel():  # One reading is cheaper than three passes.
         low, high = waveform.aminmax()
         if low > -LOUDEST and high < LOUDEST:
-            return waveform.clone()
+            return recycling.empty(waveform, waveform.shape, waveform.dtype).copy_(waveform)
     return torch.where(waveform.abs() < LOUDEST, waveform, 0)
 
 

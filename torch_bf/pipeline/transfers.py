@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_bf.ops import recycling
+
 Element = TypeVar("Element")
 
 
@@ -59,6 +61,12 @@ class Transfers:
         self.device, self.pinned = device, device.type == "cuda"
         if self.pinned:
             self._up, self._down = torch.cuda.Stream(device), torch.cuda.Stream(device)
+
+    def buffer(self, size: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """On the host, to be filled and sent up."""
+        if self.pinned:
+            return torch.empty(size, dtype=dtype, pin_memory=True)
+        return recycling.empty(torch.empty(0), size, dtype)
 
     def up(self, host: Tensor) -> Tensor:
         if not self.pinned:

@@ -93,9 +93,9 @@ class Worker:
         def load(some: list[Any]) -> Tensor:
             parts = [one.read(one.heard.start, one.heard.stop) for one in some]
             size = len(parts), channels, max(part.shape[1] for part in parts)
-            host = torch.zeros(size, dtype=parts[0].dtype, pin_memory=self.transfers.pinned)
+            host = self.transfers.buffer(size, parts[0].dtype)
             for row, part in zip(host, parts, strict=True):
-                row[:, : part.shape[1]] = part
+                row[:, : part.shape[1]], row[:, part.shape[1] :] = part, 0
             return host
 
         most = self.batch_seconds(channels, rate) * channels * rate

@@ -1,0 +1,17 @@
+"""What a server imports once, for the commands that are forked from it."""
+
+import contextlib
+import importlib
+
+from tests.conftest import spare_dnsmos
+
+for name in (
+    "torch_bf.corpus.enhance",
+    "torch_bf.ops.cpu.launch",
+    "torch_bf.training.fit",
+    "torch._dynamo",
+    "torch_bf.evaluation.before_after",
+):
+    with contextlib.suppress(ModuleNotFoundError):  # The tests that need an extra skip without it.
+        importlib.import_module(name)
+spare_dnsmos()
