@@ -1,6 +1,5 @@
 import contextlib
 import gc
-import importlib
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,6 +7,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 from hypothesis import settings
+
+from tests import shortcuts
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -31,15 +32,19 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
-def spare_dnsmos():
-    """Its model takes half a second for each window, and one serves these tests as well as ten."""
-    with contextlib.suppress(ModuleNotFoundError):
-        importlib.import_module("torch_bf.evaluation.blind_scores").MOST_WINDOWS = 1
-
-
 def pytest_collection_finish():
-    spare_dnsmos()
     gc.freeze()  # Every full collection would otherwise walk all of torch and Lightning.
+
+
+@pytest.fixture
+def in_full():
+    """With none of :mod:`tests.shortcuts`."""
+
+
+@pytest.fixture(autouse=True)
+def with_shortcuts(request):
+    with contextlib.nullcontext() if "in_full" in request.fixturenames else shortcuts.taken():
+        yield
 
 
 @pytest.fixture(autouse=True)

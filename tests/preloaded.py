@@ -3,7 +3,7 @@
 import contextlib
 import importlib
 
-from tests.conftest import spare_dnsmos
+from tests import shortcuts
 
 for name in (
     "torch_bf.corpus.enhance",
@@ -14,4 +14,4 @@ for name in (
 ):
     with contextlib.suppress(ModuleNotFoundError):  # The tests that need an extra skip without it.
         importlib.import_module(name)
-spare_dnsmos()
+taken = shortcuts.taken()

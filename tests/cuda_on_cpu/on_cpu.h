@@ -5,8 +5,14 @@
 #include <ucontext.h>
 
 #include <cstring>
-#include <math.h>
 #include <utility>
+
+// Parsing math.h would take longer than compiling most kernels.
+#define OVERLOADED(name)                                            \
+  static inline float name(float x) { return __builtin_##name##f(x); } \
+  static inline double name(double x) { return __builtin_##name(x); }
+OVERLOADED(sqrt) OVERLOADED(exp) OVERLOADED(log)
+#define sqrtf __builtin_sqrtf
 
 #define __device__
 #define __global__

@@ -14,7 +14,7 @@ pytest.importorskip("speechmos")
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 
-def test_files_are_paired_and_scored_and_a_bad_one_stops_nothing(conversation):
+def test_files_are_paired_and_scored_and_a_bad_one_stops_nothing(conversation, in_full):
     clean, noise = conversation.voices[0, 16000:64000], torch.randn(48000)
     signals = {
         "clean": clean,

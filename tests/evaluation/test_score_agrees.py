@@ -29,7 +29,7 @@ def clips(data):
 
 
 def saved(path, samples):
-    Path(path).parent.mkdir(exist_ok=True)
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, samples, RATE, "FLOAT")
 
 
@@ -57,13 +57,16 @@ def test_it_gives_what_pesq_pystoi_and_jiwer_give(clips, monkeypatch):
     assert float(row["word_error_after"]) == pytest.approx(100 * jiwer.wer(said, heard), abs=1e-3)
 
 
-@pytest.mark.parametrize(("delay", "gain"), [(0, 0.03), (771, 1), (2000, -4)])
-def test_a_delay_or_a_gain_moves_no_figure(clips, delay, gain):
-    plain = scored("before", "after", "--targets", "clean")
-    for name in "ab":
-        saved(f"moved/{name}.wav", gain * np.pad(clips["after", name], (delay, 0)))
-    for row, other in zip(scored("before", "moved", "--targets", "clean"), plain, strict=True):
-        assert figures(row) == pytest.approx(figures(other), abs=0.01)
+def test_a_delay_or_a_gain_moves_no_figure(clips, in_full, monkeypatch):
+    monkeypatch.setattr("torch_bf.evaluation.blind_scores.MOST_WINDOWS", 1)
+    for name, (delay, gain) in enumerate([(0, 1), (0, 0.03), (771, 1), (2000, -4)]):
+        (
+            saved(f"same/{name}/a.wav", clips["before", "a"]),
+            saved(f"t/{name}/a.wav", clips["clean", "a"]),
+        )
+        saved(f"moved/{name}/a.wav", gain * np.pad(clips["after", "a"], (delay, 0)))
+    plain, *others = map(figures, scored("same", "moved", "--targets", "t"))
+    assert others == [pytest.approx(plain, abs=0.01)] * 3
 
 
 def test_a_rerun_scores_only_what_has_changed(clips, monkeypatch):

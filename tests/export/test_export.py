@@ -5,18 +5,18 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import ROOT, error, read, run_python, write_noise
+from tests.helpers import ROOT, error, onnx_session, read, run_python, write_noise
 from torch_bf import GEVMVDR, Enhancer, HybridMWF, MaskEstimator, OnlineICE
 from torch_bf.cli import main
 from torch_bf.presets import Live
 
-onnxruntime = pytest.importorskip("onnxruntime")
+pytest.importorskip("onnxruntime")
 export = pytest.importorskip("torch_bf.export.hop").export
 
 
 def exported(path, waveform):
     """Without the delay."""
-    session, parts = onnxruntime.InferenceSession(path), []
+    session, parts = onnx_session(path), []
     sizes = {name: int(size) for name, size in session.get_modelmeta().custom_metadata_map.items()}
     state = np.zeros(sizes["state_size"], np.float32)
     for hop in waveform.split(sizes["hop"], -1):

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.commands import command, record
-from tests.helpers import error, write_noise
+from tests.helpers import error, onnx_session, write_noise
 from torch_bf import Enhancer, ModPMWF
 from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import Toward
@@ -73,9 +73,9 @@ def test_what_cannot_have_that_latency_is_refused():
 
 
 def test_the_exported_graph_has_the_latency(tmp_path):
-    onnxruntime = pytest.importorskip("onnxruntime")
+    pytest.importorskip("onnxruntime")
     assert command("export", "-c", 3, "--latency-ms", 8, "-o", "a.onnx").status == 0
-    session, x = onnxruntime.InferenceSession("a.onnx"), write_noise(tmp_path / "a.wav")
+    session, x = onnx_session("a.onnx"), write_noise(tmp_path / "a.wav")
     sizes = {n: int(v) for n, v in session.get_modelmeta().custom_metadata_map.items()}
     state, outputs = np.zeros(sizes["state_size"], np.float32), []
     for hop in x.split(sizes["hop"], -1):
