@@ -19,7 +19,10 @@ from torch_bf.storage import build_beamformer
 
 @dataclass(frozen=True)
 class Offline:
-    """Microphone check → WPE → segment filter → network → dry mix.
+    """Microphone check → WPE → segment beamforming → network → dry mix.
+
+    Segment beamforming is a guide, a filter, the network and a second filter. They are one stage,
+    since they share a spectrogram.
 
     Attributes:
         microphone_check: Leave out broken microphones, which would pass for a quiet direction.
