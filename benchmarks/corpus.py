@@ -1,7 +1,7 @@
 """``torch-bf enhance`` end to end: throughput, growth with length and file count, and start-up.
 
 ``python benchmarks/corpus.py [files] [host] [plan] [long] [meeting] [segments]`` runs those parts,
-or all. It writes about 2.5 GB under the temporary folder. Memory is read on Linux only.
+or all. It writes about 3 GB under the temporary folder. Memory is read on Linux only.
 """
 
 import itertools
@@ -86,7 +86,7 @@ def files(root):
             write(root / f"files-{count}" / f"{index}.wav", 2, 5)
         print(
             "{} files of 2 s: {:.1f} s, {:.0f} MiB".format(
-                count, *enhance(root / f"files-{count}", root / f"out-{count}", *known)
+                count, *enhance(root / f"files-{count}", root / f"out-{count}", "--preset", "tuned")
             )
         )
 
@@ -174,7 +174,7 @@ def segments(root):
 
 
 def long(root):
-    for minutes in (1, 12, 120):
+    for minutes in (1, 2, 20):  # The first fills the kernel cache.
         source = write(root / "long.wav", 60 * minutes, 8)
         print(
             "{} minutes of 8 channels: {:.1f} s, {:.0f} MiB".format(

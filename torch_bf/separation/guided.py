@@ -65,7 +65,7 @@ class Separated(NamedTuple):
             return None
         part = slice(own.start - block.start, own.stop - block.start)
         if findings.left_out is not None:
-            findings = findings._replace(left_out=findings.left_out[..., part].sum(-1))
+            findings = findings._replace(left_out=findings.left_out[..., part].count_nonzero(-1))
         return Piece(
             own.start, self.tracks[turn.speaker][:, part], findings, [*self._remarks(turn)]
         )

@@ -149,6 +149,7 @@ class TurnBeamforming(FilterStage):
         else:
             columns = columns[items]
         used, owners = self._used(x, spans, items, columns), self._owners(spans, tracks, y)
+        has_gaps = may_be_any(~used)
         is_alone, losses, first = guidance.labelled.sum(1, keepdim=True) == 1, [], 0
         fitted = [self._fitted(span, frames, call.sample_rate) for span in spans]
         # On the CPU one turn fills the cores, and needs no copy.
@@ -158,7 +159,9 @@ class TurnBeamforming(FilterStage):
             source, target = Stack(group, x.device), Stack(placed, x.device)
             part, chosen = source.cut(x.movedim(2, 0)).movedim(0, 2), columns[own]
             mask = guidance.mask(source, heard[own])
-            found = self._filtered(part * used[own, :, None, None], mask, chosen)
+            found = self._filtered(
+                part * used[own, :, None, None] if has_gaps else part, mask, chosen
+            )
             numbers = torch.arange(own.start, own.stop, device=x.device)[:, None, None]
             is_owned = (target.cut(owners) == numbers)[:, :, None]
             target.add_faded(y.movedim(2, 0), (found * is_owned).movedim(2, 0))
