@@ -15,18 +15,24 @@ from tests.commands import (
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 # All kernels share one cache, so the method that compiles soonest serves.
-SMALL = ("a.wav", "--method", "mod-pmwf", "--noise", "online")
+SMALL = ("a.wav", "--method", "mod-pmwf")
 
 
-def test_a_cache_with_empty_files_and_no_room_fails_no_recording():
+def test_a_cache_with_no_room_fails_no_recording():
     record("a.wav", 0.25)
+    room = {resource.RLIMIT_FSIZE: 2**14}  # Enough for the output, and not for compiled code.
+    run = enhance_apart(*SMALL, "-o", "out", limits=room, TORCH_BF_CACHE="cache")
+    assert durations() == [0.25], run.said
+
+
+def test_empty_cache_files_fail_no_recording():
+    record("a.wav")
     assert enhance_apart(*SMALL, "-o", "first", TORCH_BF_CACHE="cache").status == 0
     for path in Path("cache").rglob("*"):
         if path.is_file():
             path.write_bytes(b"")
-    room = {resource.RLIMIT_FSIZE: 2**14}  # Enough for the output, and not for compiled code.
-    run = enhance_apart(*SMALL, "-o", "out", limits=room, TORCH_BF_CACHE="cache")
-    assert durations() == [0.25], run.said
+    run = enhance_apart(*SMALL, "-o", "out", TORCH_BF_CACHE="cache")
+    assert durations() == [1], run.said
 
 
 def test_an_unwritable_cache_puts_nothing_in_the_package(tmp_path):

@@ -45,7 +45,7 @@ def one_microphone(found: str) -> str:
 
 
 def _aligned(read: Reader, offsets: Tensor, start: int, stop: int) -> Tensor:
-    return devices.shifted(sanitised(read(start, stop)), offsets)
+    return devices.shifted(read(start, stop), offsets)
 
 
 class _Planned(NamedTuple):
@@ -90,18 +90,16 @@ class WindowSearch:
         self, leads: Leads, samples: int, some: list[_Planned], x: Tensor
     ) -> list[Window | None]:
         """None for a window without sound."""
-        lengths, are_own = (
-            [len(one.heard) for one in some],
-            leads.apart(LEAST_LEADING_FRAMES)[0].any(1)[:, 0],
-        )
+        lengths = [len(one.heard) for one in some]
+        are_own = leads.apart(LEAST_LEADING_FRAMES)[0].any(1)[:, 0]
         counts, found = batches.lengths_on(x.device, lengths), dict[int, Window]()
         call = Call(self._rate, None, Noise("online"), counts, leads=leads)
         signal = MicrophoneCheck(most_offset_seconds=0)._step(Signal(x, x), None, call)[0]
         if signal.broken is None:
             return [None] * len(some)
-        audio, shares = signal.audio, signal.broken.count_nonzero(-1) / x.shape[-1]
-        sounds = audio.any(-1)
-        works = (seldom_broken(shares, self._settings.broken_share) & sounds) | are_own
+        audio, sounds = signal.audio, signal.audio.any(-1)
+        works = seldom_broken(signal.broken, counts, self._settings.broken_share)
+        works = (works & sounds) | are_own
         for group in batches.by_channels(works & sounds.any(1, keepdim=True), lengths):
             if not (channels := group.channels[:: -(-len(group.channels) // MOST_CHANNELS) or 1]):
                 continue

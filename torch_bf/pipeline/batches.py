@@ -73,8 +73,8 @@ class Group(NamedTuple):
 
 
 def by_channels(working: Tensor, lengths: list[int]) -> list[Group]:
-    """From ``(item, channel)``. This is a batch's one wait for its device, since how many
-    microphones work decides every later shape."""
+    """From ``(item, channel)``. It waits for the device, since how many microphones work decides
+    every later shape."""
     items = defaultdict[tuple[int, ...], list[int]](list)
     for item, row in enumerate(working.tolist()):
         items[tuple(channel for channel, works in enumerate(row) if works)].append(item)

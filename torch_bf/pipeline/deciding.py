@@ -1,7 +1,7 @@
 """Skipping work that would change nothing, where the host may look at values to find that out.
 
-It always may on the CPU. A GPU is waited for only by the corpus's worker, whose large batches
-hide the wait: a user's call must stay fit for a CUDA graph.
+It always may on the CPU. A GPU is waited for only in the worker's and long files' large batches,
+which hide the wait: an enhancer's call must stay fit for a CUDA graph.
 """
 
 from collections.abc import Iterator

@@ -84,13 +84,10 @@ class GuidedSeparation:
 
     def _working(self, signal: Signal, call: Call) -> Tensor:
         """``(batch, channel)``: the reference, and the microphones that are seldom broken."""
-        batch, channels, samples = signal.audio.shape
+        batch, channels, _ = signal.audio.shape
         if signal.broken is None:
             return signal.audio.new_ones(batch, channels, dtype=torch.bool)
-        shares = signal.broken.count_nonzero(-1) / (
-            samples if call.lengths is None else call.lengths[:, None]
-        )
-        kept = seldom_broken(shares, self.settings.broken_share)
+        kept = seldom_broken(signal.broken, call.lengths, self.settings.broken_share)
         if (reference := call.reference) is None:
             return kept
         wanted = reference if isinstance(reference, int) else reference[:, None]
@@ -126,7 +123,9 @@ class GuidedSeparation:
             verdicts = None if rows is None else iter(rows.tolist())
             for item, tracks in zip(group.items, audio.unflatten(1, (-1, columns)), strict=True):
                 window, one = windows[item], slice(item, item + 1)
-                block = slice(*(edge - window.heard.start for edge in window.block[1:3]))
+                block = slice(
+                    window.block.start - window.heard.start, window.block.stop - window.heard.start
+                )
                 own, tracks = Taps(*(t if t is None else t[one] for t in taps)), tracks[..., block]
                 if reference is None:
                     spread = tracks.new_zeros(len(tracks), self.channels, tracks.shape[-1])
@@ -150,7 +149,7 @@ class GuidedSeparation:
         parts = self._worker.windows(windows, self.channels, self.rate, self._separated)
         tails = dict[str, Tensor]()
         for found in parts:
-            if isinstance(found, Separated) and any((block := found.window.block)[3:]):
+            if isinstance(found, Separated) and ((block := found.window.block).rise or block.fall):
                 fade = Stack([block], torch.device("cpu")).faded
                 for who, track in found.tracks.items():
                     track.copy_(fade(track)[0])

@@ -44,13 +44,14 @@ def single_microphone(working: Tensor) -> Tensor:
     return (working.sum(1, keepdim=True) == 1) & (working.any(-1, True).sum(1, keepdim=True) > 1)
 
 
-def seldom_broken(broken: Tensor, most_share: float) -> Tensor:
-    """The microphones that are, or else the better half of those that ever work.
+def seldom_broken(broken: Tensor, lengths: Tensor | None, most_share: float) -> Tensor:
+    """``(batch, channel)``: the microphones that are, or else the better half of those that work.
 
-    ``broken``, ``(..., channel)``, is the share of the time in which each is.
+    ``broken`` marks samples, ``(batch, channel, time)``, and none in the padding.
     """
-    middle = broken.sort()[0].gather(-1, (broken < 1).sum(-1, keepdim=True) // 2)
-    return broken <= middle.clamp(min=most_share)
+    shares = broken.count_nonzero(-1) / (broken.shape[-1] if lengths is None else lengths[:, None])
+    middle = shares.sort()[0].gather(-1, (shares < 1).sum(-1, keepdim=True) // 2)
+    return shares <= middle.clamp(min=most_share)
 
 
 def _frames(waveform: Tensor, rate: int) -> Tensor:
