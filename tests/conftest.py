@@ -21,6 +21,7 @@ gc.set_threshold(50_000)
 os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**28))
 
 needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
+WHOLE_FOLDERS = ("reports", "defaults")  # Reported faults are tried as users met them.
 SLOWEST_FILES = ["test_cuda_on_cpu", "test_fit", "test_cuda", "test_broken_cache", "test_originals"]
 SLOWEST_FILES += ["test_corpus", "test_in_a_network", "test_sound", "test_installed"]
 SLOWEST_FILES += ["test_experiment", "test_libraries", "test_turns", "test_lightning"]
@@ -43,7 +44,8 @@ def in_full():
 
 @pytest.fixture(autouse=True)
 def with_shortcuts(request):
-    with contextlib.nullcontext() if "in_full" in request.fixturenames else shortcuts.taken():
+    is_whole = "in_full" in request.fixturenames or request.path.parent.name in WHOLE_FOLDERS
+    with contextlib.nullcontext() if is_whole else shortcuts.taken():
         yield
 
 

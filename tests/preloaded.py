@@ -3,8 +3,6 @@
 import contextlib
 import importlib
 
-from tests import shortcuts
-
 for name in (
     "torch_bf.corpus.enhance",
     "torch_bf.ops.cpu.launch",
@@ -14,4 +12,3 @@ for name in (
 ):
     with contextlib.suppress(ModuleNotFoundError):  # The tests that need an extra skip without it.
         importlib.import_module(name)
-taken = shortcuts.taken()

@@ -143,7 +143,7 @@ def test_a_rerun_notices_one_changed_sample_in_the_noise_but_not_a_move():
 
 
 def test_kills_at_random_moments_end_in_the_folder_of_an_unbroken_run():
-    for seed in range(12):
+    for seed in range(24):
         record(f"corpus/{seed % 3}/{seed}.wav", 0.5 + seed / 10, seed=seed, subtype="FLOAT")
     enhance("corpus", "-o", "whole")
     rng, killed = np.random.default_rng(0), 0

@@ -60,10 +60,8 @@ def test_it_gives_what_pesq_pystoi_and_jiwer_give(clips, monkeypatch):
 def test_a_delay_or_a_gain_moves_no_figure(clips, in_full, monkeypatch):
     monkeypatch.setattr("torch_bf.evaluation.blind_scores.MOST_WINDOWS", 1)
     for name, (delay, gain) in enumerate([(0, 1), (0, 0.03), (771, 1), (2000, -4)]):
-        (
-            saved(f"same/{name}/a.wav", clips["before", "a"]),
-            saved(f"t/{name}/a.wav", clips["clean", "a"]),
-        )
+        saved(f"same/{name}/a.wav", clips["before", "a"])
+        saved(f"t/{name}/a.wav", clips["clean", "a"])
         saved(f"moved/{name}/a.wav", gain * np.pad(clips["after", "a"], (delay, 0)))
     plain, *others = map(figures, scored("same", "moved", "--targets", "t"))
     assert others == [pytest.approx(plain, abs=0.01)] * 3

@@ -209,7 +209,7 @@ def test_offline_on_a_real_recording_agrees_with_the_cpu(where, data):
 
 @one_order
 def test_a_meeting_agrees_with_the_cpu(where, conversation):
-    (device, context), x = running_on(where), conversation.mixture[::2, :160000]
+    (device, context), x = running_on(where), conversation.mixture
     expected, turns = torch_bf.separate(x, 16000)
     with context as launches:
         found, found_turns = torch_bf.separate(x.to(device), 16000)
