@@ -3,6 +3,8 @@
 python -m benchmarks.cuda_resources 2,4,8,16 80,90 [KERNEL ...]
 """
 
+import collections
+import re
 import sys
 import time
 
@@ -24,6 +26,8 @@ COLUMNS = (
     "Shared bytes",
     "Seconds",
 )
+# Of one thread. The stack holds spilled registers, and arrays that could not be kept in registers.
+Resources = collections.namedtuple("Resources", "registers stack_bytes")
 VARIANTS = {
     "SCM": ("scm", {}),
     "Mod-PMWF": ("pmwf", {}),
@@ -39,6 +43,13 @@ VARIANTS = {
     "Segment filter": ("guided_weights", {}),
     "ISCE": ("ice", {}),
 }
+
+
+def resources(source, architecture):
+    """As the assembler reports them."""
+    log = compiler.compiled(source, architecture, "--ptxas-options=--verbose", "--no-cache")[1]
+    (registers,), stacks = re.findall(r"Used (\d+) reg", log), re.findall(r"(\d+) bytes stack", log)
+    return Resources(int(registers), max(map(int, stacks)))
 
 
 def recursion_sources(name, options):
@@ -69,7 +80,7 @@ def main(channel_counts, architectures, *labels):
             for target in map(int, architectures.split(",")):
                 for kind, source in sources(label, channels).items():
                     start = time.perf_counter()
-                    cells = [*compiler.resources(source, target), source.shared_bytes]
+                    cells = [*resources(source, target), source.shared_bytes]
                     cells.append(f"{time.perf_counter() - start:.1f}")
                     row = [channels, label, f"sm_{target}", kind, *cells]
                     print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -29,7 +29,7 @@ LAYERS = {
     "clocks": ["stages"],
     "route": ["stages"],
     "own_modules": [],
-    "migrations": [],
+    "migrations": ["stages"],
     "storage": ["stages", "own_modules", "migrations"],
     "presets": ["storage"],
     "enhancer": ["route", "presets"],

@@ -1,10 +1,8 @@
 """The enhancer that a command's options name, for any sample rate."""
 
 import copy
-import importlib
 import math
 import os
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,26 +12,13 @@ import torch
 from torch_bf import presets
 from torch_bf.enhancer import Enhancer
 from torch_bf.files.recording import Recording
+from torch_bf.own_modules import imported
 from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import curves
 from torch_bf.route import Reference
 from torch_bf.stages.post_filter import PostFilter, checked_strength
 
 NO_NETWORK = "off"
-
-
-def own_module(name: str) -> Any:
-    """Import ``module:Class``, from the working directory too."""
-    module, _, attribute = name.rpartition(":") if ":" in name else name.rpartition(".")
-    if not module:
-        raise ValueError(f"the network must be MODULE:CLASS or {NO_NETWORK!r}, found {name!r}")
-    folder = Path(module).parent if module.endswith(".py") else Path()
-    sys.path.append(str(folder.resolve()))  # It stays, so that other processes can unpickle it.
-    try:
-        found = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
-        return getattr(found, attribute)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot build the network {name}: {error}") from error
 
 
 def parse_reference(reference: int | str) -> Reference:
@@ -86,7 +71,7 @@ class EnhancerChoice:
         names = [network] if isinstance(network, str) else list(network or ())
         self._network = False if names == [NO_NETWORK] and model is None else None
         if self.model_path is not None:
-            self.model = Enhancer.load(self.model_path, modules=[*map(own_module, names)])
+            self.model = Enhancer.load(self.model_path, modules=[*map(imported, names)])
         elif names and self._network is None:
             raise ValueError(
                 f"the network {names[0]} needs its weights: give the saved enhancer as the model"

@@ -7,12 +7,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torch_bf import presets, storage
+from torch_bf import migrations, presets, storage
 from torch_bf.modules import WPD, WPE, OnlineWPE, SpeechPresenceTracker, checks
 from torch_bf.modules.base import Beamformer
-from torch_bf.modules.calls import checked, given
+from torch_bf.modules.calls import given
 from torch_bf.modules.checks import check_waveform
 from torch_bf.modules.settings import Lengths, PerPoint, Value
+from torch_bf.modules.signatures import taking
 from torch_bf.padding import per_item
 from torch_bf.pipeline.noise import NOISE_MODES
 from torch_bf.pipeline.stage import Stage, looks_ahead
@@ -23,6 +24,11 @@ from torch_bf.route import Reference, Route
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import Dereverberation
 from torch_bf.stages.masks import MaskBeamforming
+
+_SOURCES = ("noise_scm", "noise_mask", "speech_scm", "speech_mask")
+_SETTINGS = ("beta", "gamma", "ur_beta", "kappa", "dereverb", "dereverb_beta", "alpha", "floor")
+_FOR_THE_BEAMFORMER: dict[str, Any] = dict.fromkeys(_SOURCES, Tensor | None)
+_FOR_THE_BEAMFORMER |= dict.fromkeys((*_SETTINGS, "loading"), PerPoint)
 
 
 class Enhancer(nn.Module):
@@ -74,10 +80,8 @@ class Enhancer(nn.Module):
                 raise ValueError("WPD needs an estimator that gives speech_mask, found none")
             if latency is not None:
                 raise ValueError(f"WPD needs the whole recording, and takes no latency: {latency}")
-            stage = MaskBeamforming(
-                estimator, beamformer, None, *STFT(sample_rate, window, hop).form
-            )
-            self._set_chain([stage], sample_rate, None)
+            form = STFT(sample_rate, window, hop).form
+            self._set_chain([MaskBeamforming(estimator, beamformer, None, *form)], sample_rate)
             return
         if not isinstance(beamformer, Beamformer):
             raise TypeError(
@@ -107,12 +111,12 @@ class Enhancer(nn.Module):
         return self
 
     def _set_chain(
-        self, stages: Sequence[nn.Module], sample_rate: int, reference_channel: Reference
+        self, stages: Sequence[nn.Module], sample_rate: int, reference_channel: Reference = None
     ) -> None:
         self.beamformer = self.estimator = None
         self.sample_rate = checks.check_count("sample_rate", sample_rate, 1)
         default = STFT(self.sample_rate)
-        self.chain = nn.ModuleList(_as_stage(stage, default) for stage in stages)
+        self.chain = nn.ModuleList(migrations.joined([_as_stage(one, default) for one in stages]))
         if not self.chain:
             raise ValueError("an enhancer needs at least one stage, found none")
         if any(stage.separates for stage in self.stages[:-1] if self._steers_after(stage)):
@@ -200,8 +204,8 @@ class Enhancer(nn.Module):
     def stages(self) -> list[Stage]:
         """In the order in which they run."""
         if self.beamformer is None:
-            return list(self.chain)  # type: ignore[arg-type]
-        stage = Beamforming(self.beamformer, self.estimator, **self.stft.options)
+            return migrations.split(self.chain)
+        stage = Beamforming(self.stft, self.beamformer, self.estimator)
         stage.broadcasts = True  # The estimator and the call's options keep the caller's axes.
         return [stage]
 
@@ -221,21 +225,16 @@ class Enhancer(nn.Module):
         index = None if reference == "auto" else checks.check_reference(reference)
         for beamformer in self._selecting() if self.beamformer is None else [self.beamformer]:
             beamformer.reference_channel = index
-        self._reference = (
-            "auto" if reference == "auto" else index if self.beamformer is None else None
-        )
+        own = index if self.beamformer is None else None  # A lone beamformer holds it itself.
+        self._reference = "auto" if reference == "auto" else own
 
     def _steers_after(self, stage: Stage) -> bool:
-        later = self.stages[self.stages.index(stage) + 1 :]
-        return any(
-            isinstance(one, Beamforming | MaskBeamforming | Dereverberation) for one in later
-        )
+        spatial = Beamforming | MaskBeamforming | Dereverberation
+        return any(isinstance(one, spatial) for one in self.stages[self.stages.index(stage) + 1 :])
 
     def _selecting(self) -> list[Any]:
-        beamformers = [
-            s.beamformer for s in self.stages if isinstance(s, Beamforming | MaskBeamforming)
-        ]
-        return [one for one in beamformers if one.reference_channel is not None]
+        stages = [s for s in self.stages if isinstance(s, Beamforming | MaskBeamforming)]
+        return [s.beamformer for s in stages if s.beamformer.reference_channel is not None]
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate}, reference_channel={self.reference_channel!r}"
@@ -253,7 +252,7 @@ class Enhancer(nn.Module):
         grid = self.stft if self.beamformer is not None else STFT(self.sample_rate)
         return Route(self.stages, self.sample_rate, self.reference_channel, grid)
 
-    @checked
+    @taking(_FOR_THE_BEAMFORMER)
     def forward(
         self,
         waveform: Tensor,
@@ -261,19 +260,7 @@ class Enhancer(nn.Module):
         *,
         lengths: Lengths = None,
         apply_to: Tensor | None = None,
-        noise_scm: Tensor | None = None,
-        noise_mask: Tensor | None = None,
-        speech_scm: Tensor | None = None,
-        speech_mask: Tensor | None = None,
-        beta: PerPoint = None,
-        gamma: PerPoint = None,
-        ur_beta: PerPoint = None,
-        kappa: PerPoint = None,
-        dereverb: PerPoint = None,
-        dereverb_beta: PerPoint = None,
-        alpha: PerPoint = None,
-        floor: PerPoint = None,
-        loading: PerPoint = None,
+        **arguments: Any,
     ) -> Tensor:
         """Enhance whole recordings, ``(..., channel, time)``.
 
@@ -290,7 +277,7 @@ class Enhancer(nn.Module):
         Returns:
             ``(..., time)`` with a reference channel, and else ``(..., channel, time)``.
         """
-        arguments = given(locals(), "waveform", "noise", "lengths", "apply_to")
+        arguments = given(arguments)
         noise = self.noise if noise is None else noise
         check_waveform("waveform", waveform)
         self._check_call(noise, waveform, arguments)
@@ -320,30 +307,13 @@ class Enhancer(nn.Module):
         output = output if counts is None else torch.where(inside, output, 0)
         return output.squeeze(-2) if route.one_channel else output
 
-    @checked
-    def stream(
-        self,
-        noise: Tensor | str = "online",
-        *,
-        noise_scm: Tensor | None = None,
-        noise_mask: Tensor | None = None,
-        speech_scm: Tensor | None = None,
-        speech_mask: Tensor | None = None,
-        beta: PerPoint = None,
-        gamma: PerPoint = None,
-        ur_beta: PerPoint = None,
-        kappa: PerPoint = None,
-        dereverb: PerPoint = None,
-        dereverb_beta: PerPoint = None,
-        alpha: PerPoint = None,
-        floor: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> LiveStream:
+    @taking(_FOR_THE_BEAMFORMER)
+    def stream(self, noise: Tensor | str = "online", **arguments: Any) -> LiveStream:
         """Start a live stream, with a noise recording or ``"online"``.
 
         The other options go to the beamformer and hold for the whole stream, as do its settings.
         """
-        arguments = given(locals(), "noise")
+        arguments = given(arguments)
         self._check_call(noise, None, arguments)
         return self.route().stream(noise, arguments)
 
@@ -386,9 +356,9 @@ class Enhancer(nn.Module):
 
 def _as_stage(module: nn.Module, stft: STFT) -> Stage:
     if isinstance(module, Beamformer):
-        return Beamforming(module, None, *stft.form)
+        return Beamforming(stft, module)
     if isinstance(module, WPE | OnlineWPE):
-        return Dereverberation(module, *stft.form)
+        return Dereverberation(stft, module)
     if not isinstance(module, Stage):
         raise TypeError(
             "a stage must be a torch_bf.Stage, a beamformer, WPE or OnlineWPE, "

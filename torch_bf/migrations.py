@@ -1,6 +1,14 @@
 """What earlier releases stored, translated once as it is read."""
 
+import inspect
+from collections.abc import Iterable
 from typing import Any
+
+from torch import nn
+
+from torch_bf.pipeline.stft import STFT
+from torch_bf.stages.guide import Guide, NetworkEstimate
+from torch_bf.stages.segment_filter import FilteredEstimate, SegmentFiltering
 
 RENAMED_BACKENDS = {"triton": "cuda"}
 # Classes and arguments keep their first names in files, and so in journals' fingerprints.
@@ -84,3 +92,47 @@ def migrate_config(node: Any) -> None:
             ]
     for child in children:
         migrate_config(child)
+
+
+class SegmentBeamforming(nn.Module):
+    """``offline``'s steps from the guide to the filter, which files and state dicts hold as one."""
+
+    causal = False
+
+    def __init__(
+        self, guide: Any, slow: Any, hop: int, long_hop: int, network: Any, guards_voices: bool
+    ) -> None:
+        super().__init__()
+        self.guide, self.slow, self.hop, self.long_hop = guide, slow, hop, long_hop
+        self.network, self.guards_voices = network, guards_voices
+        short, long = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
+        self.steps = [Guide(short, guide, guards_voices), SegmentFiltering(long, slow, hop)]
+        if network is not None:
+            self.steps[1:1] = FilteredEstimate(long, slow, hop), NetworkEstimate(short, network)
+
+    def config(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+
+def joined(stages: list[Any]) -> list[nn.Module]:
+    """A chain as it is stored."""
+    kinds = [*map(type, stages)]
+    for steps in ([FilteredEstimate, NetworkEstimate], []):
+        if kinds[: len(steps) + 2] == [Guide, *steps, SegmentFiltering]:
+            first, last = stages[0], stages[len(steps) + 1]
+            network = stages[2].network if steps else None
+            parts = (
+                first.guide,
+                last.slow,
+                last.hop,
+                last.inner_stft.hop,
+                network,
+                first.guards_voices,
+            )
+            return [SegmentBeamforming(*parts), *joined(stages[len(steps) + 2 :])]
+    return stages and [stages[0], *joined(stages[1:])]
+
+
+def split(chain: Iterable[Any]) -> list[Any]:
+    """A stored chain as it runs."""
+    return [s for one in chain for s in (one.steps if type(one) is SegmentBeamforming else [one])]

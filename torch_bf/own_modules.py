@@ -1,10 +1,25 @@
-"""What a saved file holds of a user's module, beside its weights."""
+"""A user's own code: finding it by name, and what a saved file holds of it beside its weights."""
 
+import importlib
 import inspect
 import json
+import sys
+from pathlib import Path
 from typing import Any
 
 from torch import nn
+
+
+def imported(name: str) -> Any:
+    """``module:name``, ``module.name`` or ``file.py:name``, from the working directory too."""
+    module, _, attribute = name.rpartition(":" if ":" in name else ".")
+    is_file = module.endswith(".py")
+    folder = str((Path(module).parent if is_file else Path()).resolve())
+    sys.path += [folder] * (folder not in sys.path)  # It stays, for other processes' unpickling.
+    try:
+        return getattr(importlib.import_module(Path(module).stem if is_file else module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"cannot import {name!r} as MODULE:NAME: {error}") from error
 
 
 def is_plain(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """A recording's route through stages: what is decided once, then whole, in blocks or streamed."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_bf.modules import checks
 from torch_bf.modules.binding import flatten_batch
 from torch_bf.pipeline import runner, windows
-from torch_bf.pipeline.deciding import waiting_for_device
 from torch_bf.pipeline.noise import Noise, NoiseRecording, NoiseSource, excerpts_from, excerpts_of
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Stage, looks_ahead
@@ -30,16 +29,23 @@ Reference = int | str | None
 
 
 class Findings(NamedTuple):
-    """Per item: the reference, and for how many samples each channel was left out.
+    """Of whole recordings or of blocks, with a row for each. ``items`` says whose it is."""
 
-    ``faults``, ``(batch, channel, 3)``, has the samples by which a channel was late, its index
-    less that of the channel which it copies, and 1 if it is a talker's own and was mixed.
-    """
-
+    items: Sequence[int]
     reference: int | Tensor | None
-    left_out: Tensor | None = None
+    left_out: Tensor | None = None  # (row, channel): for how many samples.
+    # (row, channel, 3): the samples by which a channel was late, its index less that of the
+    # channel which it copies, and 1 if it is a talker's own and was mixed.
     faults: Tensor | None = None
-    unheard: Tensor | None = None  # (batch,): nobody was in the direction that was asked for.
+    unheard: Tensor | None = None  # (row,): nobody was in the direction that was asked for.
+
+    @classmethod
+    def of(cls, items: Sequence[int], found: Signal, call: Call, own: Any = None) -> "Findings":
+        """``own`` marks the samples that count."""
+        left_out = found.broken
+        if left_out is not None:
+            left_out = (left_out if own is None else left_out & own).sum(-1)
+        return cls(items, call.reference, left_out, found.taps.faults, found.taps.unheard)
 
 
 class Route:
@@ -63,16 +69,22 @@ class Route:
         seconds = min(BLOCK_SECONDS, BLOCK_SAMPLES / channels / self.sample_rate)
         return round(max(LEAST_BLOCK_SECONDS, seconds) * self.sample_rate)
 
+    def check_reference(self, channels: int) -> None:
+        checks.check_reference(0 if self.reference == "auto" else self.reference, channels)
+
     def _estimates(self, noise: NoiseSource) -> bool:
         return noise == "auto" and any(stage.estimates_noise for stage in self.stages)
+
+    def _judges(self, noise: NoiseSource, channels: int) -> bool:
+        """Whether anything is decided from the whole recording."""
+        self.check_reference(channels)
+        return self._estimates(noise) or self.reference == "auto"
 
     def call(
         self, noise: NoiseSource, excerpts: Tensor | None = None, whole: bool = False, **fields: Any
     ) -> Call:
         """What is decided once for a whole recording. A live stream has no excerpts."""
         reference: Any = self.reference
-        if excerpts is not None and reference != "auto":
-            checks.check_reference(reference, excerpts.shape[-2])
         if reference == "auto" and excerpts is not None:
             reference, survey = microphones.best_reference(excerpts, self.sample_rate)
             fields.update(survey=survey, leads=survey and survey.leads)
@@ -83,10 +95,8 @@ class Route:
                     "stream this enhancer with an index"
                 )
             reference = 0
-        fields["is_automatic"] = self.reference == "auto"
-        return Call(
-            self.sample_rate, reference, Noise(noise, excerpts, whole), stages=self.stages, **fields
-        )
+        fields.update(is_automatic=self.reference == "auto", stages=self.stages)
+        return Call(self.sample_rate, reference, Noise(noise, excerpts, whole), **fields)
 
     def stream(self, noise: Tensor | str, arguments: dict[str, Any]) -> LiveStream:
         if late := [type(stage).__name__ for stage in self.stages if looks_ahead(stage)]:
@@ -134,123 +144,74 @@ class Route:
         arguments: dict[str, Any] | None = None,
         in_pieces: bool = False,
         stacked_samples: int | None = None,
-    ) -> tuple[Tensor, Findings]:
+    ) -> tuple[Tensor, list[Findings]]:
         """Whole recordings, zero in any padding. ``lengths`` may stay on the host.
 
         ``in_pieces`` lets a causal chain stream them, which is faster and records no gradients.
         """
-        channels, samples = waveform.shape[-2:]
-        checks.check_reference(0 if self.reference == "auto" else self.reference, channels)
-        estimates = self._estimates(noise)
-        judged = estimates or self.reference == "auto"
+        (channels, samples), items = waveform.shape[-2:], range(len(waveform))
+        judged = self._judges(noise, channels)
         in_pieces = in_pieces and self.causal and (lengths is None or len(self.passes) == 1)
         x = waveform if in_pieces and not judged else sanitised(waveform)
         counts = None if lengths is None else moved(lengths, x.device)
         excerpts = excerpts_of(self.grid, x, counts) if judged else None
         call = self.call(noise, excerpts, excerpts is x, lengths=counts, arguments=arguments or {})
         # An estimate from the whole spectrogram shares that with the filter.
-        if in_pieces and not (estimates and excerpts is x and self.reference is not None):
-            live = LiveStream(self.passes, call)
-            output = torch.cat([live.push(x), live.flush()], -1)
-            return output.to(waveform.dtype), Findings(call.reference)
+        if in_pieces and not (self._estimates(noise) and excerpts is x and self.one_channel):
+            output = torch.cat([*self.streamed([x], call)], -1)
+            return output.to(waveform.dtype), [Findings(items, call.reference)]
         other = None if apply_to is None else sanitised(apply_to)
         if self.causal or samples <= (size := self.block_samples(channels)):
             found = self.whole(x, other, call)
-            left_out = None if found.broken is None else found.broken.sum(-1)
-            findings = Findings(call.reference, left_out, found.taps.faults, found.taps.unheard)
-            return found.audio.to(waveform.dtype), findings
+            return found.audio.to(waveform.dtype), [Findings.of(items, found, call)]
         # Each item has its own blocks, so that its result does not depend on the batch.
         sizes = [samples] * len(x) if lengths is None else lengths.tolist()
-        parts = [b for item, count in enumerate(sizes) for b in _blocks(count, size, item)]
-        groups = windows.in_groups(parts, _most_samples(x, stacked_samples))
-        output, findings = self._in_blocks(x, other, groups, call, Findings(call.reference))
-        return output.to(waveform.dtype), findings
+        blocks = [b for item, count in enumerate(sizes) for b in overlapping(count, size, item)]
+        if stacked_samples is None:  # On the CPU, one block fills the cores and stays in cache.
+            stacked_samples = 0 if x.is_cpu else STACKED_SAMPLES
+        total, findings = None, []
+        for group in windows.in_groups(blocks, stacked_samples // channels):
+            stack = windows.Stack(group, x.device)
+            parts = stack.cut(x), None if other is None else stack.cut(other)
+            audio, own = self.stacked(stack, *parts, call)
+            if total is None:
+                total = audio.new_zeros(*audio.shape[:-3], len(x), audio.shape[-2], samples)
+            stack.add_faded(total, audio)
+            findings.append(own)
+        assert total is not None
+        return total.to(waveform.dtype), findings
 
-    def run_long(
-        self,
-        read: Callable[[], Iterable[Tensor]],
-        shape: tuple[int, int],
-        noise: NoiseSource,
-        found: list[Findings],
-        shrink: int = 1,
-        stacked_samples: int = 0,
-    ) -> Iterator[Tensor]:
-        """One recording in bounded memory. ``read`` gives its chunks, ``(1, channel, time)``.
+    def call_for_chunks(
+        self, chunks: Iterable[Tensor], shape: tuple[int, int], noise: NoiseSource
+    ) -> Call:
+        """For one long recording, whose chunks are read only if anything must be decided."""
+        if not self._judges(noise, shape[0]):
+            return self.call(noise)
+        return self.call(noise, sanitised(excerpts_from(self.grid, chunks, shape[1])))
 
-        ``found`` receives the findings, and ``shrink`` divides the length of a block.
-        """
-        (channels, samples), judged = shape, self._estimates(noise) or self.reference == "auto"
-        checks.check_reference(0 if self.reference == "auto" else self.reference, channels)
-        call = self.call(
-            noise, sanitised(excerpts_from(self.grid, read(), samples)) if judged else None
-        )
-        found.append(Findings(call.reference))
-        if self.causal:
-            live = LiveStream(self.passes, call)
-            yield from map(live.push, read())
-            yield live.flush()
-            return
-
-        def process(x: Tensor, group: list[windows.Block], start: int) -> Tensor:
-            with waiting_for_device():
-                output, found[-1] = self._in_blocks(sanitised(x), None, [group], call, found[-1])
-            return output
-
-        parts = _blocks(samples, self.block_samples(channels) // shrink)
-        groups = windows.in_groups(parts, stacked_samples // channels)
-        yield from windows.through_chunks(read(), groups, process)
+    def streamed(self, chunks: Iterable[Tensor], call: Call) -> Iterator[Tensor]:
+        live = LiveStream(self.passes, call)
+        yield from map(live.push, chunks)
+        yield live.flush()
 
     def whole(self, x: Tensor, apply_to: Tensor | None, call: Call) -> Signal:
-        other = None if apply_to is None else Signal(apply_to, apply_to)
-        return runner.run(self.passes, Signal(x, x, other), None, call)[0]
+        return runner.once(self.passes, x, call, apply_to)
 
-    def _in_blocks(
-        self,
-        x: Tensor,
-        apply_to: Tensor | None,
-        groups: Iterable[list[windows.Block]],
-        call: Call,
-        findings: Findings,
+    def stacked(
+        self, stack: windows.Stack, x: Tensor, apply_to: Tensor | None, call: Call
     ) -> tuple[Tensor, Findings]:
-        total, (_, left_out, faults, unheard) = None, findings
-        none = torch.zeros(x.shape[:2], dtype=torch.int64, device=x.device)
-        for group in groups:
-            stack, reference = windows.Stack(group, x.device), call.reference
-            own = replace(
-                call,
-                reference=reference[stack.items] if isinstance(reference, Tensor) else reference,
-                leads=call.leads and type(call.leads)(*(part[stack.items] for part in call.leads)),
-                noise=call.noise.of_items(stack.items, [block.item for block in group]),
-                lengths=stack.lengths if group[1:] else None,
-            )
-            found = self.whole(stack.cut(x), None if apply_to is None else stack.cut(apply_to), own)
-            if total is None:
-                *copies, _, channels, _ = found.audio.shape
-                total = found.audio.new_zeros(*copies, len(x), channels, x.shape[-1])
-            stack.add_faded(total, found.audio)
-            if found.broken is not None:
-                counts = (found.broken & stack.own()).sum(-1)
-                left_out = (none if left_out is None else left_out).index_add(
-                    0, stack.items, counts
-                )
-            if (own_faults := found.taps.faults) is not None:
-                index = stack.items[:, None, None].expand_as(own_faults)
-                faults = torch.stack([none] * 3, -1) if faults is None else faults
-                high, low = (
-                    faults.scatter_reduce(0, index, own_faults, end) for end in ("amax", "amin")
-                )
-                faults = torch.where(high > -low, high, low)  # The largest of any block.
-            if found.taps.unheard is not None:
-                unheard = torch.ones_like(none[:, 0]) if unheard is None else unheard
-                unheard = unheard.scatter_reduce(0, stack.items, found.taps.unheard.long(), "amin")
-        assert total is not None
-        return total, Findings(call.reference, left_out, faults, unheard)
+        """A stack's blocks, with what was decided for the recordings that they are cut from."""
+        items, reference = [block.item for block in stack.blocks], call.reference
+        own = replace(
+            call,
+            reference=reference[stack.items] if isinstance(reference, Tensor) else reference,
+            leads=call.leads and type(call.leads)(*(part[stack.items] for part in call.leads)),
+            noise=call.noise.of_items(stack.items, items),
+            lengths=stack.lengths if items[1:] else None,
+        )
+        found = self.whole(x, apply_to, own)
+        return found.audio, Findings.of(items, found, own, stack.own())
 
 
-def _blocks(samples: int, size: int, item: int = 0) -> list[windows.Block]:
+def overlapping(samples: int, size: int, item: int = 0) -> list[windows.Block]:
     return windows.blocks_of(samples, size, round(OVERLAP_SHARE * size), item)
-
-
-def _most_samples(x: Tensor, given: int | None) -> int:
-    """On the CPU, one block fills the cores and stays nearer the cache."""
-    return (STACKED_SAMPLES * (not x.is_cpu) if given is None else given) // x.shape[-2]

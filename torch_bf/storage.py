@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import inspect
 import json
 import os
 from pathlib import Path
@@ -13,11 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import migrations, modules, own_modules
+from torch_bf.files.limits import check_version
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.guided import GuidedMWF
 from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
+from torch_bf.pipeline.stft import STFT
 from torch_bf.spatial.locating import DirectionMasks
 from torch_bf.stages.beamforming import Beamforming
 from torch_bf.stages.dereverberation import AdaptiveDereverberation, Dereverberation
@@ -25,7 +28,7 @@ from torch_bf.stages.dry_mix import CausalDryMix, DryMix
 from torch_bf.stages.masks import MaskBeamforming
 from torch_bf.stages.microphones import MicrophoneCheck
 from torch_bf.stages.post_filter import PostFilter, WaveformNetwork
-from torch_bf.stages.segment_filter import SegmentBeamforming, SegmentFilter
+from torch_bf.stages.segment_filter import SegmentFilter
 from torch_bf.stages.stand_in import StandIn
 from torch_bf.stages.toward import TowardDirection
 
@@ -34,16 +37,17 @@ NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
 # A file has the lowest version that can hold it: 1 for one beamformer, 2 for a chain, and 3 for
 # one with "extras", which are stages' further settings and the arguments of users' modules.
 # Version 4 adds a latency, the usual noise source, and the traits of users' modules.
-FORMAT_VERSIONS = ("1", "2", "3", "4")
+FORMAT_VERSION = 4
 BEAMFORMERS = {
     n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
 } | {"GuidedMWF": GuidedMWF}
+_FRAMING = ("window", "hop", "root", "latency")
 _SINCE_VERSION_3 = (TowardDirection, DirectionMasks, MaskBeamforming, modules.WPD, WaveformNetwork)
 _KNOWN: dict[str, Any] = BEAMFORMERS | {
     known.__name__: known
     for kind in (
         (MicrophoneCheck, StandIn, Dereverberation, AdaptiveDereverberation, Beamforming),
-        (SegmentBeamforming, SegmentFilter, PostFilter, DryMix, CausalDryMix),
+        (migrations.SegmentBeamforming, SegmentFilter, PostFilter, DryMix, CausalDryMix),
         (MaskEstimator, PostFilterNetwork, modules.WPE, modules.OnlineWPE),
         _SINCE_VERSION_3,
     )
@@ -83,7 +87,9 @@ def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
 
 def _described_stages(enhancer: Any, in_full: bool = False) -> list[Any]:
     seen = list[nn.Module]()
-    return [_describe(stage, seen, in_full) for stage in enhancer.stages]
+    return [
+        _describe(stage, seen, in_full) for stage in getattr(enhancer, "chain", enhancer.stages)
+    ]
 
 
 def _own_classes(saved: Any) -> list[str]:
@@ -91,9 +97,8 @@ def _own_classes(saved: Any) -> list[str]:
         return [name for part in saved for name in _own_classes(part)]
     if not isinstance(saved, dict) or "class" not in saved:
         return []
-    return (
-        [saved["class"]] if saved["config"] is None else _own_classes([*saved["config"].values()])
-    )
+    config = saved["config"]
+    return [saved["class"]] if config is None else _own_classes([*config.values()])
 
 
 def own_class_paths(enhancer: Any) -> list[str]:
@@ -124,7 +129,11 @@ def _build(saved: Any, own: list[Any], seen: list[nn.Module]) -> Any:
         built = build_beamformer(name, config)
     else:
         name, arguments = migrations.as_built(saved)
-        built = _KNOWN[name](**{key: _build(v, own, seen) for key, v in arguments.items()})
+        arguments = {key: _build(value, own, seen) for key, value in arguments.items()}
+        if "stft" in inspect.signature(_KNOWN[name]).parameters:
+            framing = {key: arguments.pop(key) for key in _FRAMING if key in arguments}
+            arguments["stft"] = STFT(1, **framing)
+        built = _KNOWN[name](**arguments)
         built = built.eval() if isinstance(built, MaskEstimator) else built
     seen.append(built)
     return built
@@ -152,12 +161,8 @@ def _contents(enhancer: Any, in_full: bool = False) -> tuple[dict[str, Tensor], 
         settings["stages"] = _described_stages(enhancer, in_full)
     else:
         settings.update({k: v for k, v in enhancer.stft.options.items() if k != "root"})
-        settings.update(
-            {
-                name: _describe(getattr(enhancer, name), [], in_full)
-                for name in ("beamformer", "estimator")
-            }
-        )
+        for name in ("beamformer", "estimator"):
+            settings[name] = _describe(getattr(enhancer, name), [], in_full)
     version = "1"
     if enhancer.beamformer is None or enhancer.reference_channel == "auto":
         version, settings["reference"] = "2", enhancer.reference_channel
@@ -178,10 +183,9 @@ def own_arguments(enhancer: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for path, part in enhancer.named_modules():
         if not type(part).__module__.startswith(("torch_bf.", "torch.nn.")):
-            plain = {
-                n: v for n, v in vars(part).items() if n != "training" and own_modules.is_plain(v)
-            }
-            found |= {f"{path}.{name}": value for name, value in plain.items()}
+            for name, value in vars(part).items():
+                if name != "training" and own_modules.is_plain(value):
+                    found[f"{path}.{name}"] = value
     return found
 
 
@@ -205,9 +209,8 @@ def encoded(enhancer: Any) -> bytes:
 def write(path: str | os.PathLike[str], enhancer: Any) -> None:
     if enhancer.beamformer is not None and type(enhancer.beamformer) not in BEAMFORMERS.values():
         raise ValueError(
-            f"{type(enhancer.beamformer).__name__} is not one of the package's "
-            "beamformers, so load "
-            "could not rebuild it; save the enhancer's state_dict instead"
+            f"{type(enhancer.beamformer).__name__} is not one of the package's beamformers, so "
+            "load could not rebuild it; save the enhancer's state_dict instead"
         )
     write_bytes(Path(path), encoded(enhancer))
 
@@ -240,11 +243,7 @@ def _open(path: Path, kind: str = FORMAT) -> tuple[dict[str, Any], dict[str, Ten
             f"{path} is not a saved {kind.partition('.')[2]}: its format is "
             f"{header.get('format')!r}"
         )
-    if header.get("format_version") not in FORMAT_VERSIONS:
-        raise ValueError(
-            f"{path} has format version {header.get('format_version')}, and this torch_bf reads "
-            f"up to version {FORMAT_VERSIONS[-1]}. A newer file needs a newer torch_bf."
-        )
+    check_version(path, header.get("format_version"), FORMAT_VERSION)
     if header.get("sha256") != _checksum(header.get("settings", ""), tensors):
         raise ValueError(f"{path} is damaged: its contents do not match their checksum")
     return migrations.with_backends_renamed(json.loads(header["settings"])), tensors
@@ -275,9 +274,8 @@ def read(path: str | os.PathLike[str], enhancer_class: Any, own: list[Any]) -> A
         if stages is None:
             enhancer = enhancer_class(**{key: _build(v, left, seen) for key, v in settings.items()})
         else:
-            enhancer = enhancer_class.from_stages(
-                [_build(s, left, seen) for s in stages], **settings
-            )
+            chain = migrations.split(_build(stage, left, seen) for stage in stages)
+            enhancer = enhancer_class.from_stages(chain, **settings)
         if reference is not None:
             enhancer.reference_channel = reference
         enhancer.noise = noise

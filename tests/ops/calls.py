@@ -3,9 +3,9 @@
 import torch
 
 from tests.helpers import CASES, move, spectrogram
-from torch_bf.modules.binding import BoundRecursion
+from torch_bf.modules.binding import Arguments, BoundRecursion
 from torch_bf.ops import dispatch
-from torch_bf.ops.recursion import Options
+from torch_bf.ops.recursion import Operands, Options
 
 OPS = (
     *("scm", "normalised_scm", "mod-known", "gev-known", "ur-known", "hybrid-known"),
@@ -26,7 +26,9 @@ def operands(name, device, bins, frames, channels=3, batch=2):
         stage = bf.bind(past, other, **move(arguments, device)).recursions[0]
     else:
         settings = {n: past.real.new_full((1, 1), 0.7) for n in ("beta", "mask")}
-        stage = BoundRecursion(name, Options(channels), "torch", past, (batch,), settings)
+        stage = BoundRecursion(
+            name, "torch", Arguments(past, (batch,), Options(channels), settings)
+        )
     count = 1 + stage.options.apply_to
     state = stage([past] * count, stage.first_state(), None)[1]
     inputs = [x, other][:count]
@@ -46,7 +48,7 @@ def operands(name, device, bins, frames, channels=3, batch=2):
 def results(call, backend, lengths):
     """The output, the state and every gradient."""
     name, options, inputs, constants, state = call
-    outputs = dispatch.run(name, options, backend, inputs, constants, state, lengths)
+    outputs = dispatch.run(name, options, backend, Operands(inputs, constants, state, lengths))
     generator = torch.Generator().manual_seed(1)
     cotangents = [
         torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device) for y in outputs

@@ -9,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_bf
 from benchmarks import cuda_counts, cuda_resources
+from benchmarks.cuda_resources import resources
 from tests.cuda_on_cpu import as_on_a_gpu
 from tests.helpers import error, run_python, spectrogram
 from tests.ops.calls import OPS, operands
@@ -61,7 +62,7 @@ def test_every_written_kernel_compiles(architecture):
 def test_no_forward_kernel_of_the_papers_methods_spills(label):
     source = cuda_resources.sources(label, 8)["forward"]
     for architecture in ARCHITECTURES:
-        found = compiler.resources(source, architecture)
+        found = resources(source, architecture)
         assert found.registers > 64 and found.stack_bytes == 0
 
 

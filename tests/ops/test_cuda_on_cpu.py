@@ -171,9 +171,8 @@ def test_segment_filters_of_nine_channels(where):
         ]
         settings = level.new_full((2, BINS, 1), 0.01), level.new_full((BINS, 1), 6)
         columns = torch.arange(2, device=x.device).expand(2, 3, 2)
-        spans = segments.neighbours(working)
         return segments.filtered(
-            x, segments.weights(x, masks, working, spans, columns, *settings, backend)
+            x, segments.weights(x, masks, working, columns, *settings, backend)
         )
 
     with context:

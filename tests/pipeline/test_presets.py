@@ -142,7 +142,7 @@ def test_a_network_that_two_stages_share_is_loaded_once(tmp_path):
         Enhancer.load(tmp_path / "own", modules=[Oracle()]),
         Enhancer.load(tmp_path / "shipped"),
     ):
-        assert loaded.stages[2].network is loaded.stages[3].network
+        assert loaded.stages[4].network is loaded.stages[6].network
 
 
 def test_blocks_leave_no_seam_and_chunks_change_nothing(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import yaml
 
 from tests.helpers import ROOT
 from torch_bf import Enhancer, storage
-from torch_bf.cli.configs import clean_configs
+from torch_bf.cli.configs import normalised
 
 FIXTURES = ROOT / "tests/fixtures/v3"
 
@@ -24,6 +24,6 @@ def test_a_saved_triton_backend_is_cuda_and_its_journal_still_knows_it(name):
 def test_a_config_that_names_triton(tmp_path):
     path = tmp_path / "config.yaml"
     path.write_text("model: {stages: [{init_args: {backend: triton, name: triton}}]}")
-    with clean_configs(["--config", str(path)]) as (_, cleaned), open(cleaned) as file:
-        (stage,) = yaml.safe_load(file)["model"]["stages"]
+    (option,) = normalised(["--config", str(path)], (), {})
+    (stage,) = yaml.safe_load(option.removeprefix("--config="))["model"]["stages"]
     assert stage["init_args"] == {"backend": "cuda", "name": "triton"}

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 
 from torch_bf import __version__
 
-# Each command is the module of its name. The second entry is the extra that it needs.
+# Each command is the module of its name, whose docstring starts its --help. The second entry is
+# the extra that it needs.
 COMMANDS = {
     "demo": ("make a noisy scene, enhance it and show the result", None),
     "enhance": ("enhance files, folders or manifests", None),
@@ -42,14 +43,16 @@ class _Handler(logging.StreamHandler):
             super().emit(record)
 
 
+def _command_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    as_written = argparse.RawDescriptionHelpFormatter
+    return argparse.ArgumentParser(name, description=description, formatter_class=as_written)
+
+
 def _parser() -> argparse.ArgumentParser:
     listing = "\n".join(f"  {name:<10} {text}" for name, (text, _) in COMMANDS.items())
-    parser = argparse.ArgumentParser(
-        prog="torch-bf",
-        description=f"Online beamforming for microphone arrays.\n\ncommands:\n{listing}",
-        epilog="torch-bf COMMAND --help describes a command.",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    description = f"Online beamforming for microphone arrays.\n\ncommands:\n{listing}"
+    parser = _command_parser("torch-bf", description)
+    parser.epilog = "torch-bf COMMAND --help describes a command."
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND")
     return parser
@@ -65,7 +68,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     thresholds = gc.get_threshold()
     gc.set_threshold(COLLECTION_THRESHOLD)
     try:
-        return importlib.import_module(f"torch_bf.cli.{command}").run(arguments[1:]) or 0
+        module = importlib.import_module(f"torch_bf.cli.{command}")
+        parser = _command_parser(f"torch-bf {command}", module.__doc__)
+        return module.run(parser, arguments[1:]) or 0
     except KeyboardInterrupt:
         print("torch-bf: interrupted", file=sys.stderr)
         return INTERRUPTED

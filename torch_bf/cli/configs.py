@@ -7,16 +7,14 @@ import itertools
 import json
 import re
 import sys
-import tempfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
 from torch_bf.cli.options import list_items
-from torch_bf.migrations import migrate_config
 
 FORMAT_VERSION = 1
+SHORT_OPTIONS = {"-o": "--output", "-c": "--config"}
 Config = TypeVar("Config")
 
 
@@ -47,17 +45,15 @@ def show(path: Path) -> None:
 
 
 def with_named_config(
-    command: str, description: str, needs: str, arguments: list[str]
+    front: argparse.ArgumentParser, needs: str, arguments: list[str]
 ) -> list[str]:
     """Turn a leading name into ``--config``. ``--print`` and ``--help`` need no extra."""
-    front = argparse.ArgumentParser(
-        prog=f"torch-bf {command}",
-        usage=f"torch-bf {command} [NAME | --config FILE] [--print] [OPTION ...]",
-        description=f"{description}\n\n{listing(command)}\n\n"
+    command = front.prog.split()[-1]
+    front.usage = f"{front.prog} [NAME | --config FILE] [--print] [OPTION ...]"
+    front.epilog = (
+        f"{listing(command)}\n\n"
         "NAME --print shows a config, to save and edit. Any of its entries is also an option.\n"
-        "A list is given as a b, as a,b or as [a,b].",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        add_help=False,
+        "A list is given as a b, as a,b or as [a,b]."
     )
     if {"-h", "--help"} & set(arguments) or (command == "fit" and not arguments):
         front.print_help()
@@ -91,15 +87,17 @@ def _json(item: str) -> Any:
 
 
 def normalised(arguments: list[str], lists: Collection[str], aliases: dict[str, str]) -> list[str]:
-    """Dashes in options' names become underscores, and the named lists become JSON."""
-    words, rest = [], arguments[::-1]
+    """For jsonargparse: names with underscores, lists as JSON, and configs as their contents."""
+    words, rest = [], [SHORT_OPTIONS.get(word, word) for word in reversed(arguments)]
     while rest:
         if not (word := rest.pop()).startswith("--"):
             words.append(word)
             continue
         name, equals, value = word[2:].partition("=")
         name = aliases.get(name.replace("-", "_"), name.replace("-", "_"))
-        if name in lists:
+        if name == "config" and (equals or rest):
+            equals, value = "=", _migrated(Path(value if equals else rest.pop()))
+        elif name in lists:
             more = [*itertools.takewhile(lambda w: not re.match("-[-A-Za-z]", w), reversed(rest))]
             del rest[len(rest) - len(more) :]
             items = list_items([value, *more])
@@ -109,10 +107,12 @@ def normalised(arguments: list[str], lists: Collection[str], aliases: dict[str, 
     return words
 
 
-def _clean(path: Path) -> str:
+def _migrated(path: Path) -> str:
     import yaml
 
+    from torch_bf.files.limits import check_version
     from torch_bf.files.text import read_text
+    from torch_bf.migrations import migrate_config
 
     try:
         document = yaml.compose(read_text(path))
@@ -121,30 +121,11 @@ def _clean(path: Path) -> str:
     if not isinstance(document, yaml.MappingNode):
         raise ValueError(f"{path} must hold lines of the form key: value, and holds none")
     for key, value in document.value:
-        if key.value == "format_version" and value.value != str(FORMAT_VERSION):
-            raise ValueError(
-                f"{path} has format_version {value.value}, and this torch_bf reads {FORMAT_VERSION}"
-            )
+        if key.value == "format_version":
+            check_version(path, value.value, FORMAT_VERSION)
     document.value = [pair for pair in document.value if pair[0].value != "format_version"]
     migrate_config(document)
     return yaml.serialize(document)
-
-
-@contextmanager
-def clean_configs(arguments: list[str]) -> Iterator[list[str]]:
-    """The arguments with each ``--config`` file replaced by a copy in ASCII."""
-    words = [
-        part
-        for word in arguments
-        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
-    ]
-    with tempfile.TemporaryDirectory() as folder:
-        for index in range(1, len(words)):
-            if words[index - 1] in ("--config", "-c"):
-                copy = Path(folder, f"{index}-{Path(words[index]).name}")
-                copy.write_text(_clean(Path(words[index])))
-                words[index] = str(copy)
-        yield words
 
 
 def parse(
@@ -157,8 +138,8 @@ def parse(
     parser.add_argument("--config", action="config", help="A YAML file of the options below.")
     parser.add_argument("-o", "--output", default=output, help="The folder to write.")
     parser.add_class_arguments(config_class)
-    with clean_configs(normalised(arguments, list_fields(config_class), {})) as cleaned:
-        values = vars(parser.instantiate(parser.parse_args(cleaned)))
+    given = parser.parse_args(normalised(arguments, list_fields(config_class), {}))
+    values = vars(parser.instantiate(given))
     values.pop("config", None)
     folder = Path(values.pop("output"))
     return config_class(**values), folder

@@ -1,14 +1,12 @@
-"""``torch-bf demo``."""
+"""Enhance a made-up scene."""
 
 import argparse
-from pathlib import Path
+
+from torch_bf.cli.options import add_output_folder
 
 
-def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(prog="torch-bf demo", description="Enhance a made-up scene.")
-    parser.add_argument(
-        "-o", "--output", type=Path, default=Path("torch-bf-demo"), help="the folder to write"
-    )
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    add_output_folder(parser, "torch-bf-demo")
     parser.add_argument(
         "--preset", choices=("offline", "live", "tuned", "paper"), default="offline"
     )

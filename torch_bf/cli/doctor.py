@@ -1,14 +1,11 @@
-"""``torch-bf doctor``."""
+"""Show versions, devices, backends and caches, and check each device's results and
+speed. The exit status is 1 if a result is wrong.
+"""
 
 import argparse
 
 
-def run(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        prog="torch-bf doctor",
-        description="Show versions, devices, backends and caches, and check each device's results "
-        "and speed. The exit status is 1 if a result is wrong.",
-    )
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> int:
     parser.add_argument("-c", "--channels", type=int, default=4, help="microphones; default: 4")
     channels = parser.parse_args(arguments).channels
 

@@ -1,6 +1,7 @@
-"""``torch-bf evaluate``."""
+"""Compare methods. With no set or config, this runs the paper's comparison."""
 
 import argparse
+import functools
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_bf.cli import configs
+from torch_bf.cli.options import add_output_folder, add_recogniser_option
 
 
 def _methods(words: Iterable[str]) -> list[str]:
@@ -23,13 +25,8 @@ def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="torch-bf evaluate",
-        description="Compare methods. With no set or config, this runs the paper's comparison.",
-        epilog=configs.listing("evaluate"),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    parser.epilog = configs.listing("evaluate")
     add = parser.add_argument
     source = parser.add_mutually_exclusive_group().add_argument
     source(
@@ -39,42 +36,17 @@ def run(arguments: list[str]) -> None:
         metavar="SET|NAME",
         help="a folder or manifest from torch-bf simulate, or a config's name",
     )
-    source(
-        "--config",
-        metavar="FILE",
-        help="studies to simulate and run",
-    )
+    source("--config", metavar="FILE", help="studies to simulate and run")
     add("--print", action="store_true", help="show the named config, to save and edit")
-    add("-o", "--output", type=Path, default=Path("results"), help="the folder to write")
-    add(
-        "--method",
-        action="extend",
-        nargs="+",
-        metavar="NAME[:KEY=VALUE,...]",
-        help="in place of the usual ones",
-    )
-    add(
-        "--model",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="FILE",
-        help="saved enhancers to add",
-    )
-    add("--speech", type=Path, metavar="FOLDER", help="speech for simulated scenes")
-    add(
-        "--responses",
-        type=Path,
-        metavar="FOLDER",
-        help="impulse responses for the measured studies",
-    )
-    add("--noise-folder", type=Path, metavar="FOLDER", help="recorded noise for simulated scenes")
-    add(
-        "--recogniser",
-        "--recognizer",
-        metavar="NAME",
-        help="a Hugging Face model, for word error, such as openai/whisper-base:en",
-    )
+    add_output_folder(parser, "results")
+    add_list = functools.partial(add, action="extend", nargs="+", default=[])
+    add_list("--method", metavar="NAME[:KEY=VALUE,...]", help="in place of the usual ones")
+    add_list("--model", metavar="FILE", help="saved enhancers to add")
+    add_folder = functools.partial(add, type=Path, metavar="FOLDER")
+    add_folder("--speech", help="speech for simulated scenes")
+    add_folder("--responses", help="impulse responses for the measured studies")
+    add_folder("--noise-folder", help="recorded noise for simulated scenes")
+    add_recogniser_option(parser, "for word error")
     add(
         "--score",
         choices=("all-channels", "first-channel", "turns"),
@@ -106,7 +78,7 @@ def run(arguments: list[str]) -> None:
         scenes = replace(study.scenes, **changes)
         if study.measured:
             scenes = replace(scenes, responses=options.responses or scenes.responses)
-        methods = (*(_methods(options.method or ()) or study.methods), *options.model)
+        methods = (*(_methods(options.method) or study.methods), *options.model)
         studies[name] = replace(
             study, scenes=scenes, methods=methods, **_given(options, "recogniser", "score")
         )

@@ -1,4 +1,7 @@
-"""``torch-bf export``."""
+"""Write one hop of a causal enhancer as an ONNX graph. Its inputs are samples,
+(channel, hop), and state, which starts as zeros. It returns enhanced and
+next_state.
+"""
 
 import argparse
 from pathlib import Path
@@ -6,12 +9,7 @@ from pathlib import Path
 from torch_bf.cli.options import add_enhancer_options, add_stream_options, chosen_for_stream
 
 
-def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="torch-bf export",
-        description="Write one hop of a causal enhancer as an ONNX graph. Its inputs are samples, "
-        "(channel, hop), and state, which starts as zeros. It returns enhanced and next_state.",
-    )
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, help="the .onnx file to write")
     add_stream_options(parser)
     add_enhancer_options(parser, "live", "0")

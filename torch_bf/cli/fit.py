@@ -1,4 +1,13 @@
-"""``torch-bf fit``."""
+"""Train an enhancer with Lightning, for example:
+torch-bf fit --init live --pairs DIR -o runs/mine
+--init NAME|FILE     tune offline, live, tuned or a saved enhancer from where it stands
+--network MOD:CLASS  with --init, the class of your own network in that file
+--latency-ms MS      for causal, or with --init of a causal preset
+--speech DIR         clean speech, to simulate scenes from
+--noise-folder DIR   recorded noise for those scenes
+--pairs DIR|FILE     your own mixtures and targets, or what simulate wrote
+-o, --output DIR     the run's folder
+"""
 
 import argparse
 import json
@@ -7,15 +16,6 @@ from typing import Any
 
 from torch_bf.cli import configs
 
-DESCRIPTION = """Train an enhancer with Lightning, for example:
-  torch-bf fit --init live --pairs DIR -o runs/mine
-  --init NAME|FILE     tune offline, live, tuned or a saved enhancer from where it stands
-  --network MOD:CLASS  with --init, the class of your own network in that file
-  --latency-ms MS      for causal, or with --init of a causal preset
-  --speech DIR         clean speech, to simulate scenes from
-  --noise-folder DIR   recorded noise for those scenes
-  --pairs DIR|FILE     your own mixtures and targets, or what simulate wrote
-  -o, --output DIR     the run's folder"""
 ALIASES = {
     "speech": "data.scenes.speech",
     "noise_folder": "data.scenes.noise_folder",
@@ -57,22 +57,16 @@ def _with_starting_point(arguments: list[str]) -> list[str]:
     enhancer = {"class_path": f"{start.__name__}.{build.__name__}", "init_args": options}
     is_named = (rest and not rest[0].startswith("-")) or any(w.startswith("--config") for w in rest)
     pairs = [f"--pairs={given.pairs}"] * bool(given.pairs)
-    return [
-        *["own-pairs"] * (not is_named),
-        *rest,
-        *pairs,
-        f"--model.enhancer={json.dumps(enhancer)}",
-    ]
+    config = [] if is_named else ["own-pairs"]
+    return [*config, *rest, *pairs, f"--model.enhancer={json.dumps(enhancer)}"]
 
 
-def run(arguments: list[str]) -> None:
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     arguments = _with_starting_point(arguments)
-    arguments = configs.with_named_config("fit", DESCRIPTION, "pytorch_lightning", arguments)
+    arguments = configs.with_named_config(parser, "pytorch_lightning", arguments)
 
     from torch_bf.simulation.config import SceneConfig
     from torch_bf.training.fit import fit
 
     lists = [*configs.list_fields(SceneConfig, "data.scenes."), "model.noise", "data.prepare"]
-    arguments = ["--output" if word == "-o" else word for word in arguments]
-    with configs.clean_configs(configs.normalised(arguments, lists, ALIASES)) as cleaned:
-        fit(cleaned)
+    fit(configs.normalised(arguments, lists, ALIASES))

@@ -1,4 +1,7 @@
-"""``torch-bf locate``."""
+"""Find the directions of the talkers in a recording. Azimuth is in degrees, from
+the x axis toward the y axis. Elevation is toward the z axis; a flat array
+cannot tell its sign.
+"""
 
 import argparse
 import json
@@ -8,13 +11,7 @@ from pathlib import Path
 from torch_bf.cli.options import add_array_option, add_channels_option, with_channels_joined
 
 
-def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="torch-bf locate",
-        description="Find the directions of the talkers in a recording. Azimuth is in degrees, "
-        "from the x axis toward the y axis. Elevation is toward the z axis; a flat array cannot "
-        "tell its sign.",
-    )
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     add = parser.add_argument
     add(
         "inputs",

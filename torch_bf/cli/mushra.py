@@ -1,11 +1,10 @@
-"""``torch-bf mushra``."""
+"""A MUSHRA listening test."""
 
 import argparse
 from pathlib import Path
 
 
-def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(prog="torch-bf mushra", description="A MUSHRA listening test.")
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     actions = parser.add_subparsers(dest="action", required=True)
     build = actions.add_parser("build", help="write the page from the results of torch-bf evaluate")
     build.add_argument("results", type=Path, help="the evaluation's folder")

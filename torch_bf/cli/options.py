@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -141,6 +141,21 @@ def with_direction(options: dict[str, Any], causal: bool) -> dict[str, Any]:
     return {**options, "preset": Toward(array, toward, causal)}
 
 
+def add_output_folder(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument("-o", "--output", type=Path, default=default, help="the folder to write")
+
+
+def add_turns_option(add: Callable[..., object], purpose: str) -> None:
+    formats = "who speaks when (RTTM, Lhotse supervisions, Kaldi segments)"
+    names = "--rttm", "--supervisions", "--segments"
+    add(*names, type=Path, metavar="FILE", help=f"{formats}, {purpose}")
+
+
+def add_recogniser_option(parser: argparse.ArgumentParser, purpose: str) -> None:
+    model = "a Hugging Face model such as openai/whisper-base, or openai/whisper-base:en"
+    parser.add_argument("--recogniser", "--recognizer", metavar="NAME", help=f"{model}, {purpose}")
+
+
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--join", action="store_true", help="the inputs are one recording, a file per microphone")
@@ -149,6 +164,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--separately", action="store_true", help="mono files are recordings of their own")
     add_channels_option(parser)
+    add("-q", "--quiet", action="store_true", help="show no progress bar")
 
 
 def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
@@ -169,7 +185,6 @@ def add_corpus_options(parser: argparse.ArgumentParser, output: str) -> None:
     add("--subtype", choices=("PCM_16", "PCM_24", "PCM_32", "FLOAT"), help="default: the input's")
     add("--device", help="cpu, cuda or cuda:N; default: cuda if there is one")
     add("--devices", type=int, default=1, metavar="N", help="processes, one per device")
-    add("-q", "--quiet", action="store_true", help="show no progress bar")
 
 
 def corpus_options(parser: argparse.ArgumentParser, arguments: list[str]) -> dict[str, Any]:

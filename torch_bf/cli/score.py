@@ -1,39 +1,27 @@
-"""``torch-bf score``."""
+"""See whether enhancement helped. Files are matched by their path or id."""
 
 import argparse
 from pathlib import Path
 
-from torch_bf.cli.options import add_reading_options, with_channels_joined
+from torch_bf.cli import options as shared
 
 
-def run(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        prog="torch-bf score",
-        description="See whether enhancement helped. Files are matched by their path or id.",
-    )
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> int:
     add = parser.add_argument
     add("before", type=Path, metavar="BEFORE", help="a folder, a manifest or a file")
     add("after", type=Path, metavar="AFTER", help="the same, after any tool")
-    add("-o", "--output", type=Path, default=Path("scored"), help="the folder to write")
+    shared.add_output_folder(parser, "scored")
     add("--targets", type=Path, metavar="DIR|FILE", help="clean speech, for SI-SDR, STOI and PESQ")
-    add("--recogniser", "--recognizer", metavar="NAME", help="a Hugging Face model, for word error")
+    shared.add_recogniser_option(parser, "for word error")
     add(
         "--channel",
         type=int,
         metavar="N",
         help="of files that have several; default: the one that enhance chose, or else 0",
     )
-    add_reading_options(parser)
-    add(
-        "--rttm",
-        "--supervisions",
-        "--segments",
-        type=Path,
-        metavar="FILE",
-        help="score these turns",
-    )
-    add("-q", "--quiet", action="store_true", help="show no progress bar")
-    given = parser.parse_args(with_channels_joined(arguments))
+    shared.add_reading_options(parser)
+    shared.add_turns_option(add, "to score each turn")
+    given = parser.parse_args(shared.with_channels_joined(arguments))
 
     from torch_bf.evaluation.before_after import score
     from torch_bf.evaluation.pairing import Reading

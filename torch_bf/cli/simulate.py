@@ -1,11 +1,12 @@
-"""``torch-bf simulate``."""
+"""Write a seeded set of scenes to the folder -o, with speech from --speech DIR."""
+
+import argparse
 
 from torch_bf.cli.configs import parse, with_named_config
 
 
-def run(arguments: list[str]) -> None:
-    description = "Write a seeded set of scenes to the folder -o, with speech from --speech DIR."
-    arguments = with_named_config("simulate", description, "pyroomacoustics", arguments)
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    arguments = with_named_config(parser, "pyroomacoustics", arguments)
 
     from torch_bf.simulation.scene_sets import write_set
     from torch_bf.simulation.scenes import SceneConfig

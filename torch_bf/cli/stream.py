@@ -1,4 +1,6 @@
-"""``torch-bf stream``."""
+"""Enhance interleaved little-endian PCM, raw or as WAV, from standard input to raw
+PCM on standard output.
+"""
 
 import argparse
 import os
@@ -13,12 +15,7 @@ def _write_all(data: bytes) -> None:
         data = data[os.write(sys.stdout.fileno(), data) :]
 
 
-def run(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="torch-bf stream",
-        description="Enhance interleaved little-endian PCM, raw or as WAV, from standard input "
-        "to raw PCM on standard output.",
-    )
+def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     add_stream_options(parser)
     parser.add_argument(
         "-f", "--format", choices=("s16", "s24", "s32", "f32"), default="s16", help="default: s16"

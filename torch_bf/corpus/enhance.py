@@ -301,13 +301,13 @@ class _Corpus:
             outcomes, reports = sharding.run_sharded(run, jobs, device, self.devices)
         else:
             outcomes, reports = run(jobs, device, 0), True
-        outcomes = sorted(outcomes, key=lambda one: one.job)
+        outcomes = sorted(outcomes, key=lambda one: one.job.index)
         if reports and not to_file:
             journal = Journal(folder, 0)
             _name_passed_over(found, journal, folder)
             rows = [{**one.result._asdict(), "reference": one.reference} for one in outcomes]
             manifest.write_table(folder / REPORT, rows)
-            finished = [jobs[one.job] for one in outcomes if one.result.status != "failed"]
+            finished = [one.job for one in outcomes if one.status != "failed"]
             if settings.separating:
                 per_turn = finished if settings.separating.per_turn else []
                 finished = [

@@ -3,11 +3,10 @@
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,10 +20,12 @@ from torch_bf.files.recording import Recording
 from torch_bf.modules.checks import check_reference
 from torch_bf.pipeline import batches
 from torch_bf.pipeline.noise import NoiseRecording, NoiseSource
+from torch_bf.pipeline.signal import Call
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.pipeline.transfers import in_parallel, prefetched, threads
+from torch_bf.pipeline.windows import Planned, Stack, from_chunks
 from torch_bf.pipeline.worker import Worker
-from torch_bf.route import Findings, Route
+from torch_bf.route import Findings, Route, overlapping
 
 LEAST_CHUNK_FRAMES = 1024
 # A filter's state grows with channels² · rate. Past this, it is not built for a moment of audio.
@@ -58,20 +59,21 @@ class FileWriter:
                 (short if frames <= self._chunk_frames(task) else alone).append(task)
 
         def writes() -> Iterator[Callable[[], Outcome]]:
-            buckets = self._batches(short)
-            for some, found in prefetched(
-                self._worker.run(buckets, _samples, self._padded, self._enhanced)
-            ):
+            results = self._worker.run(self._batches(short), _samples, self._padded, self._enhanced)
+            for some, found in prefetched(results):
                 if isinstance(found, Exception):  # In chunks, it fails with its cause or fits.
                     alone.extend(some)
-                else:
-                    write = functools.partial(self._write_item, found[1]())
-                    yield from (functools.partial(write, *item) for item in enumerate(found[0]))
+                    continue
+                seen, (outputs, findings) = found[0], found[1]()
+                for part in findings:
+                    for row, item in enumerate(part.items):
+                        seen[item].add(part, row)
+                for task, output, own in zip(some, outputs.numpy(), seen, strict=True):
+                    yield functools.partial(self._write_whole, task, output, own)
 
         with threads(self._cores) as self._readers:
             yield from in_parallel(writes(), self._cores)
-        for task in alone:
-            yield self._in_chunks(task)
+        yield from map(self._in_chunks, alone)
 
     @staticmethod
     def _shape(task: Task) -> tuple[int, int, int]:
@@ -86,12 +88,6 @@ class FileWriter:
     def _batch_seconds(self, channels: int, rate: int) -> float:
         return self._worker.batch_seconds(channels, rate, self._route(rate).causal)
 
-    def _stacked_samples(self, channels: int, rate: int) -> int:
-        """Of all channels, in the blocks that a chain which is not causal takes at once."""
-        return int(
-            min(self._batch_seconds(channels, rate) * channels * rate, self._worker.too_large / 2)
-        )
-
     def _batches(self, tasks: list[Task]) -> Iterator[list[Task]]:
         def kind(task: Task) -> tuple[int, int, bool]:
             return *self._shape(task)[:2], bool(task.job.noise)
@@ -100,15 +96,12 @@ class FileWriter:
         files = dict.fromkeys(task.job.inputs for task in tasks if task.recording.is_compressed)
         uses = Counter(task.job.inputs for task in tasks)
         shared = [inputs for inputs in files if uses[inputs] > 1]
-        turn = {
-            inputs: 1 + n // max(1, KEPT_DECODED // 4 // len(inputs))
-            for n, inputs in enumerate(shared)
-        }
-        ordered = sorted(
-            tasks,
-            key=lambda task: (kind(task), turn.get(task.job.inputs, 0), task.recording.frames),
-        )
-        for (channels, rate, _), alike in itertools.groupby(ordered, kind):
+        turn = {own: 1 + n // max(1, KEPT_DECODED // 4 // len(own)) for n, own in enumerate(shared)}
+
+        def order(task: Task) -> tuple[Any, ...]:
+            return kind(task), turn.get(task.job.inputs, 0), task.recording.frames
+
+        for (channels, rate, _), alike in itertools.groupby(sorted(tasks, key=order), kind):
             # Each item also costs its state, about as much as half a second of audio.
             yield from batches.buckets(
                 alike,
@@ -117,8 +110,8 @@ class FileWriter:
             )
 
     def _padded(self, tasks: list[Task]) -> tuple[Tensor, list[Observations]]:
-        seen, frames = [Observations() for _ in tasks], max(t.recording.frames for t in tasks)
-        size = len(tasks), tasks[0].recording.channels, frames
+        seen = [Observations(task.recording) for task in tasks]
+        size = len(tasks), tasks[0].recording.channels, max(t.recording.frames for t in tasks)
         padded = self._transfers.buffer(size, torch.float32)
         list(self._readers.map(_read_into, padded.numpy(), tasks, seen))
         return padded, seen
@@ -135,29 +128,29 @@ class FileWriter:
 
     def _enhanced(
         self, tasks: list[Task], loaded: tuple[Tensor, list[Observations]]
-    ) -> tuple[list[tuple[Task, Observations]], Callable[[], Any]]:
-        """The items, and a wait for their outputs."""
+    ) -> tuple[list[Observations], Callable[[], Any]]:
+        """With a wait for the outputs and the findings."""
         (channels, rate, _), frames = self._shape(tasks[0]), [t.recording.frames for t in tasks]
-        output, found = self._route(rate).run(
+        stacked = min(
+            self._batch_seconds(channels, rate) * channels * rate, self._worker.too_large / 2
+        )
+        found = self._route(rate).run(
             self._transfers.up(loaded[0]),
             self._noise(tasks),
             None if len(set(frames)) == 1 else torch.tensor(frames),
             in_pieces=True,
-            stacked_samples=self._stacked_samples(channels, rate),
+            stacked_samples=int(stacked),
         )
-        return [*zip(tasks, loaded[1], strict=True)], self._transfers.down(output, *found)
+        return loaded[1], self._transfers.down(found)
 
-    def _write_item(self, arrived: list[Any], row: int, item: tuple[Task, Observations]) -> Outcome:
-        (task, seen), (output, *found) = item, arrived
-        _, rate, frames = self._shape(task)
-        seen.add(Findings(*found), row, rate)
+    def _write_whole(self, task: Task, output: Samples, seen: Observations) -> Outcome:
         try:
-            return self.write(task, [output[row, :, :frames].numpy()], output.shape[1], seen)
+            return self.write(task, [output[:, : task.recording.frames]], len(output), seen)
         except (OSError, ValueError) as error:
             return failure(task.job, error)
 
     def _unfiltered(self, task: Task) -> Outcome:
-        reference, seen = self.settings.choice.reference, Observations()
+        reference, seen = self.settings.choice.reference, Observations(task.recording)
         seen.remarks.append(f"{task.recording.frames} samples are too few to filter; left as is")
         try:
             samples = sanitised(torch.from_numpy(seen.see(task.recording.read()))).numpy()
@@ -169,42 +162,62 @@ class FileWriter:
         except (OSError, ValueError) as error:
             return failure(task.job, error)
 
-    def _in_chunks(self, task: Task, size: int = 0, shrink: int = 1) -> Outcome:
-        """Out of memory, it halves what is taken at once: a chunk, a stack, and last a block."""
-        (channels, rate, frames), seen = self._shape(task), Observations()
-        route, size = self._route(rate), size or self._chunk_frames(task)
-        block = min(frames, route.block_samples(channels) // shrink)
-        stacked = min(self._stacked_samples(channels, rate), 2 * channels * frames) * (
-            frames > block
-        )
-        if shrink > 1:
-            seen.remarks.append(f"memory was short, so it ran in blocks of {block / rate:.1f} s")
+    def _in_blocks(
+        self, task: Task, chunks: Iterable[Tensor], size: int, call: Call, seen: Observations
+    ) -> Iterator[Tensor]:
+        """The worker stacks them, and each is cross-faded with the one before."""
+        channels, rate, frames = self._shape(task)
 
-        def read() -> Iterator[Tensor]:
-            seen.not_finite = 0  # The file may be read twice.
-            for block in prefetched(map(seen.see, task.recording.blocks(size))):
-                yield self._transfers.up(torch.from_numpy(block)[None])
+        def process(some: list[Planned], x: Tensor) -> list[Tensor]:
+            stack = Stack([one.block for one in some], x.device)
+            audio, found = self._route(rate).stacked(stack, x, None, call)
+            audio, found = self._transfers.down((stack.faded(audio), found))()
+            for row in range(len(some)):
+                seen.add(found, row)
+            return [*audio]
 
-        @torch.no_grad()
-        def outputs() -> Iterator[Samples]:
-            found, noise = list[Findings](), self._noise([task])
-            for output in route.run_long(read, (channels, frames), noise, found, shrink, stacked):
-                yield np.asarray(output[0].cpu())
-            seen.add(found[-1], 0, rate)
+        blocks, tail = overlapping(frames, size), torch.zeros(())
+        outputs = self._worker.windows(from_chunks(chunks, blocks), channels, rate, process)
+        for (_, start, stop, rise, fall), output in zip(blocks, outputs, strict=True):
+            if isinstance(output, Exception):
+                raise output
+            output[:, :rise] += tail
+            own, tail = output[:, : stop - start].tensor_split([stop - start - fall], 1)
+            yield own
 
+    @torch.no_grad()
+    def _outputs(self, task: Task, size: int, seen: Observations) -> Iterator[Tensor]:
+        """``size`` is a chunk's if the chain is causal, and else a block's."""
+        (channels, rate, frames), recording = self._shape(task), task.recording
+
+        def on_device(chunks: Iterable[Samples]) -> Iterator[Tensor]:
+            for chunk in prefetched(chunks):
+                yield self._transfers.up(torch.from_numpy(chunk)[None])
+
+        route, chunks = self._route(rate), map(seen.see, recording.blocks(size))
+        first_reading = on_device(recording.blocks(size))
+        call = route.call_for_chunks(first_reading, (channels, frames), self._noise([task]))
+        if route.causal:
+            seen.add(self._transfers.down(Findings([0], call.reference))())
+            yield from (output[0].cpu() for output in route.streamed(on_device(chunks), call))
+        else:
+            yield from self._in_blocks(task, map(torch.from_numpy, chunks), size, call, seen)
+
+    def _in_chunks(self, task: Task, shrink: int = 1) -> Outcome:
+        """If memory cannot hold even one chunk or block, it starts again with half of that."""
+        (channels, rate, frames), seen = self._shape(task), Observations(task.recording)
+        route = self._route(rate)
+        usual = self._chunk_frames(task) if route.causal else route.block_samples(channels)
+        size = min(frames, usual) // shrink
+        if shrink > 1 and not route.causal:
+            seen.remarks.append(f"memory was short, so it ran in blocks of {size / rate:.1f} s")
         try:
-            blocks = prefetched(outputs())
-            first = next(blocks)
-            return self.write(task, itertools.chain([first], blocks), len(first), seen)
+            outputs = prefetched(map(Tensor.numpy, self._outputs(task, size, seen)))
+            first = next(outputs)
+            return self.write(task, itertools.chain([first], outputs), len(first), seen)
         except Exception as error:  # No one file may stop the rest.
-            if not batches.is_out_of_memory(error):
+            is_divisible = route.causal or not route.separates
+            least = LEAST_CHUNK_FRAMES if route.causal else rate
+            if not (batches.is_out_of_memory(error) and is_divisible and size >= 2 * least):
                 return failure(task.job, error)
-            if route.causal:
-                size = min(size, frames) // 2
-            elif stacked >= 2 * channels * block:
-                self._worker.too_large = stacked
-            else:
-                shrink = 2 * max(shrink, route.block_samples(channels) // frames)
-            if size < LEAST_CHUNK_FRAMES or (shrink > 1 and (route.separates or block < 2 * rate)):
-                return failure(task.job, error)
-        return self._in_chunks(task, size, shrink)
+        return self._in_chunks(task, 2 * shrink)

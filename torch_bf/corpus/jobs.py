@@ -53,28 +53,23 @@ class FileResult(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A result, with what only the report needs."""
+    """As a :class:`FileResult`, with the reference for the report."""
 
-    job: int
-    result: FileResult
+    job: Job
+    status: str
+    cause: str = ""
+    seconds: float = 0
+    clipped: int = 0
     reference: str = ""
 
-
-def outcome(
-    job: Job,
-    status: str,
-    cause: str = "",
-    seconds: float = 0,
-    clipped: int = 0,
-    reference: str = "",
-) -> Outcome:
-    names = " + ".join(map(str, job.inputs)), str(job.output)
-    return Outcome(job.index, FileResult(*names, status, cause, seconds, clipped), reference)
+    @property
+    def result(self) -> FileResult:
+        return FileResult(" + ".join(map(str, self.job.inputs)), str(self.job.output), *self[1:5])
 
 
 def failure(job: Job, error: BaseException) -> Outcome:
     expected = isinstance(error, OSError | ValueError)
-    return outcome(job, "failed", str(error) if expected else f"{type(error).__name__}: {error}")
+    return Outcome(job, "failed", str(error) if expected else f"{type(error).__name__}: {error}")
 
 
 def recording_of(job: Job, whole: Recording | None = None) -> Recording:

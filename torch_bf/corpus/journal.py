@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torch_bf.corpus.jobs import Job, Outcome, outcome
+from torch_bf.corpus.jobs import Job, Outcome
 from torch_bf.files.manifest import read_table
 from torch_bf.files.ownership import HOME, checksum
 from torch_bf.files.writing import naming
@@ -86,10 +86,10 @@ class Journal:
                         or entry["contents"] == [*map(self._contents, stamps)]
                     )
                 ):
-                    return outcome(job, "skipped", *entry["result"])
+                    return Outcome(job, "skipped", *entry["result"])
             # Version 1 knew no segments, and wrote whole files for them.
             if not entries and not (job.entry and job.entry.span):
-                return outcome(job, "skipped", *self._version_1[self._version_1_key(job, settings)])
+                return Outcome(job, "skipped", *self._version_1[self._version_1_key(job, settings)])
         return None
 
     @functools.cached_property
@@ -166,7 +166,7 @@ class Journal:
             entry["stamps"] = _hashed([stamp[1:] for stamp in stamps])
             entry["contents"] = [*map(self._contents, stamps)]
             entry["source"] = self._source(job)
-            entry["result"] = [*found.result[3:], found.reference]
+            entry["result"] = found[2:]
         if names := [*map(self._name, others)]:
             entry["with"] = names
         with naming(self._path):

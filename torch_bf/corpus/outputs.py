@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.corpus.jobs import Job, Outcome, outcome
+from torch_bf.corpus.jobs import Job, Outcome
 from torch_bf.corpus.journal import Journal
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
@@ -35,25 +35,26 @@ class Task(NamedTuple):
 class Observations:
     """What reading and enhancing one recording showed."""
 
-    def __init__(self) -> None:
-        self.not_finite, self.variance = 0, np.zeros(1)
+    def __init__(self, recording: Recording) -> None:
+        self._recording, self.not_finite, self.variance = recording, 0, np.zeros(1)
         self.reference: int | None = None
-        self.chosen, self.rate = False, 1
-        self.left_out: list[float] = []  # Seconds, for each channel.
-        self.faults: list[list[int]] = []  # As in Findings.
+        self._chosen, self._heard = False, list[bool]()
+        self._left_out = np.zeros(recording.channels, int)  # Samples.
+        self._faults = np.zeros((recording.channels, 3), int)  # As in Findings.
         self.remarks: list[str] = []
 
-    def add(self, found: Findings, item: int, rate: int) -> None:
-        """Findings of the whole recording, or of one more part of it."""
-        reference, left_out, faults, unheard = found
-        if unheard is not None and unheard[item]:
-            self.remarks.append("no talker was heard in that direction")
-        self.chosen, self.rate = isinstance(reference, Tensor), rate
-        self.reference = int(reference[item]) if isinstance(reference, Tensor) else reference
+    def add(self, found: Findings, row: int = 0) -> None:
+        """Findings on the host, of the whole recording or of one more part of it."""
+        _, reference, left_out, faults, unheard = found
+        self._chosen = isinstance(reference, Tensor)
+        self.reference = int(reference[row]) if isinstance(reference, Tensor) else reference
+        if unheard is not None:
+            self._heard.append(not unheard[row])
         if left_out is not None:
-            self.left_out = (left_out[item].cpu().numpy() / rate + (self.left_out or 0)).tolist()
-        if faults is not None and faults[item].any():
-            self.faults = faults[item].tolist()
+            self._left_out += left_out[row].numpy()
+        if faults is not None:  # The largest of any part.
+            new = faults[row].numpy()
+            self._faults = np.where(abs(new) > abs(self._faults), new, self._faults)
 
     def see(self, block: Samples) -> Samples:
         bad = block.size - int(np.count_nonzero(np.isfinite(block)))
@@ -63,13 +64,13 @@ class Observations:
             self.variance = self.variance + np.nan_to_num(few, posinf=0, neginf=0).var(1)
         return block
 
-    def reader(self, recording: Recording) -> Reader:
+    def reader(self) -> Reader:
         """It sees each sample once, if the recording is first read from its start to its end."""
         reached = 0
 
         def read(start: int, stop: int) -> Tensor:
             nonlocal reached
-            block = recording.part(start, stop).read()
+            block = self._recording.part(start, stop).read()
             self.see(block[:, max(0, reached - start) :])
             reached = max(reached, stop)
             return torch.from_numpy(block)
@@ -77,31 +78,32 @@ class Observations:
         return read
 
     def notes(self, seconds: float) -> Iterator[str]:
+        rate = self._recording.sample_rate
+        if self._heard and not any(self._heard):
+            yield "no talker was heard in that direction"
         yield from dict.fromkeys(self.remarks)
         if self.not_finite:
             yield f"{self.not_finite} samples were not finite and counted as zeros"
-        if own := [str(channel) for channel, fault in enumerate(self.faults) if fault[2]]:
+        if own := [*map(str, np.flatnonzero(self._faults[:, 2]))]:
             yield f"each talker was taken from the nearest of channels {', '.join(own)}"
             return
-        for channel, lost in enumerate(self.left_out):
-            late, distance = self.faults[channel][:2] if self.faults else (0, 0)
+        losses = self._left_out / rate
+        for channel, (late, distance, _) in enumerate(self._faults):
             if late:
                 side = "late" if late > 0 else "early"
-                yield f"channel {channel} was {abs(late) / self.rate:.3f} s {side}, and was aligned"
+                yield f"channel {channel} was {abs(late) / rate:.3f} s {side}, and was aligned"
+            lost = 0 if late else losses[channel]  # Aligning leaves gaps.
             if distance:
                 yield f"channel {channel} is a copy of channel {channel - distance}"
-            elif not late and lost >= min(
-                LEAST_NOTED_SECONDS, seconds / 2
-            ):  # Aligning leaves gaps.
+            elif lost >= min(LEAST_NOTED_SECONDS, seconds / 2):
                 yield f"channel {channel} is dead or broken, and was left out for {lost:.1f} s"
-        if self.reference is None:
+        if self._chosen and self.reference:
+            yield f"channel {self.reference} is the reference"
+        if self._chosen or self.reference is None:
             return
-        if self.chosen:
-            yield from [f"channel {self.reference} is the reference"] * (self.reference != 0)
-            return
-        lost = self.left_out[self.reference] if self.left_out else 0
         level = self.variance[self.reference % len(self.variance)]
-        if lost > seconds / 10 or level < statistics.median(self.variance) * 10 ** (-DEAD_DB / 10):
+        is_faint = level < statistics.median(self.variance) * 10 ** (-DEAD_DB / 10)
+        if is_faint or losses[self.reference] > seconds / 10:
             yield (
                 f"the reference, channel {self.reference}, is dead or broken; "
                 "--reference-channel auto picks one that works"
@@ -127,9 +129,8 @@ class AudioWriter:
         """``seen`` is read last: producing the blocks may still be adding to it."""
         (job, recording, key), results = task, []
         rate, seconds = recording.sample_rate, recording.frames / recording.sample_rate
-        subtype = self._subtype or (
-            recording.subtype if recording.subtype in SUBTYPE_BYTES else "FLOAT"
-        )
+        own_subtype = recording.subtype if recording.subtype in SUBTYPE_BYTES else "FLOAT"
+        subtype = self._subtype or own_subtype
 
         def counted() -> Iterator[Samples]:
             for block in blocks:
@@ -142,11 +143,10 @@ class AudioWriter:
             if (held := held_subtype(job.output, subtype)) != subtype:
                 notes.append(f"FLAC cannot hold {subtype}, so it was written as {held}")
             if gain < 1:
-                notes.append(
-                    f"it was turned down by {-20 * math.log10(gain):.2g} dB, to fit {held}"
-                )
+                decibels = -20 * math.log10(gain)
+                notes.append(f"it was turned down by {decibels:.2g} dB, to fit {held}")
             reference = "all" if seen.reference is None else str(seen.reference)
-            results.append(outcome(job, "done", "; ".join(notes), seconds, reference=reference))
+            results.append(Outcome(job, "done", "; ".join(notes), seconds, reference=reference))
             if self._journal is not None:
                 self._journal.record(partial, job.output, (job, key, results[0]))
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.corpus import meetings, timeline
-from torch_bf.corpus.jobs import Job, Outcome, failure, identity, outcome
+from torch_bf.corpus.jobs import Job, Outcome, failure, identity
 from torch_bf.corpus.journal import Journal
 from torch_bf.corpus.outputs import AudioWriter, Observations, Task
 from torch_bf.corpus.settings import Transcriber, WorkSettings
@@ -94,14 +94,14 @@ class TrackWriter:
         return suffixes + [SEGLST, TEXT] * (self._job.transcriber is not None)
 
     def _separate(self, task: Task) -> Outcome:
-        (job, recording, _), seen = task, Observations()
+        (job, recording, _), seen = task, Observations(task.recording)
         if recording.channels == 1:
             raise ValueError(one_microphone(f"{recording} has 1; --join takes a file for each"))
         if self._job.positions is not None:
             check_array(torch.tensor(self._job.positions), recording.channels)
         for suffix in self._suffixes(job):
             self._check(job.output.with_suffix(suffix))
-        read = seen.reader(recording)
+        read = seen.reader()
         job.output.parent.mkdir(parents=True, exist_ok=True)
         shape = recording.channels if self._reference is None else 1, recording.frames
         tracks = Tracks(shape, recording.sample_rate, torch.float32, job.output.parent)
@@ -127,7 +127,7 @@ class TrackWriter:
         )
 
         def see(piece: Piece) -> None:
-            seen.add(piece.findings, 0, rate)
+            seen.add(piece.findings)
             seen.remarks += piece.remarks if job.turns is not None else ()
 
         if job.turns is not None:
@@ -214,7 +214,7 @@ class TrackWriter:
     ) -> Outcome:
         """The picture comes last, and the journal's line for it marks the recording as finished."""
         (job, recording, key), journal = task, self._journal
-        files = [Path(one.result.output) for one in results]
+        files = [one.job.output for one in results]
         for suffix in self._suffixes(job):
             files.append(job.output.with_suffix(suffix))
             data = texts[suffix].encode(errors="backslashreplace")
@@ -226,7 +226,7 @@ class TrackWriter:
         )
         seconds = recording.frames / recording.sample_rate
         notes = "; ".join([*job.notes, *recording.notes, *seen.notes(seconds)])
-        done = outcome(
+        done = Outcome(
             job, "done", notes, seconds, reference=results[0].reference if results else ""
         )
         write_bytes(

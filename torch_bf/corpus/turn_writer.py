@@ -39,15 +39,15 @@ class TurnWriter:
                 collections.deque(own, 0)  # Those that a failure has left.
 
     def _plan(self, task: Task) -> tuple[list[Window], Observations]:
-        (job, recording, _), heard = task, Observations()
+        (job, recording, _), heard = task, Observations(task.recording)
         assert job.stretch is not None
         size = recording.frames, recording.sample_rate
-        return windows_of(heard.reader(recording), *size, job.stretch, self._settings), heard
+        return windows_of(heard.reader(), *size, job.stretch, self._settings), heard
 
     def _written(
         self, task: Task, parts: Iterable[Separated | Exception], heard: Observations
     ) -> Outcome:
-        turn, seen = task.job.turn, Observations()
+        turn, seen = task.job.turn, Observations(task.recording)
         assert turn is not None
 
         def blocks() -> Iterator[Samples]:
@@ -56,7 +56,7 @@ class TurnWriter:
                     raise found
                 if piece := found.piece(turn):
                     seen.not_finite, seen.variance = heard.not_finite, heard.variance
-                    seen.add(piece.findings, 0, task.recording.sample_rate)
+                    seen.add(piece.findings)
                     seen.remarks += piece.remarks
                     yield piece.audio.numpy()
 

@@ -39,7 +39,7 @@ def window_odds(classifier: ActivityClassifier, window: Window, talkers: list[Ta
     sought = [
         number
         for number, talker in enumerate(talkers)
-        if number < MOST_SOUGHT or any(one.window == window.index for one in talker)
+        if number < MOST_SOUGHT or any(one.window == window.block.item for one in talker)
     ]
     with torch.autocast(odds.device.type, enabled=False):
         odds[sought] = classifier.to(odds)(features(window, [talkers[n] for n in sought]))

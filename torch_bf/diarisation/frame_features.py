@@ -56,8 +56,7 @@ def _posteriors(mixture: SpatialMixture, scms: Tensor) -> Tensor:
     """A cACGMM's masks for fixed talkers, then for the quiet points and for all sound together."""
     others = torch.stack([1 - mixture.loud, torch.ones_like(mixture.loud)], 1)
     shapes = torch.cat([scms, signatures.scms_of(others, mixture.outer)], 1)
-    forms, determinants = clustering.forms_of(mixture.outer, shapes, LOADING)
-    likelihoods = (-determinants - scms.shape[-1] * forms.log()).softmax(1)
+    likelihoods = clustering.posteriors(mixture.outer, shapes, LOADING)
     masks, saliency = likelihoods, mixture.loud[:, None] + 0.1
     for _ in range(PRIOR_ITERATIONS):
         priors = (masks * saliency).sum(0) + clustering.LEAST_COUNT
@@ -70,7 +69,7 @@ def _traits(talkers: list[Talker], window: Window, alike: Tensor) -> Tensor:
     sizes = [sum(float(one.counts.mean()) for one in talker) + 0.1 for talker in talkers]
     rows = []
     for talker, size, row in zip(talkers, sizes, alike.tolist(), strict=True):
-        here = [one.log_odds for one in talker if one.window == window.index]
+        here = [one.log_odds for one in talker if one.window == window.block.item]
         best, rival = max(one.log_odds for one in talker), row.index(max(row))
         odds = [math.tanh(value / 4) for value in (best, max(here, default=-8))]
         shares = [math.log(size / other) for other in (max(sizes), sizes[rival])]
@@ -83,13 +82,11 @@ def features(window: Window, talkers: list[Talker]) -> Tensor:
     channels = _common_channels(window, talkers)
     x = window.x[[window.channels.index(channel) for channel in channels]]
     mixture = SpatialMixture(x, window.speech_mask, window.hertz)
-    pooled = [_pooled(talker, channels, window.index) for talker in talkers]
+    pooled = [_pooled(talker, channels, window.block.item) for talker in talkers]
     scms, counts = (torch.stack(parts, 1) for parts in zip(*pooled, strict=True))
     scms = signatures.rewhitened(scms, mixture.field)
-    masks, vectors = (
-        _posteriors(mixture, scms)[:, : len(talkers)],
-        signatures.principal_eigenvectors(scms),
-    )
+    masks = _posteriors(mixture, scms)[:, : len(talkers)]
+    vectors = signatures.principal_eigenvectors(scms)
     are_rivals = 1 - torch.eye(len(talkers)).to(counts)
     alike = signatures.similarity(vectors, counts).relu() * are_rivals
 

@@ -7,8 +7,7 @@ from torch_bf.enhancer import Enhancer
 from torch_bf.modules import WPE
 from torch_bf.ops import whole
 from torch_bf.pipeline import runner
-from torch_bf.pipeline.noise import Noise
-from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline.signal import Call
 from torch_bf.presets import Live, Meeting, parts
 from torch_bf.spatial.mixture import searched_bins
 from torch_bf.stages.dereverberation import AdaptiveDereverberation
@@ -27,7 +26,7 @@ class FrontEnd:
 
     def __init__(self, rate: int, settings: Meeting, device: torch.device) -> None:
         self._rate, self.stft = rate, parts.long_stft(WINDOW_SECONDS, rate)
-        wpe = AdaptiveDereverberation(WPE(5, 2, 2, loading=1e-3), *self.stft.form)
+        wpe = AdaptiveDereverberation(self.stft, WPE(5, 2, 2, loading=1e-3))
         self._steps = [wpe] * settings.dereverberation
         self._detector = speech_detector(rate).to(device)
 
@@ -45,11 +44,11 @@ class FrontEnd:
         ``samples`` is the length of the recording that it is cut from, all of which has these bins.
         ``own`` marks the microphones that are one talker's: speech is then sought in their sum.
         """
-        spectra, call = self.spectra(x, samples), Call(self._rate, None, Noise("online"))
+        spectra = self.spectra(x, samples)
         heard = own if own is not None and own.any() else slice(1)
         detected = self._detector(x[:, heard].sum(1, keepdim=True))[:, 0]
         speech = whole.power(self.spectra(detected, samples))
         mask = (speech / whole.power(spectra[:, heard].sum(1))).nan_to_num(0).clamp(max=1)
-        y = runner.run(self._steps, Signal(spectra, spectra), None, call)[0].audio
+        y = runner.once(self._steps, spectra, Call(self._rate)).audio
         hertz = torch.linspace(0, self._rate / 2, self.stft.bins).to(x)
         return y[..., ::2], mask[..., ::2], hertz[self._bins(samples or x.shape[-1])]

@@ -5,7 +5,6 @@ of a turn are one voice, and most pieces from different seats are two.
 """
 
 import functools
-import importlib
 import itertools
 from collections import Counter
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from torch.nn.functional import normalize
 
 from torch_bf.diarisation.linking import average_linkage
 from torch_bf.diarisation.turns import Spoken, by_first_speech
+from torch_bf.own_modules import imported
 
 Embed = Callable[[Tensor, int], Any]
 # Turns are embedded in pieces of about the first. A shorter one than the second tells too little
@@ -34,10 +34,9 @@ LEAST_PIECES = 3  # Fewer make a voice only if they are all that a seat has.
 @functools.cache
 def speaker_model(name: str) -> Embed:
     """A Hugging Face x-vector model, or ``MODULE:FUNCTION``."""
-    module, _, function = name.rpartition(":")
+    if ":" in name and name.rpartition(":")[2].isidentifier():
+        return imported(name)
     try:
-        if module and function.isidentifier():
-            return getattr(importlib.import_module(module), function)
         import transformers
         from torchaudio.functional import resample
 

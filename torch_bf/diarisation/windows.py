@@ -11,11 +11,10 @@ from torch import Tensor
 from torch_bf.diarisation.diariser import SpatialDiariser
 from torch_bf.diarisation.front_end import FrontEnd
 from torch_bf.diarisation.linking import Signature
-from torch_bf.pipeline import batches
-from torch_bf.pipeline.noise import Noise
-from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline import batches, runner
+from torch_bf.pipeline.signal import Call
 from torch_bf.pipeline.stft import sanitised
-from torch_bf.pipeline.windows import Block, Reader, blocks_of
+from torch_bf.pipeline.windows import Block, Planned, Reader, blocks_of
 from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
 from torch_bf.stages import devices
@@ -31,8 +30,7 @@ LENIENCE = 0.25
 
 
 class Window(NamedTuple):
-    block: Block
-    index: int  # type: ignore[assignment]
+    block: Block  # Its item counts the windows.
     channels: tuple[int, ...]  # The recording's that work here, and that x has.
     x: Tensor  # (channel, freq, time)
     speech_mask: Tensor
@@ -48,15 +46,6 @@ def _aligned(read: Reader, offsets: Tensor, start: int, stop: int) -> Tensor:
     return devices.shifted(read(start, stop), offsets)
 
 
-class _Planned(NamedTuple):
-    """``read`` has each channel moved by its offset."""
-
-    read: Reader
-    heard: range
-    block: Block
-    index: int  # type: ignore[assignment]
-
-
 class WindowSearch:
     def __init__(self, rate: int, settings: Meeting, worker: Worker) -> None:
         self._rate, self._settings, self._worker = rate, settings, worker
@@ -69,32 +58,31 @@ class WindowSearch:
         size = round(self._settings.stretch_seconds * self._rate) + 2 * overlap
         return blocks_of(samples, size, overlap)
 
-    def _plan(self, read: Reader, samples: int) -> tuple[list[_Planned], Leads]:
+    def _plan(self, read: Reader, samples: int) -> tuple[list[Planned], Leads]:
         """With the channels' leads over each other in all windows."""
-        plan, offsets, leads = list[_Planned](), None, None
+        plan, offsets, leads = list[Planned](), None, None
         for index, block in enumerate(self.blocks(samples)):
             x = sanitised(self._worker.transfers.up(read(block.start, block.stop)[None]))
             # An offset, once found, is kept: another estimate of it would move every signature.
             known = x.new_zeros(x.shape[:2], dtype=torch.int64) if offsets is None else offsets
             most = self._settings.most_offset_seconds
-            offsets = known + devices.find_offsets(
-                devices.shifted(x, known), self._rate, most, None
-            )
+            so_far = devices.shifted(x, known)
+            offsets = known + devices.find_offsets(so_far, self._rate, most, None)
             leads = survey(devices.shifted(x, offsets), self._rate, leads).leads
             aligned = functools.partial(_aligned, read, offsets[0].cpu())
-            plan.append(_Planned(aligned, range(block.start, block.stop), block, index))
+            plan.append(Planned(aligned, block._replace(item=index)))
         assert leads is not None
         return plan, leads
 
     def _points(
-        self, leads: Leads, samples: int, some: list[_Planned], x: Tensor
+        self, leads: Leads, samples: int, some: list[Planned], x: Tensor
     ) -> list[Window | None]:
         """None for a window without sound."""
         lengths = [len(one.heard) for one in some]
         are_own = leads.apart(LEAST_LEADING_FRAMES)[0].any(1)[:, 0]
         counts, found = batches.lengths_on(x.device, lengths), dict[int, Window]()
-        call = Call(self._rate, None, Noise("online"), counts, leads=leads)
-        signal = MicrophoneCheck(most_offset_seconds=0)._step(Signal(x, x), None, call)[0]
+        call = Call(self._rate, lengths=counts, leads=leads)
+        signal = runner.once([MicrophoneCheck(most_offset_seconds=0)], x, call)
         if signal.broken is None:
             return [None] * len(some)
         audio, sounds = signal.audio, signal.audio.any(-1)
@@ -104,14 +92,13 @@ class WindowSearch:
             if not (channels := group.channels[:: -(-len(group.channels) // MOST_CHANNELS) or 1]):
                 continue
             own = are_own[[*channels]]
-            *points, hertz = self.front_end(
-                group._replace(channels=channels).cut(audio), samples, own
-            )
+            searched = group._replace(channels=channels).cut(audio)
+            *points, hertz = self.front_end(searched, samples, own)
             for item, length, *parts in zip(group.items, group.lengths, *points, strict=True):
                 frames = slice(-(-self.front_end.stft.frame_count(length) // 2))
                 y, speech_mask = (part[..., frames] for part in parts)
-                block, index = some[item][2:]
-                found[item] = Window(block, index, channels, y, speech_mask, hertz, int(own.sum()))
+                block = some[item].block
+                found[item] = Window(block, channels, y, speech_mask, hertz, int(own.sum()))
         return [*map(found.get, range(len(some)))]
 
     def windows(self, read: Reader, channels: int, samples: int) -> Iterator[Window]:
@@ -124,18 +111,22 @@ class WindowSearch:
             most = max(most, len(window.channels))
             yield window
         if most == 1:
-            raise ValueError(
-                one_microphone(f"only 1 of its {channels} channels works and is no copy")
-            )
+            found = f"only 1 of its {channels} channels works and is no copy"
+            raise ValueError(one_microphone(found))
 
     def signatures(self, window: Window, least: int) -> list[Signature]:
         """Of the window's classes that may be talkers: ``least`` or more, if it has as many."""
         if len(window.channels) == 1:
             return []
         least = max(1, least, window.own_microphones)
-        found = self._diariser.find(*window[3:6], least, with_activity=False)
+        found = self._diariser.find(
+            window.x, window.speech_mask, window.hertz, least, with_activity=False
+        )
         chance = self._diariser.least_chance
-        bar, shared = math.log(chance / (1 - chance)), (found.field, window.channels, window.index)
+        bar, shared = (
+            math.log(chance / (1 - chance)),
+            (found.field, window.channels, window.block.item),
+        )
         return [
             Signature(found.scms[:, n], found.counts[:, n], *shared, bar + odds)
             for n, odds in enumerate(found.evidence.tolist())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
+from torch_bf.files.limits import check_version
 from torch_bf.files.recording import Recording
 from torch_bf.files.writing import write_audio
 from torch_bf.simulation.acoustics import Array
@@ -56,10 +57,7 @@ def write_examples(folder: Path, examples: list[Example]) -> None:
 def read_examples(folder: Path) -> list[Example]:
     path = folder / "examples" / "index.json"
     index, examples = json.loads(path.read_text()), []
-    if index.get("format_version") != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format_version {index.get('format_version')}, not {FORMAT_VERSION}"
-        )
+    check_version(path, index.get("format_version"), FORMAT_VERSION)
     for number, entry in enumerate(index["examples"]):
         recording = Recording(path.with_name(f"{number}.wav"))
         desired, *outputs = recording.read()

@@ -1,9 +1,7 @@
 """The methods of a comparison, from text such as ``mod-pmwf:beta=0.7,noise=online``."""
 
 import functools
-import importlib
 import json
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,6 +13,7 @@ from torch_bf import functional, presets
 from torch_bf.choice import EnhancerChoice
 from torch_bf.enhancer import Enhancer
 from torch_bf.modules import PMWF
+from torch_bf.own_modules import imported
 from torch_bf.pipeline.noise import recorded_scm
 from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import curves
@@ -73,17 +72,6 @@ def _saved(path: str, reference: str) -> EnhancerChoice:
     return EnhancerChoice(model=path, reference_channel=reference)
 
 
-def _own_function(name: str) -> Method:
-    module, _, function = name.removeprefix("py:").rpartition(".")
-    sys.path.append("")
-    try:
-        return getattr(importlib.import_module(module), function)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"cannot find the function of the method {name!r}: {error}") from error
-    finally:
-        sys.path.pop()
-
-
 def _nara_wpe(mixture: Tensor, sample_rate: int) -> Tensor:
     """As its own examples run it: 32 ms windows, 8 ms apart, 10 taps, delay 3, 3 iterations."""
     try:
@@ -127,7 +115,7 @@ def _function(spec: str) -> Method | None:
     name, options = parse(spec)
     if name not in _FUNCTIONS and not name.startswith("py:"):
         return None
-    return functools.partial(_FUNCTIONS.get(name) or _own_function(name), **options)
+    return functools.partial(_FUNCTIONS.get(name) or imported(name.removeprefix("py:")), **options)
 
 
 def parts_of(case: Case) -> Tensor:

@@ -10,6 +10,7 @@ from scipy import stats
 from torch_bf.evaluation import report, tables
 from torch_bf.evaluation.examples import REFERENCE, read_examples
 from torch_bf.evaluation.methods import UNPROCESSED
+from torch_bf.files.limits import check_version
 from torch_bf.files.text import read_text
 
 FORMAT_VERSION = 1
@@ -38,11 +39,7 @@ def build(results: Path, page: Path, methods: list[str] | None = None) -> None:
 def _read_ratings(path: Path) -> list[tables.Row]:
     try:
         saved = json.loads(read_text(path))
-        if saved["format_version"] != FORMAT_VERSION:
-            raise ValueError(
-                f"format_version is {saved['format_version']}, and this torch_bf reads "
-                f"{FORMAT_VERSION}"
-            )
+        check_version("it", saved["format_version"], FORMAT_VERSION)
         rows = [
             {
                 "listener": str(saved["listener"]),

@@ -1,4 +1,4 @@
-"""What counts as a recording."""
+"""What counts as a recording, and which versions of a stored format are read."""
 
 from typing import NamedTuple
 
@@ -28,4 +28,12 @@ def check_limits(channels: int, sample_rate: int) -> None:
         raise ValueError(
             f"found a sample rate of {sample_rate} Hz; the limits are {SAMPLE_RATES[0]} and "
             f"{SAMPLE_RATES[1]}"
+        )
+
+
+def check_version(where: object, found: object, newest: int) -> None:
+    if str(found) not in map(str, range(1, newest + 1)):
+        raise ValueError(
+            f"{where} has format_version {found}, and this torch_bf reads up to version {newest}. "
+            "A newer file needs a newer torch_bf."
         )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from torch_bf.files.atomic import atomic_path
 from torch_bf.files.folders import SUFFIXES as AUDIO_SUFFIXES
+from torch_bf.files.limits import check_version
 from torch_bf.files.text import numbered_lines, parse_json, read_text, suffix_of
 from torch_bf.files.writing import naming
 
@@ -148,11 +149,8 @@ def read_table(path: Path, key_columns: Sequence[str], bad: BadLines | None = No
         raise ValueError(unread[min(unread)])
     for row in rows:
         version = row.cells.get("format_version", str(FORMAT_VERSION))
-        if version.replace(",", ".").removesuffix(".00").removesuffix(".0") != str(FORMAT_VERSION):
-            raise ValueError(
-                f"{path}, line {row.line}: format_version is {version}, "
-                f"and this torch_bf reads {FORMAT_VERSION}"
-            )
+        version = version.replace(",", ".").removesuffix(".00").removesuffix(".0")
+        check_version(f"{path}, line {row.line}", version, FORMAT_VERSION)
     return [row for row in rows if row.cells]
 
 

@@ -8,23 +8,3 @@ from torch_bf.modules.ice import OnlineICE
 from torch_bf.modules.mask_based import MaskBasedBeamformer
 from torch_bf.modules.mixture import GEVMVDR, URMWF, HybridMWF, ModPMWF
 from torch_bf.modules.supervised import PMWF, SDWMWF
-
-__all__ = [
-    "CACGMM",
-    "GEVBAN",
-    "GEVMVDR",
-    "PMWF",
-    "SDWMWF",
-    "URMWF",
-    "WMPDR",
-    "WPD",
-    "WPE",
-    "HybridMWF",
-    "MaskBasedBeamformer",
-    "ModPMWF",
-    "OnlineICE",
-    "OnlineWPE",
-    "Rank1MWF",
-    "RecursiveSCM",
-    "SpeechPresenceTracker",
-]

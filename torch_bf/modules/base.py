@@ -1,13 +1,14 @@
 """What every beamformer shares: the call, its checks, streaming and the filter matrices."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.binding import (
+    Arguments,
     BoundRecursion,
     at_channels,
     flatten_batch,
@@ -21,6 +22,14 @@ from torch_bf.modules.settings import Configurable, Value, per_point
 from torch_bf.ops.recursion import ALL_CHANNELS, Options
 
 LOADING = 1e-6
+
+
+class CommonOptions(TypedDict, total=False):
+    reference_channel: int | None
+    loading: Value
+    guard: bool
+    learnable: Iterable[str]
+    backend: str
 
 
 class BoundBeamformer:
@@ -66,26 +75,24 @@ class Beamformer(Configurable):
 
     _scm_arguments: tuple[str, ...] = ()
     _mask_arguments: tuple[str, ...] = ()
+    _options: tuple[str, ...] = ("reference_channel", "guard")
 
     def __init__(
         self,
         values: dict[str, Value],
-        reference_channel: int | None,
-        loading: Value,
-        guard: bool,
-        learnable: Iterable[str],
-        backend: str,
+        *,
+        reference_channel: int | None = None,
+        loading: Value = LOADING,
+        guard: bool = True,
+        learnable: Iterable[str] = (),
+        backend: str = "auto",
     ) -> None:
         super().__init__({**values, "loading": loading}, learnable, backend)
-        reference_channel = checks.check_reference(reference_channel)
-        self.reference_channel, self.guard = reference_channel, bool(guard)
+        self.reference_channel, self.guard = checks.check_reference(reference_channel), bool(guard)
 
-    def config(self) -> dict[str, Any]:
-        return {
-            **super().config(),
-            "reference_channel": self.reference_channel,
-            "guard": self.guard,
-        }
+    def forward(self, x: Tensor, noise_scm: Tensor | None = None, **arguments: Any) -> Tensor:
+        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
+        return self.stream(x, None, noise_scm=noise_scm, **arguments)[0]
 
     def stream(
         self, x: Tensor, state: Tensor | None = None, **arguments: Any
@@ -106,17 +113,7 @@ class Beamformer(Configurable):
     def _selects(self, arguments: dict[str, Any]) -> bool:
         return self.reference_channel is not None or arguments.get("reference_channel") is not None
 
-    def _refine(self, options: Options) -> Options:
-        return options
-
-    def _bind_recursions(
-        self,
-        x: Tensor,
-        leading: tuple[int, ...],
-        options: Options,
-        settings: dict[str, Tensor],
-        scms: dict[str, Tensor],
-    ) -> list[BoundRecursion]:
+    def _bind_recursions(self, call: Arguments) -> list[BoundRecursion]:
         raise NotImplementedError
 
     def bind(
@@ -150,9 +147,8 @@ class Beamformer(Configurable):
             separate=separate,
         )
         leading = (channels, *leading) if unit_vectors else leading
-        return BoundBeamformer(
-            self._bind_recursions(x, leading, self._refine(options), settings, scms)
-        )
+        call = Arguments(x, leading, options, settings, scms)
+        return BoundBeamformer(self._bind_recursions(call))
 
     def _run(
         self,

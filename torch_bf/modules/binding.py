@@ -1,7 +1,8 @@
 """A recursion bound to its settings and constants, ready for any number of chunks."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_bf.modules import checks
 from torch_bf.ops import dispatch
 from torch_bf.ops.packing import pack, total_size
-from torch_bf.ops.recursion import Options
+from torch_bf.ops.recursion import Operands, Options
 from torch_bf.ops.recursions import RECURSIONS
 from torch_bf.padding import check_item_axes
 
@@ -62,6 +63,22 @@ def leading_axes(
     return checks.broadcast_leading({"x": tuple(x.shape[:-3]), **shapes})
 
 
+class Arguments(NamedTuple):
+    """A call's, checked. Of ``x`` only the form counts, so they serve for chunk after chunk."""
+
+    x: Tensor
+    leading: tuple[int, ...]
+    options: Options
+    settings: dict[str, Tensor]  # With the masks.
+    scms: Mapping[str, Tensor] = {}
+
+    def with_options(self, **options: Any) -> "Arguments":
+        return self._replace(options=self.options._replace(**options))
+
+    def with_settings(self, **settings: Tensor) -> "Arguments":
+        return self._replace(settings={**self.settings, **settings})
+
+
 class BoundRecursion:
     """``constants`` and ``start`` hold named values as :mod:`torch_bf.ops.packing` takes them,
     or are packed already.
@@ -70,14 +87,12 @@ class BoundRecursion:
     def __init__(
         self,
         name: str,
-        options: Options,
         backend: str,
-        x: Tensor,
-        leading: tuple[int, ...],
-        settings: dict[str, Tensor],
+        call: Arguments,
         constants: dict[str, Tensor] | Tensor | None = None,
         start: dict[str, Tensor] | Tensor | None = None,
     ) -> None:
+        x, leading, options, settings, _ = call
         self.name, self.options, self.leading = name, options, leading
         self.backend = dispatch.backend_for(backend, name, options, x)
         self.layout = RECURSIONS[name].layout(options)
@@ -109,19 +124,14 @@ class BoundRecursion:
 
     def inputs(self, signals: list[Tensor], **late: Tensor) -> list[Tensor]:
         """``late`` settings come from an earlier recursion."""
-        return [
-            *signals,
-            *(late[n] if n in late else self.settings[n] for n in self.layout.settings),
-        ]
+        return signals + [late[n] if n in late else self.settings[n] for n in self.layout.settings]
 
     def __call__(
         self, signals: list[Tensor], state: Tensor, lengths: Tensor | None, **late: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Everything has one batch axis here."""
-        inputs = self.inputs(signals, **late)
-        return dispatch.run(
-            self.name, self.options, self.backend, inputs, self.constants, state, lengths
-        )
+        operands = Operands(self.inputs(signals, **late), self.constants, state, lengths)
+        return dispatch.run(self.name, self.options, self.backend, operands)
 
     def resident(self) -> dispatch.Resident:
         return dispatch.Resident(

@@ -1,18 +1,15 @@
-"""A beamformer names its options once, in ``forward``. Its other calls take the same ones."""
+"""Options on a call: those that are given, those given as logits, and misspelt ones."""
 
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from torch import Tensor
-
 Function = TypeVar("Function", bound=Callable[..., Any])
-Forward = Callable[..., Tensor]
 
 
 def given(values: dict[str, Any], *others: str) -> dict[str, Any]:
-    """The options that are set, from ``locals()`` in a method's first line."""
+    """The options that are set, from keywords or from ``locals()`` in a method's first line."""
     skipped = ("self", "__class__", *others)
     return {
         name: value for name, value in values.items() if value is not None and name not in skipped
@@ -49,26 +46,3 @@ def checked(function: Function) -> Function:
         return function(self, *values, **{n: v for n, v in options.items() if n in names})
 
     return cast(Function, call)
-
-
-def _with_signature(method: Callable[..., Any], parameters: list[inspect.Parameter]) -> Any:
-    @functools.wraps(method)
-    def call(*values: Any, **options: Any) -> Any:
-        return method(*values, **options)
-
-    vars(call)["__signature__"] = inspect.signature(method).replace(parameters=parameters)
-    return call
-
-
-def like(forward: Forward, method: Callable[..., Tensor]) -> Forward:
-    """``method``, showing the options of ``forward`` to ``help()`` and the API reference."""
-    return _with_signature(method, list(inspect.signature(forward).parameters.values()))
-
-
-def streaming_like(
-    forward: Forward, method: Callable[..., tuple[Tensor, Tensor]]
-) -> Callable[..., tuple[Tensor, Tensor]]:
-    """The same for ``stream``, whose options follow the state."""
-    options = list(inspect.signature(forward).parameters.values())[2:]
-    first = list(inspect.signature(method).parameters.values())[:3]
-    return _with_signature(method, [*first, *(o.replace(kind=o.KEYWORD_ONLY) for o in options)])

@@ -36,6 +36,8 @@ class CACGMM(Configurable):
     torch.Size([2, 65, 100])
     """
 
+    _options = ("classes", "iterations", "last_unguided", "shared_priors")
+
     def __init__(
         self,
         classes: int | None = None,
@@ -51,13 +53,6 @@ class CACGMM(Configurable):
         self.classes = None if classes is None else checks.check_count("classes", classes, 1)
         self.iterations = checks.check_count("iterations", iterations, 1)
         self.last_unguided, self.shared_priors = bool(last_unguided), bool(shared_priors)
-
-    def config(self) -> dict[str, Any]:
-        options = {
-            name: getattr(self, name)
-            for name in ("classes", "iterations", "last_unguided", "shared_priors")
-        }
-        return {**super().config(), **options}
 
     def forward(
         self, x: Tensor, activity: Tensor | None = None, *, lengths: Lengths = None

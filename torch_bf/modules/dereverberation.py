@@ -33,9 +33,6 @@ class Predictor(Configurable):
         self.taps = checks.check_count("taps", taps, 1)
         self.delay = checks.check_count("delay", delay, 1)
 
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "taps": self.taps, "delay": self.delay}
-
     def _planes(self, x: Tensor, settings: dict[str, Any], **others: Any) -> dict[str, Tensor]:
         checks.check_spectrogram("x", x)
         given = {n: per_point(n, plane, x) for n, plane in others.items() if plane is not None}
@@ -81,6 +78,8 @@ class WPE(Predictor):
     torch.Size([4, 257, 100])
     """
 
+    _options = ("taps", "delay", "iterations")
+
     def __init__(
         self,
         taps: int = 10,
@@ -94,9 +93,6 @@ class WPE(Predictor):
     ) -> None:
         super().__init__(taps, delay, {"loading": loading, "floor": floor}, learnable, backend)
         self.iterations = checks.check_count("iterations", iterations, 1)
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "iterations": self.iterations}
 
     def forward(
         self,
@@ -140,6 +136,8 @@ class WPD(Predictor):
         reference_channel: The one channel to return, as ``(..., freq, time)``; None returns all.
     """
 
+    _options = ("taps", "delay", "reference_channel")
+
     def __init__(
         self,
         taps: int = 5,
@@ -153,9 +151,6 @@ class WPD(Predictor):
     ) -> None:
         super().__init__(taps, delay, {"loading": loading, "floor": floor}, learnable, backend)
         self.reference_channel = checks.check_reference(reference_channel)
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "reference_channel": self.reference_channel}
 
     def forward(
         self,
@@ -218,6 +213,8 @@ class OnlineWPE(Predictor):
         backend: ``"auto"`` or ``"torch"``, which are the same: it has no kernel of its own.
     """
 
+    _options = ("taps", "delay", "interval")
+
     def __init__(
         self,
         taps: int = 10,
@@ -235,9 +232,6 @@ class OnlineWPE(Predictor):
         if backend in ("numba", "cuda"):
             raise ValueError(f"OnlineWPE has no {backend} kernel. Use backend='auto' or 'torch'.")
         self.interval = checks.check_count("interval", interval, 1)
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "interval": self.interval}
 
     def state_rows(self, channels: int) -> int:
         """@private The size of the state's axis before frequency."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_bf.modules import checks
 from torch_bf.modules.binding import (
+    Arguments,
     BoundRecursion,
     flatten_batch,
     flatten_signal,
@@ -20,18 +21,20 @@ from torch_bf.ops.recursion import Options
 ALPHA = 0.98
 
 
-def _as_matrices(rows: Tensor, leading: tuple[int, ...], channels: int) -> Tensor:
-    return rows.movedim(1, -1).reshape(*leading, *rows.shape[2:], channels, channels)
+def _as_matrices(rows: Tensor, call: Arguments) -> Tensor:
+    channels = call.options.channels
+    return rows.movedim(1, -1).reshape(*call.leading, *rows.shape[2:], channels, channels)
 
 
 def _flatten_call(
     x: Tensor, settings: dict[str, Tensor], lengths: Any
-) -> tuple[tuple[int, ...], Tensor, Tensor | None]:
+) -> tuple[Arguments, Tensor, Tensor | None]:
     if lengths is not None:
         lengths = checks.check_frames(lengths, x)
     leading = leading_axes(x, settings, {}, lengths)
     flat_lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
-    return leading, flatten_signal(x, leading), flat_lengths
+    call = Arguments(x, leading, Options(int(x.shape[-3])), settings)
+    return call, flatten_signal(x, leading), flat_lengths
 
 
 class RecursiveSCM(Configurable):
@@ -68,12 +71,10 @@ class RecursiveSCM(Configurable):
         checks.check_spectrogram("x", x)
         settings = self._resolve(x, {"beta": beta})
         settings["mask"] = per_point("mask", 1.0 if mask is None else mask, x)
-        leading, flat, lengths = _flatten_call(x, settings, lengths)
-        recursion = BoundRecursion(
-            "scm", Options(int(x.shape[-3])), self.backend, x, leading, settings
-        )
+        call, flat, lengths = _flatten_call(x, settings, lengths)
+        recursion = BoundRecursion("scm", self.backend, call)
         rows, state = recursion([flat], resume([recursion], state, x)[0], lengths)
-        return _as_matrices(rows, leading, x.shape[-3]), suspend([state], leading)
+        return _as_matrices(rows, call), suspend([state], call.leading)
 
 
 class SpeechPresenceTracker(Configurable):
@@ -95,6 +96,8 @@ class SpeechPresenceTracker(Configurable):
         learnable, backend: As for :class:`Beamformer`.
     """
 
+    _options = ("warmup", "recovery")
+
     def __init__(
         self,
         alpha: Value = ALPHA,
@@ -113,18 +116,15 @@ class SpeechPresenceTracker(Configurable):
         self.warmup = checks.check_count("warmup", warmup, 0)
         self.recovery = checks.check_count("recovery", recovery, 0)
 
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "warmup": self.warmup, "recovery": self.recovery}
-
     def _recursion_for(
         self, x: Tensor, leading: tuple[int, ...], backend: str, alpha: Tensor | None = None
     ) -> BoundRecursion:
         settings = self._resolve(x, {})
-        settings.update({n: per_point(n, getattr(self, n), x) for n in ("warmup", "recovery")})
+        settings.update({name: per_point(name, getattr(self, name), x) for name in self._options})
         if alpha is not None:
             settings["alpha"] = alpha
-        backend = backend if self.backend == "auto" else self.backend
-        return BoundRecursion("presence", Options(int(x.shape[-3])), backend, x, leading, settings)
+        call = Arguments(x, leading, Options(int(x.shape[-3])), settings)
+        return BoundRecursion("presence", backend if self.backend == "auto" else self.backend, call)
 
     def forward(self, x: Tensor, *, lengths: Any = None) -> tuple[Tensor, Tensor]:
         return self.stream(x, lengths=lengths)[0]
@@ -134,20 +134,19 @@ class SpeechPresenceTracker(Configurable):
     ) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """A chunk's presence and noise SCMs, and the state for the next."""
         checks.check_spectrogram("x", x)
-        leading, flat, lengths = _flatten_call(x, {}, lengths)
-        tracker = self._recursion_for(x, leading, self.backend)
-        no_memory = {"beta": per_point("beta", 0.0, x)}
-        scm = BoundRecursion("normalised_scm", tracker.options, self.backend, x, leading, no_memory)
+        call, flat, lengths = _flatten_call(x, {"beta": per_point("beta", 0.0, x)}, lengths)
+        tracker = self._recursion_for(x, call.leading, self.backend)
+        scm = BoundRecursion("normalised_scm", self.backend, call)
         states = resume([tracker, scm], state, x)
         tracked, states[0] = tracker([flat], states[0], lengths)
         rows, states[1] = scm([flat], states[1], lengths, mask=tracked[:, 1:])
-        presence = tracked[:, 0].reshape(*leading, *x.shape[-2:])
-        return (presence, _as_matrices(rows, leading, x.shape[-3])), suspend(states, leading)
+        presence = tracked[:, 0].reshape(*call.leading, *x.shape[-2:])
+        return (presence, _as_matrices(rows, call)), suspend(states, call.leading)
 
     def presence(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """A chunk's presence alone, which stores no per-frame SCM, and this method's own state."""
         checks.check_spectrogram("x", x)
-        leading, flat, _ = _flatten_call(x, {}, None)
+        leading = tuple(x.shape[:-3])
         tracker = self._recursion_for(x, leading, self.backend)
-        tracked, state = tracker([flat], resume([tracker], state, x)[0], None)
+        tracked, state = tracker([flatten_signal(x, leading)], resume([tracker], state, x)[0], None)
         return tracked[:, 0].reshape(*leading, *x.shape[-2:]), suspend([state], leading)

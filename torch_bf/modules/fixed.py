@@ -1,16 +1,16 @@
 """Beamformers whose filter is fixed over an utterance, from ``speech_scm`` and ``noise_scm``."""
 
-from collections.abc import Iterable
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from torch_bf.modules.base import LOADING, Beamformer
-from torch_bf.modules.binding import BoundRecursion
-from torch_bf.modules.calls import checked, given, like, streaming_like
+from torch_bf.modules.base import Beamformer, CommonOptions
+from torch_bf.modules.binding import Arguments, BoundRecursion
 from torch_bf.modules.noise_based import bind_fixed, gev_filter, pmwf_filter
-from torch_bf.modules.settings import Lengths, PerPoint, Value
-from torch_bf.ops.recursion import Algebra, Options
+from torch_bf.modules.settings import Value
+from torch_bf.modules.signatures import spelled_out
+from torch_bf.ops.recursion import Algebra
 from torch_bf.ops.recursions.common import reciprocal
 
 
@@ -19,46 +19,14 @@ class FixedBeamformer(Beamformer):
 
     _scm_arguments = ("noise_scm", "speech_scm")
 
-    def __init__(
-        self,
-        *,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
-    ) -> None:
-        super().__init__({}, reference_channel, loading, guard, learnable, backend)
+    def __init__(self, **options: Unpack[CommonOptions]) -> None:
+        super().__init__({}, **options)
 
-    @checked
-    def forward(
-        self,
-        x: Tensor,
-        noise_scm: Tensor | None = None,
-        *,
-        speech_scm: Tensor | None = None,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        reference_channel: int | Tensor | None = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
-        return self.stream(x, None, **given(locals(), "x"))[0]
-
-    stream = streaming_like(forward, Beamformer.stream)
-    weights = like(forward, Beamformer.weights)
-
-    def _bind_recursions(
-        self,
-        x: Tensor,
-        leading: tuple[int, ...],
-        options: Options,
-        settings: dict[str, Tensor],
-        scms: dict[str, Tensor],
-    ) -> list[BoundRecursion]:
-        return bind_fixed(self, x, leading, options, settings, scms)
+    def _bind_recursions(self, call: Arguments) -> list[BoundRecursion]:
+        return bind_fixed(self, call)
 
 
+@spelled_out
 class GEVBAN(FixedBeamformer):
     """The max-SNR beamformer with blind analytic normalisation (Warsitz and Haeb-Umbach, 2007).
 
@@ -81,6 +49,7 @@ class GEVBAN(FixedBeamformer):
         return mvdr * gains, ready
 
 
+@spelled_out
 class Rank1MWF(FixedBeamformer):
     """The rank-1 multichannel Wiener filter (Wang et al., Computer Speech & Language, 2018).
 
@@ -92,18 +61,8 @@ class Rank1MWF(FixedBeamformer):
         reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
     """
 
-    def __init__(
-        self,
-        gamma: Value = 1.0,
-        *,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
-    ) -> None:
-        values = {"gamma": gamma}
-        Beamformer.__init__(self, values, reference_channel, loading, guard, learnable, backend)
+    def __init__(self, gamma: Value = 1.0, **options: Unpack[CommonOptions]) -> None:
+        Beamformer.__init__(self, {"gamma": gamma}, **options)
 
     def _fixed_filter(
         self, f: Algebra, speech: Tensor, noise: Tensor, loading: Tensor, gamma: Tensor
@@ -114,6 +73,7 @@ class Rank1MWF(FixedBeamformer):
         return pmwf_filter(f, rank_one, noise, loading, gamma)
 
 
+@spelled_out
 class WMPDR(FixedBeamformer):
     """The weighted minimum-power distortionless beamformer: ``W = R⁻¹Φd / tr(R⁻¹Φd)``.
 

@@ -1,19 +1,19 @@
 """Online independent component extraction, which needs no knowledge of the noise."""
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torch_bf.modules import checks
-from torch_bf.modules.base import LOADING, Beamformer
-from torch_bf.modules.binding import BoundRecursion
-from torch_bf.modules.calls import checked, given, like, streaming_like
+from torch_bf.modules.base import Beamformer, CommonOptions
+from torch_bf.modules.binding import Arguments, BoundRecursion
+from torch_bf.modules.calls import checked, given
 from torch_bf.modules.settings import Lengths, PerPoint, Value
-from torch_bf.ops.recursion import Options
+from torch_bf.modules.signatures import spelled_out
 
 
+@spelled_out
 class OnlineICE(Beamformer):
     """ISCE for one source and IMCE for more: extract the sources and mix them again.
 
@@ -27,44 +27,18 @@ class OnlineICE(Beamformer):
         reference_channel, loading, guard, learnable, backend: As for :class:`Beamformer`.
     """
 
+    _options = (*Beamformer._options, "sources")
+
     def __init__(
         self,
         beta: Value = 0.96,
         sources: int = 1,
         *,
         floor: Value = 1e-3,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
+        **options: Unpack[CommonOptions],
     ) -> None:
-        super().__init__(
-            {"beta": beta, "floor": floor}, reference_channel, loading, guard, learnable, backend
-        )
+        super().__init__({"beta": beta, "floor": floor}, **options)
         self.sources = checks.check_count("sources", sources, 1)
-
-    @checked
-    def forward(
-        self,
-        x: Tensor,
-        noise_scm: None = None,  # In the other beamformers' place; ICE takes none.
-        *,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        reference_channel: int | Tensor | None = None,
-        beta: PerPoint = None,
-        floor: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
-        return self.stream(x, None, **given(locals(), "x"))[0]
-
-    stream = streaming_like(forward, Beamformer.stream)
-    weights = like(forward, Beamformer.weights)
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "sources": self.sources}
 
     @checked
     def separate(
@@ -86,20 +60,11 @@ class OnlineICE(Beamformer):
             return rows
         return rows.unflatten(-3, (x.shape[-3], self.sources)).transpose(-4, -3)
 
-    def _bind_recursions(
-        self,
-        x: Tensor,
-        leading: tuple[int, ...],
-        options: Options,
-        settings: dict[str, Tensor],
-        scms: dict[str, Tensor],
-    ) -> list[BoundRecursion]:
-        if self.sources > options.channels:
-            raise ValueError(
-                f"{self.sources} sources need at least as many channels, found {options.channels}"
-            )
-        start = {
-            "filters": torch.eye(options.channels, self.sources, dtype=x.dtype, device=x.device)
-        }
-        options = options._replace(sources=self.sources)
-        return [BoundRecursion("ice", options, self.backend, x, leading, settings, start=start)]
+    def _bind_recursions(self, call: Arguments) -> list[BoundRecursion]:
+        x, channels, sources = call.x, call.options.channels, self.sources
+        if sources > channels:
+            raise ValueError(f"{sources} sources need at least as many channels, found {channels}")
+        start = {"filters": torch.eye(channels, sources, dtype=x.dtype, device=x.device)}
+        return [
+            BoundRecursion("ice", self.backend, call.with_options(sources=sources), start=start)
+        ]

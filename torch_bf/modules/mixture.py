@@ -4,21 +4,26 @@
 :class:`~torch_bf.modules.noise_based.NoiseBasedBeamformer` describe the arguments they share.
 """
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Unpack
 
 from torch import Tensor
 
 from torch_bf.modules import checks
-from torch_bf.modules.base import LOADING, Beamformer
-from torch_bf.modules.binding import BoundRecursion
-from torch_bf.modules.calls import checked, given, like, streaming_like
-from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
-from torch_bf.modules.noise_based import NoiseBasedBeamformer, algebra_for, bind_fixed, gev_filter
-from torch_bf.modules.settings import Lengths, PerPoint, Value
-from torch_bf.ops.recursion import EXACT, MASKED, Options
+from torch_bf.modules.binding import Arguments, BoundRecursion
+from torch_bf.modules.noise_based import (
+    NoiseBasedBeamformer,
+    NoiseOptions,
+    algebra_for,
+    bind_fixed,
+    gev_filter,
+    with_speech_mask,
+)
+from torch_bf.modules.settings import Value
+from torch_bf.modules.signatures import spelled_out
+from torch_bf.ops.recursion import EXACT
 
 
+@spelled_out
 class ModPMWF(NoiseBasedBeamformer):
     """The Mod-PMWF: ``W = Φv⁻¹Φx / (γ + tr(Φv⁻¹Φx))`` with ``Φx ← βΦx + (1 − β) xxᴴ``.
 
@@ -37,51 +42,12 @@ class ModPMWF(NoiseBasedBeamformer):
     _recursion = "pmwf"
 
     def __init__(
-        self,
-        beta: Value = 0.85,
-        gamma: Value = 0.0,
-        *,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        alpha: Value = ALPHA,
-        tracker: SpeechPresenceTracker | None = None,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
+        self, beta: Value = 0.85, gamma: Value = 0.0, **options: Unpack[NoiseOptions]
     ) -> None:
-        super().__init__(
-            {"beta": beta, "gamma": gamma},
-            reference_channel,
-            loading,
-            guard,
-            alpha,
-            tracker,
-            learnable,
-            backend,
-        )
-
-    @checked
-    def forward(
-        self,
-        x: Tensor,
-        noise_scm: Tensor | None = None,
-        *,
-        noise_mask: Tensor | None = None,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        reference_channel: int | Tensor | None = None,
-        beta: PerPoint = None,
-        gamma: PerPoint = None,
-        alpha: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
-        return self.stream(x, None, **given(locals(), "x"))[0]
-
-    stream = streaming_like(forward, Beamformer.stream)
-    weights = like(forward, Beamformer.weights)
+        super().__init__({"beta": beta, "gamma": gamma}, **options)
 
 
+@spelled_out
 class GEVMVDR(NoiseBasedBeamformer):
     """GEV-MVDR, which is MaxSNR: ``W = u uᴴΦv / tr(u uᴴΦv)`` with ``u = MaxEig(Φv⁻¹Φx)``.
 
@@ -100,81 +66,33 @@ class GEVMVDR(NoiseBasedBeamformer):
     _recursion = "gev_mvdr"
     _scm_arguments = ("noise_scm", "speech_scm")
     _mask_arguments = ("noise_mask", "speech_mask")
+    _options = (*NoiseBasedBeamformer._options, "iterations")
     _fixed_filter = staticmethod(gev_filter)
 
     def __init__(
-        self,
-        beta: Value = 0.85,
-        iterations: int | None = 1,
-        *,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        alpha: Value = ALPHA,
-        tracker: SpeechPresenceTracker | None = None,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
+        self, beta: Value = 0.85, iterations: int | None = 1, **options: Unpack[NoiseOptions]
     ) -> None:
-        super().__init__(
-            {"beta": beta}, reference_channel, loading, guard, alpha, tracker, learnable, backend
-        )
+        super().__init__({"beta": beta}, **options)
         self.iterations = (
             None if iterations is None else checks.check_count("iterations", iterations, 1)
         )
-
-    @checked
-    def forward(
-        self,
-        x: Tensor,
-        noise_scm: Tensor | None = None,
-        *,
-        noise_mask: Tensor | None = None,
-        speech_scm: Tensor | None = None,
-        speech_mask: Tensor | None = None,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        reference_channel: int | Tensor | None = None,
-        beta: PerPoint = None,
-        alpha: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
-        return self.stream(x, None, **given(locals(), "x"))[0]
-
-    stream = streaming_like(forward, Beamformer.stream)
-    weights = like(forward, Beamformer.weights)
-
-    def config(self) -> dict[str, Any]:
-        return {**super().config(), "iterations": self.iterations}
 
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
         vector = x.new_ones(x.shape[-3], 1)
         if "factor" in constants:
             vector = constants["factor"].mH.sum(-1, keepdim=True)
-        return {
-            **super()._start(constants, x),
-            "vector": vector / algebra_for(x).power(vector).sqrt(),
-        }
+        unit = vector / algebra_for(x).power(vector).sqrt()
+        return {**super()._start(constants, x), "vector": unit}
 
-    def _bind_recursions(
-        self,
-        x: Tensor,
-        leading: tuple[int, ...],
-        options: Options,
-        settings: dict[str, Tensor],
-        scms: dict[str, Tensor],
-    ) -> list[BoundRecursion]:
-        if "speech_scm" in scms:
-            return bind_fixed(self, x, leading, options._replace(iterations=1), settings, scms)
-        if "speech_mask" in settings:
-            options = options._replace(speech=MASKED)
-            settings = settings if scms else {"noise_mask": 1 - settings["speech_mask"], **settings}
-        return super()._bind_recursions(x, leading, options, settings, scms)
-
-    def _refine(self, options: Options) -> Options:
-        return options._replace(iterations=self.iterations or EXACT)
+    def _bind_recursions(self, call: Arguments) -> list[BoundRecursion]:
+        if "speech_scm" in call.scms:
+            return bind_fixed(self, call)
+        if "speech_mask" in call.settings:
+            call = with_speech_mask(call)
+        return super()._bind_recursions(call.with_options(iterations=self.iterations or EXACT))
 
 
+@spelled_out
 class URMWF(NoiseBasedBeamformer):
     """The unknown-reference multichannel Wiener filter: ``W = Φx⁻¹ (Φx − Φv)``.
 
@@ -186,43 +104,11 @@ class URMWF(NoiseBasedBeamformer):
 
     _recursion = "ur_mwf"
 
-    def __init__(
-        self,
-        beta: Value = 0.99,
-        *,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        alpha: Value = ALPHA,
-        tracker: SpeechPresenceTracker | None = None,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
-    ) -> None:
-        super().__init__(
-            {"beta": beta}, reference_channel, loading, guard, alpha, tracker, learnable, backend
-        )
-
-    @checked
-    def forward(
-        self,
-        x: Tensor,
-        noise_scm: Tensor | None = None,
-        *,
-        noise_mask: Tensor | None = None,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        reference_channel: int | Tensor | None = None,
-        beta: PerPoint = None,
-        alpha: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
-        return self.stream(x, None, **given(locals(), "x"))[0]
-
-    stream = streaming_like(forward, Beamformer.stream)
-    weights = like(forward, Beamformer.weights)
+    def __init__(self, beta: Value = 0.99, **options: Unpack[NoiseOptions]) -> None:
+        super().__init__({"beta": beta}, **options)
 
 
+@spelled_out
 class HybridMWF(NoiseBasedBeamformer):
     """``W = (1 − a) W_Mod-PMWF + a W_UR-MWF`` with ``a = λ / (λ + κM)``. Ours, not the paper's.
 
@@ -251,44 +137,8 @@ class HybridMWF(NoiseBasedBeamformer):
         *,
         dereverb: Value = 0.0,
         dereverb_beta: Value = 0.95,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        alpha: Value = ALPHA,
-        tracker: SpeechPresenceTracker | None = None,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
+        **options: Unpack[NoiseOptions],
     ) -> None:
         values = {"beta": beta, "gamma": gamma, "ur_beta": ur_beta, "kappa": kappa}
         values.update(dereverb=dereverb, dereverb_beta=dereverb_beta)
-        super().__init__(
-            values, reference_channel, loading, guard, alpha, tracker, learnable, backend
-        )
-
-    @checked
-    def forward(
-        self,
-        x: Tensor,
-        noise_scm: Tensor | None = None,
-        *,
-        noise_mask: Tensor | None = None,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        reference_channel: int | Tensor | None = None,
-        beta: PerPoint = None,
-        gamma: PerPoint = None,
-        ur_beta: PerPoint = None,
-        kappa: PerPoint = None,
-        dereverb: PerPoint = None,
-        dereverb_beta: PerPoint = None,
-        alpha: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
-        return self.stream(x, None, **given(locals(), "x"))[0]
-
-    stream = streaming_like(forward, Beamformer.stream)
-    weights = like(forward, Beamformer.weights)
-
-    def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
-        return {**super()._start(constants, x), "captured": constants["noise"]} if constants else {}
+        super().__init__(values, **options)

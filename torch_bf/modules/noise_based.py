@@ -1,18 +1,17 @@
 """Base of the beamformers that need a noise SCM: given, masked or tracked."""
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from torch_bf.modules import checks
-from torch_bf.modules.base import Beamformer
-from torch_bf.modules.binding import BoundRecursion, flatten_batch
-from torch_bf.modules.estimators import SpeechPresenceTracker
+from torch_bf.modules.base import Beamformer, CommonOptions
+from torch_bf.modules.binding import Arguments, BoundRecursion, flatten_batch
+from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
 from torch_bf.modules.settings import Value
 from torch_bf.ops import dispatch
-from torch_bf.ops.recursion import CAPTURED, Algebra, Options
+from torch_bf.ops.recursion import CAPTURED, MASKED, Algebra, Operands, Options
 from torch_bf.ops.recursions import NOISE_FACTORS, RECURSIONS
 from torch_bf.ops.recursions.common import factorise, reciprocal
 from torch_bf.ops.tensor_algebra import TensorAlgebra, identity_like
@@ -79,15 +78,9 @@ def gev_filter(f: Algebra, speech: Tensor, noise: Tensor, loading: Tensor) -> tu
     return f.solve_adjoint(factor.lower, projector @ factor.lower.mH).mH, ready
 
 
-def bind_fixed(
-    beamformer: Any,
-    x: Tensor,
-    leading: tuple[int, ...],
-    options: Options,
-    settings: dict[str, Tensor],
-    scms: dict[str, Tensor],
-) -> list[BoundRecursion]:
+def bind_fixed(beamformer: Any, call: Arguments) -> list[BoundRecursion]:
     """The filter that the beamformer's ``_fixed_filter`` makes of two fixed SCMs."""
+    x, _, _, settings, scms = call
     if len(scms) < 2:
         raise ValueError(
             f"this {type(beamformer).__name__} needs speech_scm and noise_scm, "
@@ -97,7 +90,14 @@ def bind_fixed(
     own = [steady(name, settings[name]) for name in ("loading", "gamma") if name in settings]
     matrix, ready = beamformer._fixed_filter(algebra_for(x), speech, noise, *own)
     constants = {"filter": matrix, "ready": ready}
-    return [BoundRecursion("fixed_filter", options, beamformer.backend, x, leading, {}, constants)]
+    return [BoundRecursion("fixed_filter", beamformer.backend, call, constants)]
+
+
+def with_speech_mask(call: Arguments) -> Arguments:
+    """The noise's mask is its complement, unless the noise has another source."""
+    if "noise_scm" not in call.scms and "noise_mask" not in call.settings:
+        call = call.with_settings(noise_mask=1 - call.settings["speech_mask"])
+    return call.with_options(speech=MASKED)
 
 
 def _fused_factor(scm: Tensor, loading: Tensor, x: Tensor, backend: str) -> list[Tensor]:
@@ -112,8 +112,13 @@ def _fused_factor(scm: Tensor, loading: Tensor, x: Tensor, backend: str) -> list
     state = inputs[1].new_zeros(len(scm), 2 * channels**2 + 1, bins)
     constants = torch.view_as_real(scm).flatten(2).mT
     call = (NOISE_FACTORS[dtype].name, Options(int(channels)), backend)
-    packed = dispatch.run(*call, inputs, constants, state, None)[1].to(dtype)
+    packed = dispatch.run(*call, Operands(inputs, constants, state))[1].to(dtype)
     return list(packed.unflatten(0, (*leading, -1)).squeeze(-3).split(channels**2 + 1, -2))
+
+
+class NoiseOptions(CommonOptions, total=False):
+    alpha: Value
+    tracker: SpeechPresenceTracker | None
 
 
 class NoiseBasedBeamformer(Beamformer):
@@ -131,20 +136,17 @@ class NoiseBasedBeamformer(Beamformer):
     _recursion: str
     _scm_arguments: tuple[str, ...] = ("noise_scm",)
     _mask_arguments: tuple[str, ...] = ("noise_mask",)
+    _options: tuple[str, ...] = (*Beamformer._options, "tracker")
 
     def __init__(
         self,
         values: dict[str, Value],
-        reference_channel: int | None,
-        loading: Value,
-        guard: bool,
-        alpha: Value,
-        tracker: SpeechPresenceTracker | None,
-        learnable: Iterable[str],
-        backend: str,
+        *,
+        alpha: Value = ALPHA,
+        tracker: SpeechPresenceTracker | None = None,
+        **options: Unpack[CommonOptions],
     ) -> None:
-        values = {**values, "alpha": alpha}
-        super().__init__(values, reference_channel, loading, guard, learnable, backend)
+        super().__init__({**values, "alpha": alpha}, **options)
         if tracker is not None and not isinstance(tracker, SpeechPresenceTracker):
             raise TypeError(
                 f"tracker must be a SpeechPresenceTracker, found {type(tracker).__name__}"
@@ -153,40 +155,28 @@ class NoiseBasedBeamformer(Beamformer):
         self.tracker = SpeechPresenceTracker() if tracker is None else tracker
 
     def config(self) -> dict[str, Any]:
-        return {
-            **super().config(),
-            "tracker": None if self._shares_alpha else self.tracker.config(),
-        }
+        return super().config() | {"tracker": None if self._shares_alpha else self.tracker.config()}
 
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
-        """The state's first values that are not zero."""
-        if "factor" in constants:  # Φx starts at Φv, and is kept whitened.
-            return {"speech": identity_like(constants["factor"])}
-        return {"speech": constants["noise"]} if constants else {}
+        """The state's first values that are not zero. Each Φx starts at a given Φv."""
+        start = dict.fromkeys(("speech", "captured"), constants["noise"]) if constants else {}
+        if "factor" in constants:  # The one that is filtered with is then kept whitened.
+            start["speech"] = identity_like(constants["factor"])
+        return start
 
-    def _bind_recursions(
-        self,
-        x: Tensor,
-        leading: tuple[int, ...],
-        options: Options,
-        settings: dict[str, Tensor],
-        scms: dict[str, Tensor],
-    ) -> list[BoundRecursion]:
+    def _bind_recursions(self, call: Arguments) -> list[BoundRecursion]:
+        call = call.with_options(masked_noise="noise_scm" not in call.scms)
+        x, leading, options, settings, scms = call
         if "noise_scm" in scms and "noise_mask" in settings:
             raise ValueError("give noise_scm or noise_mask, found both")
-        options = options._replace(masked_noise="noise_scm" not in scms)
-        constants, recursions = {}, []
         plain = self._recursion == "pmwf" and options.speech == CAPTURED and "noise_scm" in scms
-        if (
-            plain
-            and options.channels <= MOST_FUSED_FACTOR
-            and x.numel()
-            and scms["noise_scm"].numel()
-        ):
-            backend = dispatch.backend_for(self.backend, self._recursion, options, x)
+        is_small = options.channels <= MOST_FUSED_FACTOR
+        if plain and is_small and x.numel() and scms["noise_scm"].numel():
+            backend = dispatch.backend_for(self.backend, "pmwf", options, x)
             if backend != "torch":
                 packed = _fused_factor(scms["noise_scm"], settings["loading"], x, backend)
-                return [BoundRecursion("pmwf", options, backend, x, leading, settings, *packed)]
+                return [BoundRecursion("pmwf", backend, call, *packed)]
+        constants, recursions = {}, []
         if "noise_scm" in scms:
             constants["noise"], constants["noise_ready"] = clean_scm(scms["noise_scm"], x)
             if "factor" in RECURSIONS[self._recursion].layout(options).constants:
@@ -194,19 +184,14 @@ class NoiseBasedBeamformer(Beamformer):
         elif "noise_mask" not in settings:
             alpha = settings["alpha"] if self._shares_alpha else None
             recursions.append(self.tracker._recursion_for(x, leading, self.backend, alpha))
-            settings = {**settings, "alpha": x.real.new_zeros(1, 1)}
+            call = call.with_settings(alpha=x.real.new_zeros(1, 1))
         start = self._start(constants, x)
         if "speech_mask" in settings:  # A masked SCM has nothing to start from.
             start.pop("speech", None)
         if "speech_scm" in scms:
             speech = clean_scm(scms["speech_scm"], x)[0]
-            if "factor" in constants:  # The recursion works on the whitened SCM.
+            if (lower := constants.get("factor")) is not None:  # The recursion takes it whitened.
                 for _ in range(2):
-                    speech = torch.linalg.solve_triangular(
-                        constants["factor"], speech, upper=False
-                    ).mH
+                    speech = torch.linalg.solve_triangular(lower, speech, upper=False).mH
             constants["speech"] = speech
-        recursion = BoundRecursion(
-            self._recursion, options, self.backend, x, leading, settings, constants, start
-        )
-        return [*recursions, recursion]
+        return [*recursions, BoundRecursion(self._recursion, self.backend, call, constants, start)]

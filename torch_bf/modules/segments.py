@@ -103,27 +103,26 @@ def weights(
     x: Tensor,
     masks: tuple[Tensor, Tensor],
     working: Tensor,
-    spans: Tensor,
     columns: Tensor,
     loading: Tensor,
     mu: Tensor,
     backend: str,
 ) -> Tensor:
-    """Columns of W, ``(batch, filter, channel, freq, column)``.
+    """Columns of W, ``(batch, segment, channel, freq, column)``.
 
-    Each filter weighs the segments by its row of ``spans``, ``(batch, filter, segment)``, and uses
-    the channels in its row of ``working``. ``columns`` is ``(batch, filter, column)``, ``mu``
-    ``(freq, 1)`` and ``loading`` ``(batch, freq, 1)``. The masks must be zero in silence.
+    Each segment's filter uses the channels in its row of ``working``. ``columns`` is ``(batch,
+    segment, column)``, ``mu`` ``(freq, 1)`` and ``loading`` ``(batch, freq, 1)``. The masks must be
+    zero in silence.
     """
-    (batch, count, channels), spans = working.shape, spans.to(x.real.dtype)
+    (batch, count, channels), spans = working.shape, neighbours(working).to(x.real.dtype)
     pairs = (working[..., None] & working[..., None, :]).flatten(-2)[..., None]
     backend = sums.backend_for("guided_weights", x, backend)
 
     def solve(x: Tensor, *planes: Tensor) -> Tensor:
         pieces, scms = _in_segments(x.transpose(1, 2)), []
         for mask in map(_in_segments, planes[:2]):
-            scm = sums.scm_sum(pieces, mask, backend).reshape(batch, spans.shape[-1], -1)
-            total = product(spans, mask.sum(-1).reshape(batch, spans.shape[-1], -1))
+            scm = sums.scm_sum(pieces, mask, backend).reshape(batch, count, -1)
+            total = product(spans, mask.sum(-1).reshape(batch, count, -1))
             scm = product(spans, scm).view(batch, count, channels**2, -1)
             scms.append(scm * (pairs / total.clamp(min=1e-12)[:, :, None]))
         settings = planes[2].repeat_interleave(count, 0), planes[3]
@@ -132,7 +131,7 @@ def weights(
         return found.transpose(1, 2)
 
     # The kernels need no more memory than the SCMs; the portable backend needs many times that.
-    entries = batch * spans.shape[-1] * channels**2 // (4 if backend != "torch" else 1)
+    entries = batch * count * channels**2 // (4 if backend != "torch" else 1)
     found = whole.in_blocks_of_bins(solve, entries, x.transpose(1, 2), *masks, loading, mu[None])
     return found.transpose(1, 2).unflatten(0, (batch, count))
 

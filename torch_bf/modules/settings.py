@@ -14,17 +14,8 @@ Value = float | Sequence[float] | Tensor
 PerPoint = float | Tensor | None  # On the call: a number, or what broadcasts to (..., freq, time).
 Lengths = int | Sequence[int] | Tensor | None
 
-FRACTIONS = (
-    "beta",
-    "ur_beta",
-    "dereverb_beta",
-    "alpha",
-    "smoothing",
-    "absence",
-    "slow_beta",
-    "least_gain",
-    "strength",
-)
+FORGETTING = ("beta", "ur_beta", "dereverb_beta", "slow_beta", "alpha", "smoothing")
+FRACTIONS = (*FORGETTING, "absence", "least_gain", "strength")
 MASKS = ("mask", "noise_mask", "speech_mask")
 # The others are non-negative. They learn linearly below their knee and logarithmically above.
 KNEES = {"gamma": 1.0, "kappa": 1.0, "dereverb": 0.1, "margin": 0.1, "loading": 1e-7, "floor": 1e-4}
@@ -155,6 +146,8 @@ def per_point(name: str, value: Any, x: Tensor) -> Tensor:
 class Configurable(nn.Module):
     """A module with named settings, each readable as an attribute, and a backend."""
 
+    _options: tuple[str, ...] = ()  # The constructor's other arguments, which are attributes.
+
     def __init__(self, values: dict[str, Value], learnable: Iterable[str], backend: str) -> None:
         super().__init__()
         self.learnable = (learnable,) if isinstance(learnable, str) else tuple(learnable)
@@ -195,7 +188,8 @@ class Configurable(nn.Module):
     def config(self) -> dict[str, Any]:
         """Constructor arguments that rebuild the module with its present values."""
         values = {name: setting().tolist() for name, setting in self.settings.items()}
-        return {**values, "learnable": list(self.learnable), "backend": self.backend}
+        options = {name: getattr(self, name) for name in ("backend", *self._options)}
+        return {**values, "learnable": list(self.learnable), **options}
 
     def extra_repr(self) -> str:
         options = {} if any(t.is_meta for t in self.buffers()) else self.config()

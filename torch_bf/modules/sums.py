@@ -5,6 +5,8 @@ Spectrograms here are ``(batch, channel, freq, time)``, and SCMs packed as
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,11 +17,12 @@ from torch_bf.modules import checks
 from torch_bf.modules.binding import flatten_signal
 from torch_bf.ops import dispatch, whole
 from torch_bf.ops.packing import pack, unpack
-from torch_bf.ops.recursion import Options, Slot
-from torch_bf.precision import weighted_outer_sum
+from torch_bf.ops.recursion import Operands, Options, Slot
+from torch_bf.precision import product, weighted_outer_sum
 
 # Beyond this, matrix products are as fast as the unrolled kernels, and need no compiling.
 MOST_FUSED_CHANNELS = 16
+GUIDED_LOADING = 1e-6
 
 
 def backend_for(name: str, x: Tensor, backend: str) -> str:
@@ -35,7 +38,7 @@ def run(
     x = inputs[0]
     state = x.real.new_zeros(len(x), rows, x.shape[2])
     constants = state[:1, :0] if constants is None else constants
-    return dispatch.run(name, Options(int(x.shape[1])), backend, inputs, constants, state, None)
+    return dispatch.run(name, Options(int(x.shape[1])), backend, Operands(inputs, constants, state))
 
 
 def _slots(channels: int, kind: str = "hermitian") -> dict[str, Slot]:
@@ -81,6 +84,16 @@ def guided_weights(
     return run("guided_weights", backend_for("guided_weights", unit, backend), inputs, scms)[0]
 
 
+def guided_filter(
+    x: Tensor, mask: Tensor, columns: Tensor, mu: float
+) -> Callable[[Tensor], Tensor]:
+    """``y = Wᴴx`` with :func:`guided_weights` for the SCMs under a mask and its complement."""
+    scms = torch.cat([scm_sum(x, own, "auto") for own in (mask, 1 - mask)], 1)
+    loading, weight = (mask.new_full((1, x.shape[2], 1), value) for value in (GUIDED_LOADING, mu))
+    adjoint = guided_weights(scms, columns, loading, weight, "auto").permute(0, 2, 3, 1).conj()
+    return lambda signal: product(adjoint, signal.transpose(-3, -2)).transpose(-3, -2)
+
+
 def _ranked_at(rows: Tensor, ranks: Tensor) -> Tensor:
     """NumPy selects and sorts with vector instructions, about ten times faster."""
     if not checks.is_readable(rows):
@@ -99,9 +112,7 @@ def estimate_noise_scm(x: Tensor, backend: str = "auto") -> Tensor:
         return functional.estimate_noise_scm(x)
     no_mask = flat.real.new_zeros(1, 1, x.shape[-2], 1)
     power = run("scm_sum", backend, [flat.detach(), no_mask], rows=channels**2)[0][:, 0]
-    kernels = (
-        (lambda mask: mean_scm(flat, mask, backend)),
-        (lambda lower: white_power(flat, lower, backend)),
-    )
-    mask = functional.quiet_points(power, power > 1 / whole.huge(x.dtype), *kernels, _ranked_at)
-    return mean_scm(flat, mask, backend).reshape(*leading, x.shape[-2], channels, channels)
+    scm_of, whitened = (partial(sum_, flat, backend=backend) for sum_ in (mean_scm, white_power))
+    heard = power > 1 / whole.huge(x.dtype)
+    mask = functional.quiet_points(power, heard, scm_of, whitened, _ranked_at)
+    return scm_of(mask).reshape(*leading, x.shape[-2], channels, channels)

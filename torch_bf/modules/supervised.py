@@ -1,16 +1,20 @@
 """Beamformers that are told the desired signal's SCM, directly or through a mask."""
 
-from collections.abc import Iterable
+from typing import Unpack
 
 from torch import Tensor
 
-from torch_bf.modules.base import LOADING, Beamformer
-from torch_bf.modules.binding import BoundRecursion
-from torch_bf.modules.calls import checked, given, like, streaming_like
-from torch_bf.modules.estimators import ALPHA, SpeechPresenceTracker
-from torch_bf.modules.noise_based import NoiseBasedBeamformer, bind_fixed, pmwf_filter
-from torch_bf.modules.settings import Lengths, PerPoint, Value
-from torch_bf.ops.recursion import FIXED, MASKED, Algebra, Options
+from torch_bf.modules.binding import Arguments, BoundRecursion
+from torch_bf.modules.noise_based import (
+    NoiseBasedBeamformer,
+    NoiseOptions,
+    bind_fixed,
+    pmwf_filter,
+    with_speech_mask,
+)
+from torch_bf.modules.settings import Value
+from torch_bf.modules.signatures import spelled_out
+from torch_bf.ops.recursion import FIXED, Algebra
 from torch_bf.ops.recursions.common import factorise
 
 
@@ -24,54 +28,28 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
     _scm_arguments = ("noise_scm", "speech_scm")
     _mask_arguments = ("noise_mask", "speech_mask")
 
-    @checked
-    def forward(
-        self,
-        x: Tensor,
-        noise_scm: Tensor | None = None,
-        *,
-        noise_mask: Tensor | None = None,
-        speech_scm: Tensor | None = None,
-        speech_mask: Tensor | None = None,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        reference_channel: int | Tensor | None = None,
-        gamma: PerPoint = None,
-        beta: PerPoint = None,
-        alpha: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
-        """Filter ``x``, ``(..., channel, freq, time)``; :class:`Beamformer` has the options."""
-        return self.stream(x, None, **given(locals(), "x"))[0]
-
-    stream = streaming_like(forward, Beamformer.stream)
-    weights = like(forward, Beamformer.weights)
-
     def _start(self, constants: dict[str, Tensor], x: Tensor) -> dict[str, Tensor]:
         return {}
 
-    def _bind_recursions(
-        self,
-        x: Tensor,
-        leading: tuple[int, ...],
-        options: Options,
-        settings: dict[str, Tensor],
-        scms: dict[str, Tensor],
-    ) -> list[BoundRecursion]:
+    def _bind_recursions(self, call: Arguments) -> list[BoundRecursion]:
+        scms, settings = call.scms, call.settings
         if ("speech_scm" in scms) == ("speech_mask" in settings):
             found = "both" if "speech_scm" in scms else "neither"
             raise ValueError(
                 f"{type(self).__name__} needs speech_scm or speech_mask, found {found}"
             )
-        fixed = "speech_scm" in scms and "noise_scm" in scms and "noise_mask" not in settings
-        if fixed and settings["gamma"].shape[-1] == 1:
-            return bind_fixed(self, x, leading, options, settings, scms)
-        if "speech_mask" in settings and "noise_scm" not in scms:
-            settings = {"noise_mask": 1 - settings["speech_mask"], **settings}
-        options = options._replace(speech=FIXED if "speech_scm" in scms else MASKED)
-        return super()._bind_recursions(x, leading, options, settings, scms)
+        if "speech_mask" in settings:
+            return super()._bind_recursions(with_speech_mask(call))
+        if (
+            "noise_scm" in scms
+            and "noise_mask" not in settings
+            and settings["gamma"].shape[-1] == 1
+        ):
+            return bind_fixed(self, call)
+        return super()._bind_recursions(call.with_options(speech=FIXED))
 
 
+@spelled_out
 class PMWF(SupervisedBeamformer):
     """The parametric multichannel Wiener filter: ``W = Φv⁻¹Φd / (γ + tr(Φv⁻¹Φd))``.
 
@@ -85,34 +63,15 @@ class PMWF(SupervisedBeamformer):
     """
 
     _recursion = "pmwf"
-
-    def __init__(
-        self,
-        gamma: Value = 0.0,
-        *,
-        beta: Value = 0.85,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        alpha: Value = ALPHA,
-        tracker: SpeechPresenceTracker | None = None,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
-    ) -> None:
-        super().__init__(
-            {"beta": beta, "gamma": gamma},
-            reference_channel,
-            loading,
-            guard,
-            alpha,
-            tracker,
-            learnable,
-            backend,
-        )
-
     _fixed_filter = staticmethod(pmwf_filter)
 
+    def __init__(
+        self, gamma: Value = 0.0, *, beta: Value = 0.85, **options: Unpack[NoiseOptions]
+    ) -> None:
+        super().__init__({"beta": beta, "gamma": gamma}, **options)
 
+
+@spelled_out
 class SDWMWF(SupervisedBeamformer):
     """The speech-distortion-weighted MWF: ``W = (Φd + γΦv)⁻¹ Φd``. The sum is what is loaded.
 
@@ -126,28 +85,9 @@ class SDWMWF(SupervisedBeamformer):
     _recursion = "sdw_mwf"
 
     def __init__(
-        self,
-        gamma: Value = 1.0,
-        *,
-        beta: Value = 0.85,
-        reference_channel: int | None = None,
-        loading: Value = LOADING,
-        guard: bool = True,
-        alpha: Value = ALPHA,
-        tracker: SpeechPresenceTracker | None = None,
-        learnable: Iterable[str] = (),
-        backend: str = "auto",
+        self, gamma: Value = 1.0, *, beta: Value = 0.85, **options: Unpack[NoiseOptions]
     ) -> None:
-        super().__init__(
-            {"beta": beta, "gamma": gamma},
-            reference_channel,
-            loading,
-            guard,
-            alpha,
-            tracker,
-            learnable,
-            backend,
-        )
+        super().__init__({"beta": beta, "gamma": gamma}, **options)
 
     def _fixed_filter(
         self, f: Algebra, speech: Tensor, noise: Tensor, loading: Tensor, gamma: Tensor

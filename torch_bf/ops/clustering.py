@@ -50,6 +50,12 @@ def forms_of(outer: Tensor, shapes: Tensor, loading: Tensor | float) -> tuple[Te
     return forms, determinants.to(outer.dtype)
 
 
+def posteriors(outer: Tensor, shapes: Tensor, loading: float) -> Tensor:
+    """One E step under equal priors."""
+    forms, determinants = forms_of(outer, shapes, loading)
+    return (-determinants - shapes.shape[-1] * forms.log()).softmax(-2)
+
+
 def _guided(scores: Tensor, activity: Tensor) -> Tensor:
     scores = scores + activity.clamp(min=torch.finfo(scores.dtype).tiny).log()
     return scores.masked_fill(activity == 0, -math.inf)

@@ -6,13 +6,14 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torch_bf.ops import library, portable  # noqa: F401 (it registers the ops)
 from torch_bf.ops.allocation import allocate_output
 from torch_bf.ops.cuda import one_pass
 from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.in_place import carried
-from torch_bf.ops.recursion import EXACT, Options
+from torch_bf.ops.recursion import EXACT, Operands, Options
 from torch_bf.ops.recursions import RECURSIONS
 from torch_bf.ops.transforms import is_transformed
 from torch_bf.precision import constant_when_compiled
@@ -144,28 +145,17 @@ def scan(keep: Tensor, increment: Tensor, start: Tensor) -> Tensor:
     return (one_pass.scan if is_fused else portable.scan)(keep, increment, start)
 
 
-def run(
-    name: str,
-    options: Options,
-    backend: str,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-) -> tuple[Tensor, Tensor]:
+def run(name: str, options: Options, backend: str, operands: Operands) -> tuple[Tensor, Tensor]:
     """The output, ``(batch, rows, freq, time)``, and the last state. The backend is chosen."""
-    recursion, x = RECURSIONS[name], inputs[0]
+    recursion, x = RECURSIONS[name], operands.inputs[0]
     if x.numel() == 0:
-        return allocate_output(recursion, options, x, lengths), state
+        return allocate_output(recursion, options, x, operands.lengths), operands.state
     if backend == "torch":
-        return portable.run(recursion, options, inputs, constants, state, lengths)
+        return portable.run(recursion, options, operands)
     if backend == "numba" and x.device.type != "cpu":
-        *moved, constants, state = (tensor.cpu() for tensor in (*inputs, constants, state))
-        lengths = None if lengths is None else lengths.cpu()
-        output, state = run(name, options, backend, moved, constants, state, lengths)
+        output, state = run(name, options, backend, tree_map_only(Tensor, Tensor.cpu, operands))
         return output.to(x.device), state.to(x.device)
-    operation = getattr(torch.ops.torch_bf, name)
-    return operation(inputs, constants, state, lengths, [int(v) for v in options], backend)
+    return getattr(torch.ops.torch_bf, name)(*operands, [int(v) for v in options], backend)
 
 
 class Resident:
@@ -193,6 +183,6 @@ class Resident:
     def __call__(self, inputs: list[Tensor]) -> Tensor:
         if self._kernel is not None:
             return self._kernel(inputs)
-        output, state = run(*self._choice, inputs, self._constants, self._state, None)
+        output, state = run(*self._choice, Operands(inputs, self._constants, self._state))
         self._state = carried(self._state, state)
         return output

@@ -1,10 +1,7 @@
-"""Each recursion as a custom op, ``torch.ops.torch_bf.<name>``, with a fused backward op.
-
-``inputs`` holds the signals, ``(batch, channel, freq, time)``, then the settings, whose axes are
-those or of size one. ``constants`` and ``state`` are packed; the constants' batch may be one.
-"""
+"""Each recursion as a custom op, ``torch.ops.torch_bf.<name>``, with a fused backward op."""
 
 import functools
+import importlib
 from types import ModuleType
 from typing import Any
 
@@ -13,7 +10,7 @@ from torch import Tensor
 
 from torch_bf.ops.allocation import allocate_gradients, allocate_output
 from torch_bf.ops.fused.program import Kernel
-from torch_bf.ops.recursion import Options, Recursion
+from torch_bf.ops.recursion import Operands, Options, Recursion
 from torch_bf.ops.recursions import RECURSIONS
 
 _OPERANDS = "Tensor[] inputs, Tensor constants, Tensor state, Tensor? lengths"
@@ -23,77 +20,35 @@ _library = torch.library.Library("torch_bf", "DEF")
 
 def _launcher(backend: str) -> ModuleType:
     # Importing Numba takes long, so each backend waits for its first use.
-    if backend == "numba":
-        from torch_bf.ops.cpu import launch as cpu
-
-        return cpu
-    from torch_bf.ops.cuda import launch as cuda
-
-    return cuda
+    return importlib.import_module(f"torch_bf.ops.{'cpu' if backend == 'numba' else 'cuda'}.launch")
 
 
-def forward(
-    recursion: Recursion,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    options: Any,
-    backend: str,
-) -> tuple[Tensor, Tensor]:
-    kernel = Kernel(recursion, Options(*options), state.dtype)
-    output = allocate_output(recursion, kernel.options, inputs[0], lengths)
-    return output, _launcher(backend).forward(kernel, inputs, constants, state, lengths, output)
+def forward(recursion: Recursion, *arguments: Any) -> tuple[Tensor, Tensor]:
+    operands, (options, backend) = Operands(*arguments[:4]), arguments[4:]
+    kernel = Kernel(recursion, Options(*options), operands.state.dtype)
+    output = allocate_output(recursion, kernel.options, operands.inputs[0], operands.lengths)
+    return output, _launcher(backend).forward(kernel, operands, output)
 
 
-def _fake_forward(
-    recursion: Recursion,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    options: Any,
-    backend: str,
-) -> tuple[Tensor, Tensor]:
+def _fake_forward(recursion: Recursion, *arguments: Any) -> tuple[Tensor, Tensor]:
+    inputs, _, state, lengths, options, _ = arguments
     output = allocate_output(recursion, Options(*options), inputs[0], lengths)
     return output, state.new_empty(state.shape)
 
 
-def _backward(
-    recursion: Recursion,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    d_output: Tensor,
-    d_state: Tensor,
-    wanted: list[bool],
-    options: Any,
-    backend: str,
-) -> list[Tensor]:
-    kernel = Kernel(recursion, Options(*options), state.dtype, tuple(wanted))
+def _backward(recursion: Recursion, *arguments: Any) -> list[Tensor]:
+    operands = Operands(*arguments[:4])
+    d_output, d_state, wanted, options, backend = arguments[4:]
+    kernel = Kernel(recursion, Options(*options), d_state.dtype, tuple(wanted))
+    d_inputs = allocate_gradients(operands.inputs, wanted, operands.lengths)
+    return [*d_inputs, *_launcher(backend).backward(kernel, operands, d_output, d_state, d_inputs)]
+
+
+def _fake_backward(*arguments: Any) -> list[Tensor]:
+    inputs, constants, state, lengths, _, _, wanted, _, _ = arguments
     d_inputs = allocate_gradients(inputs, wanted, lengths)
-    operands = (inputs, constants, state, lengths, d_output, d_state, d_inputs)
-    return [*d_inputs, *_launcher(backend).backward(kernel, *operands)]
-
-
-def _fake_backward(
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    d_output: Tensor,
-    d_state: Tensor,
-    wanted: list[bool],
-    options: Any,
-    backend: str,
-) -> list[Tensor]:
     d_constants = state.new_empty(state.shape[0], *constants.shape[1:])
-    return [
-        *allocate_gradients(inputs, wanted, lengths),
-        d_constants,
-        state.new_empty(state.shape),
-    ]
+    return [*d_inputs, d_constants, state.new_empty(state.shape)]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -128,10 +83,8 @@ def _register(recursion: Recursion) -> None:
     _library.define(f"{back}({_OPERANDS}, {gradients}, {_CHOICES}) -> Tensor[]")
     _library.impl(name, functools.partial(forward, recursion), "CompositeExplicitAutograd")
     _library.impl(back, functools.partial(_backward, recursion), "CompositeExplicitAutograd")
-    fake, differentiate = (
-        functools.partial(_fake_forward, recursion),
-        functools.partial(_differentiate, name),
-    )
+    fake = functools.partial(_fake_forward, recursion)
+    differentiate = functools.partial(_differentiate, name)
     torch.library.register_fake(f"torch_bf::{name}", fake, lib=_library)
     torch.library.register_fake(f"torch_bf::{back}", _fake_backward, lib=_library)
     torch.library.register_autograd(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops.packing import pack, unpack
-from torch_bf.ops.recursion import ALL_CHANNELS, Frame, Options, Recursion
+from torch_bf.ops.recursion import ALL_CHANNELS, Frame, Operands, Options, Recursion
 from torch_bf.ops.tensor_algebra import TensorAlgebra
 from torch_bf.ops.transforms import is_transformed
 from torch_bf.precision import guarded, product
@@ -111,33 +111,18 @@ def _last_frame(history: Tensor, before: Tensor, remaining: Tensor | None) -> Te
 def _output_rows(result: Any, options: Options) -> Tensor:
     if isinstance(result, list):
         return torch.cat(result, dim=-1).flatten(-2)
-    return (
-        result.flatten(-2)
-        if options.reference == ALL_CHANNELS
-        else result[..., options.reference, :]
-    )
+    reference = options.reference
+    return result.flatten(-2) if reference == ALL_CHANNELS else result[..., reference, :]
 
 
 def run(
-    recursion: Recursion,
-    options: Options,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    limits: torch.dtype | None = None,
+    recursion: Recursion, options: Options, operands: Operands, limits: torch.dtype | None = None
 ) -> tuple[Tensor, Tensor]:
     """``limits`` is the precision that the results must fit, if narrower than the operands'."""
+    inputs, constants, state, lengths = operands
     if (wide := guarded(state)) is not state:  # Steps multiply matrices, which TF32 would round.
-        output, last = run(
-            recursion,
-            options,
-            [*map(guarded, inputs)],
-            guarded(constants),
-            wide,
-            lengths,
-            state.dtype,
-        )
+        widened = Operands([*map(guarded, inputs)], guarded(constants), wide, lengths)
+        output, last = run(recursion, options, widened, state.dtype)
         kind = inputs[0].dtype if output.is_complex() else state.dtype
         return output.to(kind), last.to(state.dtype)
     layout = recursion.layout(options)
@@ -152,15 +137,13 @@ def run(
     carried = {name: v[:, :, None] for name, v in unpack(layout.state, state).items()}
     signal_count, outputs = 1 + options.apply_to, []
     for index in range(len(pieces[0])):
-        operands = [piece[index if len(piece) > 1 else 0] for piece in pieces]
+        parts = [piece[index if len(piece) > 1 else 0] for piece in pieces]
         remaining = None if lengths is None else lengths.view(-1, 1, 1, 1, 1) - index * block
         if remaining is not None:
-            time = torch.arange(operands[0].shape[2], device=state.device).view(-1, 1, 1)
-            operands = [torch.where(time < remaining, operand, 0.0) for operand in operands]
-        settings = dict(zip(layout.settings, operands[signal_count:], strict=True))
-        frame = TensorFrame(
-            options, operands[:signal_count], {**fixed, **settings}, carried, limits or state.dtype
-        )
+            time = torch.arange(parts[0].shape[2], device=state.device).view(-1, 1, 1)
+            parts = [torch.where(time < remaining, part, 0.0) for part in parts]
+        values = {**fixed, **dict(zip(layout.settings, parts[signal_count:], strict=True))}
+        frame = TensorFrame(options, parts[:signal_count], values, carried, limits or state.dtype)
         with torch.autocast(state.device.type, enabled=False):
             outputs.append(_output_rows(recursion.step(frame), options))
         carried = {n: _last_frame(frame.history[n], v, remaining) for n, v in carried.items()}

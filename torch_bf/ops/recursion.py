@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import torch
+from torch import Tensor
 
 # A real scalar, a condition or a small complex matrix, in the running backend's own type.
 # All support arithmetic and comparisons; matrices also have ``@`` and ``.mH``.
@@ -66,6 +67,16 @@ class Layout(NamedTuple):
     linear: bool
     factorises: bool
     complex_output: bool = True
+
+
+class Operands(NamedTuple):
+    """Of one run. The constants and the state are packed, and the constants' batch may be one."""
+
+    # The signals, (batch, channel, freq, time), then settings whose axes are those or of size one.
+    inputs: list[Tensor]
+    constants: Tensor
+    state: Tensor
+    lengths: Tensor | None = None
 
 
 class Algebra(ABC):

@@ -1,6 +1,7 @@
 """Noise SCMs from waveforms: from a recording of the noise, or from the recording to enhance."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,16 +77,15 @@ class NoiseRecording:
 NoiseSource = str | NoiseRecording | list[NoiseRecording]
 
 
-class Noise:
+class Noise(NamedTuple):
     """A mode, a recording, or a recording per item. ``"auto"`` needs the input's excerpts.
 
     ``is_whole`` says that those are all of the input.
     """
 
-    def __init__(
-        self, source: NoiseSource, excerpts: Tensor | None = None, is_whole: bool = False
-    ) -> None:
-        self.source, self.excerpts, self.is_whole = source, excerpts, is_whole
+    source: NoiseSource
+    excerpts: Tensor | None = None
+    is_whole: bool = False
 
     def of_items(self, items: Tensor, on_host: list[int]) -> "Noise":
         source = [self.source[n] for n in on_host] if isinstance(self.source, list) else self.source
@@ -105,3 +105,6 @@ class Noise:
             return self.recorded_scm(stft)
         x = x if x is not None and self.is_whole else stft(self.excerpts)
         return estimate_noise_scm(x, "torch" if backend == "torch" else "auto")
+
+
+TRACKED = Noise("online")

@@ -21,6 +21,12 @@ def run(steps: Sequence[Any], signal: Any, states: Any, call: Call) -> tuple[Any
     return signal, states
 
 
+def once(steps: Sequence[Any], x: Tensor, call: Call, apply_to: Tensor | None = None) -> Signal:
+    """On a whole signal."""
+    other = None if apply_to is None else Signal(apply_to, apply_to)
+    return run(steps, Signal(x, x, other), None, call)[0]
+
+
 class Framing:
     """What a stream keeps of an STFT between chunks: the audio's part, then the mixture's."""
 
@@ -68,9 +74,8 @@ class Pass:
         if not self.last:
             return signal
         audio = (signal.apply_to or signal).audio
-        return Signal(
-            call.at_reference(audio) if self._selects else audio, audio, None, *signal[3:]
-        )
+        selected = call.at_reference(audio) if self._selects else audio
+        return Signal(selected, audio, None, *signal[3:])
 
     def _synthesised(
         self, stft: STFT, waveforms: Any, spectra: Any, found: Signal, call: Call
@@ -118,10 +123,6 @@ def _analysed(stft: STFT, signal: Signal) -> Signal:
 
 def passes_of(stages: Sequence[Stage]) -> list[Pass]:
     causal = not any(map(looks_ahead, stages))
-    groups = [
-        [*group]
-        for _, group in itertools.groupby(
-            stages, key=lambda s: None if s.stft is None else s.stft.key
-        )
-    ]
+    by_stft = itertools.groupby(stages, key=lambda s: None if s.stft is None else s.stft.key)
+    groups = [[*group] for _, group in by_stft]
     return [Pass(group, n == 0, n == len(groups) - 1, causal) for n, group in enumerate(groups)]

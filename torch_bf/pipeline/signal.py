@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bf.pipeline.noise import Noise
+from torch_bf.pipeline.noise import TRACKED, Noise
 
 
 class Taps(NamedTuple):
-    """What a stage leaves for later ones and for the report. None is a spectrogram."""
+    """What a stage leaves for later ones and for the report. Signals here are waveforms."""
 
     originals: Tensor | None = None  # (batch, channel): the channel that each is a copy of,
     gains: Tensor | None = None  # and its gain over that one.
     faults: Tensor | None = None  # As in Findings.
     phases: Tensor | None = None  # Between microphones, for the voice guard.
+    speech: Tensor | None = None  # The latest estimate of it, at the first working microphone.
+    heard: Tensor | None = None  # The mixture there.
+    segments: Any = None  # What the segment filter's rounds share.
     first_round: Tensor | None = None  # The segment filter's input and its first result.
     dereverberated: Tensor | None = None  # At the output's channels.
     unheard: Tensor | None = None  # As in Findings.
@@ -48,8 +51,8 @@ class Call:
     """
 
     sample_rate: int
-    reference: int | Tensor | None
-    noise: Noise
+    reference: int | Tensor | None = None
+    noise: Noise = TRACKED
     lengths: Tensor | None = None
     mixture: Any = None
     arguments: Mapping[str, Any] = field(default_factory=dict)  # The caller's, for the stages.
@@ -67,6 +70,11 @@ class Call:
             return waveform
         time = torch.arange(waveform.shape[-1], device=waveform.device)
         return waveform * (time < self.lengths[..., None, None])
+
+    def output_channels(self, x: Tensor) -> Tensor:
+        """``(batch, channel)``: the indices of those that the enhancer returns."""
+        every = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
+        return self.at_reference(every[..., None])[..., 0]
 
     def at_reference(self, x: Tensor) -> Tensor:
         """A waveform or spectrogram with only the channels that the enhancer returns."""

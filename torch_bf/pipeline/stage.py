@@ -25,15 +25,19 @@ def as_gain(signal: Signal, output: Tensor, call: Call) -> Filter:
         if other is signal:
             return signal.with_audio(output)
         parts = [call.at_reference(s.audio) if narrows else s.audio for s in (other, signal)]
-        parts = [
-            part.narrow(channel_axis(part), 0, output.shape[channel_axis(part)]) for part in parts
-        ]
+        axis = channel_axis(output)
+        parts = [part.narrow(axis, 0, output.shape[axis]) for part in parts]
         stft = None if output.is_complex() else STFT(call.sample_rate)
         target, x, y = (part if stft is None else stft(part) for part in (*parts, output))
         found = target * (y / torch.where(x.abs() > huge(x.dtype) ** -0.5, x, 1))
         return other.with_audio(found if stft is None else stft.inverse(found, output.shape[-1]))
 
     return scaled
+
+
+def with_taps(**taps: Any) -> Filter:
+    """For a stage that only finds something out."""
+    return lambda signal: signal._replace(taps=signal.taps._replace(**taps))
 
 
 class Stage(nn.Module):
@@ -115,17 +119,15 @@ class Stage(nn.Module):
         linear = (error <= 1e-4 * size).view(*size.shape, *[1] * (y.ndim - 1))
         return other.with_audio(torch.where(linear, passed, as_gain(signal, y, call)(other).audio))
 
-    def config(self) -> dict[str, Any]:
-        """@private The constructor's arguments, for the package's own stages."""
-        return {} if self.stft is None else self.stft.options
-
-    def resolution(self, part: nn.Module) -> STFT | None:
-        """@private The STFT in which one of the stage's modules works."""
-        return self.stft
-
 
 class FilterStage(Stage):
     """The package's stages: each fits a filter, which is applied to the audio and ``apply_to``."""
+
+    inner_stft: STFT  # In which its modules work, if it takes waveforms and makes its own.
+
+    def __init__(self, stft: STFT | None = None) -> None:
+        super().__init__()
+        self.stft = stft
 
     def __init_subclass__(cls) -> None:
         if {"stream", "forward"} & set(vars(cls)):  # A user's subclass of one of ours.
@@ -142,10 +144,12 @@ class FilterStage(Stage):
         return own._replace(apply_to=filtered(signal.apply_to)), state
 
     def config(self) -> dict[str, Any]:
-        """The constructor's arguments. All but the STFT's are attributes of the same names."""
-        framing = () if self.stft is None else ("framing", *inspect.signature(Stage).parameters)
-        own = [name for name in inspect.signature(type(self)).parameters if name not in framing]
-        return super().config() | {name: getattr(self, name) for name in own}
+        """@private The constructor's arguments, which are attributes, with the STFT spelt out."""
+        framing = {} if self.stft is None else self.stft.options
+        own = inspect.signature(type(self)).parameters
+        return framing | {
+            name: getattr(self, name) for name in own if name not in (*framing, "stft")
+        }
 
 
 def looks_ahead(module: nn.Module | None) -> bool:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torch_bf.modules import checks
 from torch_bf.ops.in_place import CarriedTree
-from torch_bf.pipeline.runner import Pass, run
+from torch_bf.pipeline.runner import Pass, once, run
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import LOUDEST, sanitised
 
@@ -53,11 +53,7 @@ class LiveStream:
         """Take ``(..., channel, time)``, of any length, and return the samples that are ready."""
         if self._closed:
             raise RuntimeError("this stream was flushed; start another with enhancer.stream()")
-        if type(samples) is not Tensor or self._form != (
-            samples.shape[:-1],
-            samples.dtype,
-            samples.device,
-        ):
+        if type(samples) is not Tensor or self._form != _form_of(samples):
             self._check(samples)
         if self._is_own:
             with torch.inference_mode():
@@ -99,7 +95,7 @@ class LiveStream:
         if y is None:
             if self._no_output is None:  # A trial on silence tells the output's shape.
                 x = pad(self._empty, (0, 2 * self.latency))
-                self._no_output = run(self._passes, Signal(x, x), None, self._call)[0][0][..., :0]
+                self._no_output = once(self._passes, x, self._call).audio[..., :0]
             y = self._no_output
         if self._flat:
             y = y.reshape(*self._form[0][:-1], *y.shape[1 + self._one_channel :])
@@ -109,7 +105,7 @@ class LiveStream:
 
     def _check(self, samples: Tensor) -> None:
         checks.check_waveform("samples", samples)
-        form = (samples.shape[:-1], samples.dtype, samples.device)
+        form = _form_of(samples)
         if self._form is None:
             self._start(samples)
             self._form = form
@@ -132,6 +128,10 @@ class LiveStream:
         stages = self._call.stages
         if len(stages) > 1 and checks.is_readable(samples):
             self._is_own = all(_is_plain(part) for stage in stages for part in stage.modules())
+
+
+def _form_of(samples: Tensor) -> tuple[torch.Size, torch.dtype, torch.device]:
+    return samples.shape[:-1], samples.dtype, samples.device
 
 
 def _is_plain(module: nn.Module) -> bool:

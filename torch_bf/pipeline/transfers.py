@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torch_bf.ops import recycling
 
@@ -78,21 +79,17 @@ class Transfers:
         tensor.record_stream(working)
         return tensor
 
-    def down(self, *tensors: Any) -> Callable[[], list[Any]]:
-        """Start the copies. Calling the result waits for them. What is no tensor passes through."""
+    def down(self, tree: Any) -> Callable[[], Any]:
+        """Start copying the tensors in nested tuples. Calling the result waits for them."""
         if not self.pinned:
-            return lambda: [t.cpu() if isinstance(t, Tensor) else t for t in tensors]
+            return lambda: tree_map_only(Tensor, Tensor.cpu, tree)
+
+        def begun(tensor: Tensor) -> Tensor:
+            tensor.record_stream(self._down)
+            return tensor.to("cpu", non_blocking=True)  # Into pinned memory.
+
         self._down.wait_stream(torch.cuda.current_stream(self.device))
-        hosts = list(tensors)
         with torch.cuda.stream(self._down):
-            for at, tensor in enumerate(tensors):
-                if isinstance(tensor, Tensor):
-                    hosts[at] = tensor.to("cpu", non_blocking=True)  # Into pinned memory.
-                    tensor.record_stream(self._down)
+            on_host = tree_map_only(Tensor, begun, tree)
         arrived = self._down.record_event()
-
-        def wait() -> list[Any]:
-            arrived.synchronize()
-            return hosts
-
-        return wait
+        return lambda: arrived.synchronize() or on_host

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_bf.pipeline.batches import buckets
 from torch_bf.pipeline.transfers import moved
@@ -79,21 +78,24 @@ def in_groups(blocks: Sequence[Block], most_samples: int) -> Iterator[list[Block
     return buckets(blocks, lambda block: block.stop - block.start, most_samples)
 
 
-def through_chunks(
-    chunks: Iterable[Tensor],
-    groups: Iterable[list[Block]],
-    process: Callable[[Tensor, list[Block], int], Tensor],
-) -> Iterator[Tensor]:
-    """One recording in bounded memory. ``process`` takes a group's samples, its blocks counted from
-    the first of those, and where that is. It returns the sum of their faded outputs."""
-    source, held, tail = iter(chunks), list[Tensor](), None
-    for group in groups:
-        start, length = group[0].start, group[-1].stop - group[0].start
-        while not held or sum(chunk.shape[-1] for chunk in held) < length:
+class Planned(NamedTuple):
+    """A block, as the worker takes it."""
+
+    read: Reader
+    block: Block
+
+    @property
+    def heard(self) -> range:
+        return range(self.block.start, self.block.stop)
+
+
+def from_chunks(chunks: Iterable[Tensor], blocks: Iterable[Block]) -> Iterator[Planned]:
+    """Each block with its samples, of a recording that is decoded once, from start to end."""
+    source, held = iter(chunks), list[Tensor]()
+    for block in blocks:
+        length = block.stop - block.start
+        while sum(chunk.shape[-1] for chunk in held) < length:
             held.append(next(source))
-        joined, own = torch.cat(held, -1) if held[1:] else held[0], length - group[-1].fall
-        shifted = [b._replace(start=b.start - start, stop=b.stop - start) for b in group]
-        output = process(joined[..., :length], shifted, start)
-        output = output if tail is None else output + pad(tail, (0, length - tail.shape[-1]))
-        held, tail = [joined[..., own:]], output[..., own:]
-        yield output[..., :own]
+        joined = torch.cat(held, -1) if held[1:] else held[0]
+        held = [joined[:, length - block.fall :]]
+        yield Planned(lambda start, stop, own=joined: own[:, : stop - start], block)  # type: ignore[misc]

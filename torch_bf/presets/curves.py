@@ -13,17 +13,18 @@ from typing import Any
 
 import numpy as np
 
+from torch_bf.files.limits import check_version
 from torch_bf.files.text import read_text
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.estimators import SpeechPresenceTracker
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
+from torch_bf.modules.settings import FORGETTING
 from torch_bf.pipeline.stft import STFT
 from torch_bf.storage import BEAMFORMERS, build_beamformer
 
 # NumPy's exponential is not the default, since its last bit depends on the CPU.
 Exponential = Callable[[float], float]
 FORMAT_VERSION = 2  # It adds the framing and the noise source to version 1.
-FORGETTING = ("beta", "ur_beta", "dereverb_beta", "slow_beta", "alpha", "smoothing")
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "mod-pmwf": ("ModPMWF", {}),
     "gev-mvdr": ("GEVMVDR", {}),
@@ -73,10 +74,7 @@ def read(name: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(
             f"{name} is not a preset.json ({error}); a saved enhancer goes to --model"
         ) from error
-    if version not in (1, FORMAT_VERSION):
-        raise ValueError(
-            f"{name} has format_version {version}, and this torch_bf reads up to {FORMAT_VERSION}"
-        )
+    check_version(name, version, FORMAT_VERSION)
     return preset
 
 

@@ -61,10 +61,9 @@ class Live:
         settings = parts.guide_settings(stft, rate, self.warmup_seconds, self.recovery_seconds)
         settings["slow_beta"] = math.exp(-stft.hop / rate / self.slow_seconds)
         beamformer = build_beamformer("GuidedMWF", settings | options)
-        chain = [
-            self.microphone_check and StandIn(frame_rate, **stft.options),
-            Beamforming(beamformer, None, **stft.options, tracks=True),
-            own is not None and PostFilter(own, strength, guards, frame_rate, **stft.options),
-            CausalDryMix(self.most_dry_share, self.own_error_db, frame_rate, **stft.options),
-        ]
-        return [stage for stage in chain if isinstance(stage, Stage)]
+        return parts.present(
+            self.microphone_check and StandIn(stft, frame_rate),
+            Beamforming(stft, beamformer, tracks=True),
+            own is not None and PostFilter(stft, own, strength, guards, frame_rate),
+            CausalDryMix(stft, self.most_dry_share, self.own_error_db, frame_rate),
+        )

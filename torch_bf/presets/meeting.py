@@ -66,21 +66,14 @@ class Meeting:
 
     def stages(self, rate: int) -> list[Stage]:
         """@private"""
-        form = parts.long_stft(self.window_seconds, rate).form
+        stft = parts.long_stft(self.window_seconds, rate)
         delay = max(1, round(4 * self.wpe_delay_seconds / self.window_seconds))
         wpe = WPE(self.wpe_taps, delay, self.wpe_iterations, loading=1e-5)
         masks = CACGMM(iterations=self.rounds, last_unguided=True)
-        chain = [
+        reach = self.margin_seconds, self.least_fitted_seconds
+        return parts.present(
             self.microphone_check
             and MicrophoneCheck(most_offset_seconds=self.most_offset_seconds, keeps_array=True),
-            self.dereverberation and AdaptiveDereverberation(wpe, *form),
-            TurnBeamforming(
-                masks,
-                self.margin_seconds,
-                self.least_fitted_seconds,
-                self.mu,
-                self.same_place,
-                *form,
-            ),
-        ]
-        return [stage for stage in chain if isinstance(stage, Stage)]
+            self.dereverberation and AdaptiveDereverberation(stft, wpe),
+            TurnBeamforming(stft, masks, *reach, self.mu, self.same_place),
+        )

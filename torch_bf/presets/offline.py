@@ -7,22 +7,21 @@ from torch import nn
 
 from torch_bf.modules import WPE
 from torch_bf.pipeline.stage import Stage
+from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import parts
 from torch_bf.spatial.levels import NETWORK_FRAME_RATE
 from torch_bf.stages.dereverberation import AdaptiveDereverberation
 from torch_bf.stages.dry_mix import DryMix
+from torch_bf.stages.guide import Guide, NetworkEstimate
 from torch_bf.stages.microphones import MicrophoneCheck
 from torch_bf.stages.post_filter import PostFilter
-from torch_bf.stages.segment_filter import SegmentBeamforming, SegmentFilter
+from torch_bf.stages.segment_filter import FilteredEstimate, SegmentFilter, SegmentFiltering
 from torch_bf.storage import build_beamformer
 
 
 @dataclass(frozen=True)
 class Offline:
-    """Microphone check → WPE → segment beamforming → network → dry mix.
-
-    Segment beamforming is a guide, a filter, the network and a second filter. They are one stage,
-    since they share a spectrogram.
+    """Microphone check → WPE → guide → filter → network → filter → network → dry mix.
 
     Attributes:
         microphone_check: Leave out broken microphones, which would pass for a quiet direction.
@@ -74,28 +73,23 @@ class Offline:
         """@private ``options`` go to the modules that have them."""
         own, strength = parts.chosen_network("offline", network, strength, self.strength)
         guards = self.voice_guard and network is True
-        short, (wpe, guide, segment_filter) = parts.short_stft(rate), self._modules(rate, options)
-        wpe_form = parts.long_stft(self.wpe_window_seconds, rate).form
+        wpe, guide, slow = self._modules(rate, options)
+        short, wpe_stft = parts.short_stft(rate), parts.long_stft(self.wpe_window_seconds, rate)
         long_hop = 2 * parts.long_stft(self.filter_window_seconds / 2, rate).hop
-        short_clip_seconds = self.short_clip_seconds * (2 if own is None else 1)
-        chain = [
+        long = STFT(rate, 4 * long_hop, long_hop)
+        clip_seconds = self.short_clip_seconds * (2 if own is None else 1)
+        clean = self.most_dry_share, self.own_error_db, self.clean_floor_db
+        return parts.present(
             self.microphone_check and MicrophoneCheck(most_offset_seconds=self.most_offset_seconds),
             self.dereverberation
-            and AdaptiveDereverberation(
-                wpe, *wpe_form, adapts=True, dry_room_falls_db=self.dry_room_falls_db
-            ),
-            SegmentBeamforming(guide, segment_filter, short.hop, long_hop, own, guards),
-            own is not None
-            and PostFilter(own, strength, guards, NETWORK_FRAME_RATE, **short.options),
-            DryMix(
-                *short.form,
-                short_clip_seconds,
-                self.most_dry_share,
-                self.own_error_db,
-                self.clean_floor_db,
-            ),
-        ]
-        return [stage for stage in chain if isinstance(stage, Stage)]
+            and AdaptiveDereverberation(wpe_stft, wpe, True, self.dry_room_falls_db),
+            Guide(short, guide, guards),
+            own is not None and FilteredEstimate(long, slow, short.hop),
+            own is not None and NetworkEstimate(short, own),
+            SegmentFiltering(long, slow, short.hop),
+            own is not None and PostFilter(short, own, strength, guards, NETWORK_FRAME_RATE),
+            DryMix(short, clip_seconds, *clean),
+        )
 
     def _modules(self, rate: int, options: dict[str, Any]) -> tuple[WPE, Any, SegmentFilter]:
         options, slow = dict(options), ("mu", "least_gain")
@@ -116,11 +110,7 @@ class Offline:
             backend=backend,
         )
         options["learnable"] = [name for name in learnable if name not in (*slow, "floor")]
-        tuned = parts.guide_settings(
-            parts.short_stft(rate), rate, self.warmup_seconds, self.recovery_seconds
-        )
-        return (
-            wpe,
-            build_beamformer("HybridMWF", {**tuned, "dereverb": 0.0, **options}),
-            segment_filter,
-        )
+        short = parts.short_stft(rate)
+        tuned = parts.guide_settings(short, rate, self.warmup_seconds, self.recovery_seconds)
+        guide = build_beamformer("HybridMWF", {**tuned, "dereverb": 0.0, **options})
+        return wpe, guide, segment_filter

@@ -11,11 +11,17 @@ from torch import nn
 from torch_bf import storage
 from torch_bf.modules.checks import check_count
 from torch_bf.modules.post_filter import PostFilterNetwork
+from torch_bf.pipeline.stage import Stage
 from torch_bf.pipeline.stft import STFT
 from torch_bf.presets import curves
 
 # The networks were trained on frames of twice this, and the guide's bins are then tuned's.
 HOP_SECONDS = 0.01
+
+
+def present(*stages: Stage | bool) -> list[Stage]:
+    """Without those that a setting turned off."""
+    return [stage for stage in stages if isinstance(stage, Stage)]
 
 
 def short_stft(sample_rate: int, latency: int | None = None) -> STFT:

@@ -50,23 +50,18 @@ class Toward:
 
     def stages(self, rate: int, latency: int | None = None) -> list[Stage]:
         """@private"""
-        positions, azimuth = (
-            positions_for_directions(self.array).round(6).tolist(),
-            self.azimuth % 360,
-        )
+        positions = positions_for_directions(self.array).round(6).tolist()
+        azimuth = self.azimuth % 360
         if self.causal:
             stft = parts.long_stft(self.causal_window_seconds, rate)
             if latency is not None and latency < stft.window:
                 stft = STFT(rate, stft.window, latency=latency)
             keep = math.exp(-stft.hop / rate / self.memory_seconds)
             beamformer = SDWMWF(beta=keep, alpha=keep, loading=1e-4)
-            return [
-                Beamforming(beamformer, DirectionMasks(positions, azimuth, rate), **stft.options)
-            ]
-        form = parts.long_stft(self.window_seconds, rate).form
-        chain = [
+            return [Beamforming(stft, beamformer, DirectionMasks(positions, azimuth, rate))]
+        stft = parts.long_stft(self.window_seconds, rate)
+        return parts.present(
             MicrophoneCheck(keeps_array=True),
-            self.dereverberation and AdaptiveDereverberation(WPE(6, 2, 2, loading=1e-5), *form),
-            TowardDirection(positions, azimuth, self.reach_degrees, self.rounds, *form),
-        ]
-        return [stage for stage in chain if isinstance(stage, Stage)]
+            self.dereverberation and AdaptiveDereverberation(stft, WPE(6, 2, 2, loading=1e-5)),
+            TowardDirection(stft, positions, azimuth, self.reach_degrees, self.rounds),
+        )

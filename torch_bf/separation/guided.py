@@ -59,16 +59,14 @@ class Separated(NamedTuple):
     def piece(self, turn: Turn) -> Piece | None:
         """What the block has of the turn, before the next block fades in."""
         block, findings = self.window.block, self.findings
-        if not (
-            own := samples_of(turn, self.window.rate, range(block.start, block.stop - block.fall))
-        ):
+        own = samples_of(turn, self.window.rate, range(block.start, block.stop - block.fall))
+        if not own:
             return None
         part = slice(own.start - block.start, own.stop - block.start)
         if findings.left_out is not None:
             findings = findings._replace(left_out=findings.left_out[..., part].count_nonzero(-1))
-        return Piece(
-            own.start, self.tracks[turn.speaker][:, part], findings, [*self._remarks(turn)]
-        )
+        audio = self.tracks[turn.speaker][:, part]
+        return Piece(own.start, audio, findings, [*self._remarks(turn)])
 
 
 class GuidedSeparation:
@@ -96,8 +94,9 @@ class GuidedSeparation:
     def on_device(self, windows: list[Window], x: Tensor) -> tuple[Signal, Call, list[Any]]:
         """The microphone check, and for each set of working microphones what the filters gave."""
         lengths, groups = [len(window.heard) for window in windows], []
+        self.route.check_reference(self.channels)
         call = self.route.call("online", x, lengths=batches.lengths_on(x.device, lengths))
-        checked = runner.run(self._check, Signal(x, x), None, call)[0]
+        checked = runner.once(self._check, x, call)
         working, audio = self._working(checked, call), call.without_padding(checked.audio)
         for group in batches.by_channels(working, lengths):
             reference = call.reference
@@ -108,40 +107,36 @@ class GuidedSeparation:
             turns = [span for n, item in enumerate(group.items) for span in windows[item].spans(n)]
             own_lengths = batches.lengths_on(x.device, group.lengths)
             own = replace(call, reference=reference, lengths=own_lengths, turns=turns)
-            x = group.cut(audio)
-            groups.append((group, runner.run(self._filters, Signal(x, x), None, own)[0]))
+            groups.append((group, runner.once(self._filters, group.cut(audio), own)))
         return checked, call, groups
 
     def _separated(self, windows: list[Window], x: Tensor) -> list[Separated]:
         transfers, found = self._worker.transfers, dict[int, Separated]()
         checked, call, groups = self.on_device(windows, x)
-        reference, broken, *taps = transfers.down(call.reference, checked.broken, *checked.taps)()
+        reference, broken, taps = transfers.down((call.reference, checked.broken, checked.taps))()
         for group, filtered in groups:
-            audio, rows = transfers.down(filtered.audio, filtered.taps.turns)()
+            audio, rows = transfers.down((filtered.audio, filtered.taps.turns))()
             columns = len(group.channels) if reference is None else 1
             is_dropped = torch.tensor([n not in group.channels for n in range(self.channels)])
             verdicts = None if rows is None else iter(rows.tolist())
             for item, tracks in zip(group.items, audio.unflatten(1, (-1, columns)), strict=True):
                 window, one = windows[item], slice(item, item + 1)
-                block = slice(
-                    window.block.start - window.heard.start, window.block.stop - window.heard.start
-                )
+                first = window.heard.start
+                block = slice(window.block.start - first, window.block.stop - first)
                 own, tracks = Taps(*(t if t is None else t[one] for t in taps)), tracks[..., block]
                 if reference is None:
                     spread = tracks.new_zeros(len(tracks), self.channels, tracks.shape[-1])
                     spread[:, ~is_dropped] = tracks
                     tracks = with_copies(spread, own)
                 findings = Findings(
+                    [0],
                     reference[one] if isinstance(reference, Tensor) else reference,
                     None if broken is None else broken[one, :, block] | is_dropped[:, None],
                     own.faults,
                 )
-                found[item] = Separated(
-                    window,
-                    dict(zip(window.speakers, tracks, strict=False)),
-                    findings,
-                    verdicts and [next(verdicts) for _ in window.turns],
-                )
+                by_speaker = dict(zip(window.speakers, tracks, strict=False))
+                own_verdicts = verdicts and [next(verdicts) for _ in window.turns]
+                found[item] = Separated(window, by_speaker, findings, own_verdicts)
         return [found[item] for item in range(len(windows))]
 
     def __call__(self, windows: Iterable[Window]) -> Iterator[Separated | Exception]:

@@ -12,8 +12,8 @@ from torch_bf.files.arrays import Array, line_azimuth
 from torch_bf.files.recording import Recording
 from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import whole
-from torch_bf.pipeline.noise import Noise
-from torch_bf.pipeline.signal import Call, Signal
+from torch_bf.pipeline import runner
+from torch_bf.pipeline.signal import Call
 from torch_bf.pipeline.stft import STFT, sanitised
 from torch_bf.presets.parts import long_stft
 from torch_bf.spatial.levels import smoothed
@@ -55,8 +55,7 @@ def _with_sound(recording: Recording) -> list[Tensor]:
 
 def _trusted(waveform: Tensor, positions: Array, rate: int) -> list[int]:
     """The microphones that work, are no copies, and keep the time of most others."""
-    call = Call(rate, None, Noise("online"))
-    signal = MicrophoneCheck()._step(Signal(waveform[None], waveform[None]), None, call)[0]
+    signal = runner.once([MicrophoneCheck()], waveform[None], Call(rate))
     if signal.broken is None or signal.taps.faults is None or not signal.audio.any():
         return [*range(len(waveform))]
     return trusted_channels(signal.broken[0], signal.taps.faults[0], positions)

@@ -11,6 +11,7 @@ from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.running import RunningFilter
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stft import STFT
 
 
 def _with_estimates(arguments: Mapping[str, Any], estimates: dict[str, Any]) -> dict[str, Any]:
@@ -25,15 +26,12 @@ class Beamforming(FilterStage):
 
     def __init__(
         self,
+        stft: STFT,
         beamformer: Beamformer,
         estimator: nn.Module | None = None,
-        window: int = 320,
-        hop: int | None = None,
-        root: bool = False,
         tracks: bool = False,
-        latency: int | None = None,
     ) -> None:
-        super().__init__(window, hop, root, latency)
+        super().__init__(stft)
         self.beamformer, self.estimator, self.tracks = beamformer, estimator, tracks
         self._borrows = estimator is None
         self.estimates_noise = isinstance(beamformer, NoiseBasedBeamformer) and not tracks
@@ -85,9 +83,8 @@ class Beamforming(FilterStage):
 
     def _chunk(self, x: Tensor, state: Any, call: Call) -> tuple[Tensor, Any]:
         if self._borrows:
-            state = state or RunningFilter(
-                self.beamformer, x, self.with_noise(call.arguments, call, x)
-            )
+            if state is None:
+                state = RunningFilter(self.beamformer, x, self.with_noise(call.arguments, call, x))
             return state(x), state
         # An estimator that gives the same masks and settings each time can keep its filter running.
         estimator: Any = self.estimator

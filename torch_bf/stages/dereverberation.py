@@ -12,6 +12,7 @@ from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, as_gain
+from torch_bf.pipeline.stft import STFT
 from torch_bf.spatial.levels import along_time, silent_frames
 from torch_bf.spatial.noise_floor import low_quantile
 from torch_bf.stages.microphones import single_microphone
@@ -56,10 +57,8 @@ def held_notes(level: Tensor) -> Tensor:
 class Dereverberation(FilterStage):
     """:class:`WPE`, which is not causal, or :class:`OnlineWPE`."""
 
-    def __init__(
-        self, wpe: WPE | OnlineWPE, window: int, hop: int | None = None, root: bool = False
-    ) -> None:
-        super().__init__(window, hop, root)
+    def __init__(self, stft: STFT, wpe: WPE | OnlineWPE) -> None:
+        super().__init__(stft)
         self.wpe, self.causal = wpe, isinstance(wpe, OnlineWPE)
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
@@ -82,14 +81,12 @@ class AdaptiveDereverberation(FilterStage):
 
     def __init__(
         self,
+        stft: STFT,
         wpe: WPE,
-        window: int,
-        hop: int | None = None,
-        root: bool = False,
         adapts: bool = False,
         dry_room_falls_db: Sequence[float] = (15.0, 18.0),
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(stft)
         self.wpe, self.adapts, self.dry_room_falls_db = wpe, adapts, tuple(dry_room_falls_db)
 
     def _groups(self, x: Tensor, later: Tensor | None, apply_to: Tensor | None = None) -> Tensor:
@@ -123,9 +120,8 @@ class AdaptiveDereverberation(FilterStage):
 
         def filtered(other: Signal) -> Signal:
             audio = other.audio
-            found = self._groups(
-                fitted, later, None if other is signal else audio * used[:, :, None]
-            )
+            target = None if other is signal else audio * used[:, :, None]
+            found = self._groups(fitted, later, target)
             if not in_full:
                 found = torch.lerp(audio.mT, found.mT, weight.to(x.dtype)).mT
             return other.with_audio(found)

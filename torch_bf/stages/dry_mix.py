@@ -10,6 +10,7 @@ from torch_bf.ops.dispatch import scan
 from torch_bf.ops.whole import huge, power, ramp
 from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stft import STFT
 from torch_bf.spatial.levels import NETWORK_FRAME_RATE, ratio_db
 from torch_bf.spatial.noise_floor import steady_noise_energy, unfaded
 
@@ -31,15 +32,13 @@ class DryMix(FilterStage):
 
     def __init__(
         self,
-        window: int,
-        hop: int,
-        root: bool,
+        stft: STFT,
         short_clip_seconds: float,
         most_dry_share: float,
         own_error_db: Sequence[float],
         clean_floor_db: Sequence[float],
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(stft)
         self.short_clip_seconds, self.most_dry_share = short_clip_seconds, most_dry_share
         self.own_error_db, self.clean_floor_db = tuple(own_error_db), tuple(clean_floor_db)
 
@@ -95,13 +94,9 @@ class CausalDryMix(FilterStage):
     """While little has lately been removed, the input is clean, and most of that is put back."""
 
     def __init__(
-        self,
-        most_dry_share: float,
-        own_error_db: Sequence[float],
-        frame_rate: float,
-        **framing: Any,
+        self, stft: STFT, most_dry_share: float, own_error_db: Sequence[float], frame_rate: float
     ) -> None:
-        super().__init__(**framing)
+        super().__init__(stft)
         self.most_dry_share, self.own_error_db = most_dry_share, tuple(own_error_db)
         self.frame_rate = frame_rate
 

@@ -10,6 +10,7 @@ from torch_bf.modules.calls import takes_lengths
 from torch_bf.modules.mask_based import Filtering, Mask, beamformed, check_parts, masks_by_talker
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stft import STFT
 
 
 class MaskBeamforming(FilterStage):
@@ -39,7 +40,7 @@ class MaskBeamforming(FilterStage):
         hop: int | None = None,
         root: bool = False,
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(STFT(1, window, hop, root))
         check_parts(beamformer, wpe)
         self.network, self.beamformer, self.wpe = network, beamformer, wpe
         self._takes_lengths = takes_lengths(network)
@@ -68,11 +69,9 @@ class MaskBeamforming(FilterStage):
         def filtered(other: Signal) -> Signal:
             target = None if other is signal else other.audio
             outputs = [
-                call.at_reference(
-                    beamformed(self.beamformer, self.wpe, x, masks, frames, channel, target)
-                )
+                beamformed(self.beamformer, self.wpe, x, masks, frames, channel, target)
                 for masks in talkers
             ]
-            return other.with_audio(torch.cat(outputs, -3))
+            return other.with_audio(torch.cat([*map(call.at_reference, outputs)], -3))
 
         return filtered, None

@@ -10,6 +10,7 @@ from torch_bf.ops.whole import power
 from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stft import STFT
 from torch_bf.spatial.levels import LOW_BINS, along_time, band_levels, mean_where, smoothed
 from torch_bf.spatial.noise_floor import running_floor
 from torch_bf.stages import devices, nearest
@@ -42,6 +43,16 @@ def single_microphone(working: Tensor) -> Tensor:
     Such frames have no direction, and would mislead what is fitted to the others.
     """
     return (working.sum(1, keepdim=True) == 1) & (working.any(-1, True).sum(1, keepdim=True) > 1)
+
+
+def first_working(working: Tensor, axis: int) -> Tensor:
+    return working.to(torch.uint8).argmax(axis, keepdim=True)
+
+
+def frames_with_gaps(broken: Tensor, stft: STFT, frames: int) -> Tensor:
+    """The frames that cover any sample that was left out."""
+    hops = pad(broken, (stft.overlap, frames * stft.hop - broken.shape[-1]))
+    return hops.unflatten(-1, (-1, stft.hop)).any(-1).unfold(-1, stft.window // stft.hop, 1).any(-1)
 
 
 def seldom_broken(broken: Tensor, lengths: Tensor | None, most_share: float) -> Tensor:
@@ -104,9 +115,8 @@ def _muted(levels: Tensor, working: Tensor) -> Tensor:
     heard = working.any(1)
     level = (levels.mean(-1) * working).sum(1) / working.sum(1).clamp(min=1)
     floor = running_floor(level, heard, 25)
-    live = heard & (
-        level > torch.where(heard, level, -1e3).amax(-1, keepdim=True) - 2 * MUTED_DB / 1.5
-    )
+    peak = torch.where(heard, level, -1e3).amax(-1, keepdim=True)
+    live = heard & (level > peak - 2 * MUTED_DB / 1.5)
     quiet = level < _upper_median(floor, live, -1) - MUTED_DB
     lasting = along_time(max_pool1d, (~quiet & heard).to(level.dtype), 10) == 0
     return (along_time(max_pool1d, lasting.to(level.dtype), 10) > 0)[:, None]
@@ -153,30 +163,26 @@ def best_reference(waveform: Tensor, rate: int) -> tuple[Tensor, Survey | None]:
     leading = waveform.shape[:-2]
     if waveform.shape[-1] == 0:
         return torch.zeros(leading, dtype=torch.int64, device=waveform.device), None
-    found = survey(
-        waveform if waveform.ndim == 3 else waveform.reshape(-1, *waveform.shape[-2:]), rate
-    )
+    batch = waveform if waveform.ndim == 3 else waveform.reshape(-1, *waveform.shape[-2:])
+    found = survey(batch, rate)
     levels, usable = found.levels, found.usable
     counts = usable.sum(-1, keepdim=True)
     whole, bands = counts[..., 0] >= 0.98 * counts.amax(1), levels.mT
-    rank = (torch.arange(bands.shape[-1], device=counts.device) + 0.5) / counts[..., None].clamp(
-        min=1
-    )
+    places = torch.arange(bands.shape[-1], device=counts.device) + 0.5
+    rank = places / counts[..., None].clamp(min=1)
 
     def snr(ranked_by: Tensor) -> Tensor:
         ranked = bands.gather(-1, torch.where(usable[:, :, None], ranked_by, torch.inf).argsort())
-        quiet, loud = (
-            mean_where(ranked, part)[..., 0] for part in (rank < 0.25, (rank > 0.75) & (rank < 1))
-        )
+        quiet = mean_where(ranked, rank < 0.25)[..., 0]
+        loud = mean_where(ranked, (rank > 0.75) & (rank < 1))[..., 0]
         return torch.where(whole, (loud - quiet).mean(-1), -torch.inf)
 
     # A talker is loud at every microphone, and a crackle at one. So the array must agree on when.
     relative = bands - mean_where(bands, usable[:, :, None])
     own, shared = snr(bands), snr(-_upper_median(-relative, usable[:, :, None], 1))
-    first = whole.to(torch.uint8).argmax(-1, keepdim=True)
-    better = (own > own.gather(-1, first) + BETTER_DB) & (
-        shared > shared.gather(-1, first) + BETTER_DB / 2
-    )
+    first = first_working(whole, -1)
+    better = own > own.gather(-1, first) + BETTER_DB
+    better = better & (shared > shared.gather(-1, first) + BETTER_DB / 2)
     best = torch.where(better, own, -torch.inf).argmax(-1, keepdim=True)
     # A first microphone that crackles is not kept either.
     crackles = shared.amax(-1, keepdim=True) > shared.gather(-1, first) + 1.5 * BETTER_DB
@@ -223,10 +229,8 @@ class MicrophoneCheck(FilterStage):
         if self.mends:
             originals, copy_gains = devices.find_originals(x, call.reference)
             distance = torch.arange(x.shape[1], device=x.device) - originals
-            broken, usable = (
-                broken | (distance != 0)[..., None],
-                usable & (distance == 0)[..., None],
-            )
+            is_copy = (distance != 0)[..., None]
+            broken, usable = broken | is_copy, usable & ~is_copy
             apart = found.leads.apart(LEAST_LEADING_FRAMES)
             mixes = isinstance(call.reference, Tensor) and not self.keeps_array
             is_own = apart.any(2)[..., 0] & mixes

@@ -74,13 +74,13 @@ class PostFilter(FilterStage):
 
     def __init__(
         self,
+        stft: STFT,
         network: nn.Module,
         strength: float,
         guards_voices: bool,
         frame_rate: float,
-        **framing: Any,
     ) -> None:
-        super().__init__(**framing)
+        super().__init__(stft)
         self.network, self.strength = network, checked_strength(strength)
         self.guards_voices, self.frame_rate = guards_voices, frame_rate
         self.causal = getattr(network, "causal", True)

@@ -4,40 +4,23 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_bf.modules import HybridMWF, segments
+from torch_bf.modules import segments
 from torch_bf.modules.settings import Configurable, Value
 from torch_bf.ops.transforms import recomputed
 from torch_bf.ops.whole import huge, power
-from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal
-from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stage import Filter, FilterStage, with_taps
 from torch_bf.pipeline.stft import STFT
-from torch_bf.spatial.levels import low_power, silent_frames
-from torch_bf.spatial.noise_floor import evened
-from torch_bf.stages import voice_guard
-from torch_bf.stages.microphones import single_microphone, with_copies
-from torch_bf.stages.post_filter import restored, run_network
-
-MOST_GUIDE_CHANNELS = 8
-
-
-def _frames_with_gaps(left_out: Tensor | None, stft: STFT, frames: int) -> Tensor | None:
-    """The frames that cover any sample that was left out."""
-    if left_out is None:
-        return None
-    hops = pad(left_out, (stft.overlap, frames * stft.hop - left_out.shape[-1]))
-    return hops.unflatten(-1, (-1, stft.hop)).any(-1).unfold(-1, stft.window // stft.hop, 1).any(-1)
-
-
-def _reversed(x: Tensor, frames: Tensor | None) -> Tensor:
-    """Each item backwards in time, with its padding still at the end."""
-    if frames is None:
-        return x.mT.flip(-2).mT
-    index = (frames[:, None] - 1 - torch.arange(x.shape[-1], device=x.device)) % x.shape[-1]
-    return x.mT.take_along_dim(index[:, None, :, None], -2).mT
+from torch_bf.spatial.levels import silent_frames
+from torch_bf.stages.microphones import (
+    first_working,
+    frames_with_gaps,
+    single_microphone,
+    with_copies,
+)
 
 
 def _sounding(waveform: Tensor, size: int) -> Tensor:
@@ -46,10 +29,6 @@ def _sounding(waveform: Tensor, size: int) -> Tensor:
     peaks = pad(waveform.detach().abs().amax(1, keepdim=True), (0, -samples % size))
     blocks = peaks.unflatten(-1, (-1, size)).amax(-1, keepdim=True) > 0
     return blocks.expand(-1, -1, -1, size).flatten(-2)[..., :samples]
-
-
-def first_working(working: Tensor, axis: int) -> Tensor:
-    return working.to(torch.uint8).argmax(axis, keepdim=True)
 
 
 class SegmentFilter(Configurable):
@@ -88,6 +67,10 @@ def padded_spectrogram(stft: STFT, x: Tensor) -> Tensor:
     return stft(x, frames + -frames % segments.SEGMENT_FRAMES)
 
 
+def _per_frame(flags: Tensor) -> Tensor:
+    return flags.repeat_interleave(segments.SEGMENT_FRAMES, -1)
+
+
 def _picked(signal: Tensor, columns: Tensor, stft: STFT) -> Tensor:
     """A waveform's channel ``columns[batch, segment, 0]`` in each segment."""
     index = columns[:, None].expand(-1, -1, -1, segments.SEGMENT_FRAMES * stft.hop).flatten(-2)
@@ -95,172 +78,111 @@ def _picked(signal: Tensor, columns: Tensor, stft: STFT) -> Tensor:
     return signal.gather(-2, index.expand(*signal.shape[:-2], -1, -1))
 
 
-class _Fitting:
-    """Segment filters for one waveform, from any estimate of its speech."""
+class _Segments:
+    """What the rounds share: one signal's spectrogram, and what is known of its microphones."""
 
-    def __init__(self, signal: Signal, slow: SegmentFilter, stft: STFT) -> None:
-        self.spectrogram, self._backend = padded_spectrogram(stft, signal.audio), slow.backend
-        levels, self._settings = power(self.spectrogram), slow(self.spectrogram)
-        gaps = _frames_with_gaps(signal.broken, stft, levels.shape[-1])
-        self.working = segments.working_channels(silent_frames(levels) if gaps is None else gaps)
-        self._single = single_microphone(self.working.mT).repeat_interleave(
-            segments.SEGMENT_FRAMES, -1
-        )
+    def __init__(self, signal: Signal, slow: SegmentFilter, stft: STFT, call: Call, hop: int):
+        self.stft, self._backend = stft, slow.backend
+        self.spectrogram = x = padded_spectrogram(stft, signal.audio)
+        levels, self._settings = power(x), slow(x)
+        if signal.broken is None:
+            silent = silent_frames(levels)
+        else:
+            silent = frames_with_gaps(signal.broken, stft, x.shape[-1])
+        self.working = segments.working_channels(silent)
+        self.lead = first_working(self.working, -1)
+        self._single = _per_frame(single_microphone(self.working.mT))
         self._level = levels.mT.sum(1).mT * ~self._single
+        self._mixture_power = self.power_of(signal.taps.heard)
+        # A long window would leak into a mute, and the next stage take that for the noise's level.
+        self._sounding = call.without_padding(_sounding(signal.mixture, hop))
 
-    def fit_weights(self, speech_power: Tensor, mixture_power: Tensor, columns: Tensor) -> Tensor:
-        """The powers are at one microphone, and ``columns`` are the output channels."""
+    def power_of(self, waveform: Any) -> Tensor:
+        return power(padded_spectrogram(self.stft, waveform))[:, 0]
+
+    def weights(self, speech_power: Tensor, columns: Tensor) -> Tensor:
+        """The power is at one microphone, and ``columns`` are the output channels."""
         x, working, settings = self.spectrogram, self.working, self._settings
-        heard = mixture_power > 1 / huge(mixture_power.dtype)
-        share = (speech_power / torch.where(heard, mixture_power, 1)).clamp(max=1)
+        heard = self._mixture_power > 1 / huge(speech_power.dtype)
+        share = (speech_power / torch.where(heard, self._mixture_power, 1)).clamp(max=1)
         if x.shape[1] > 1:
             refined = segments.refined(x, self._level, share, self._backend)
             share = torch.where(self._single, share, refined)
         speech, noise = segments.masks_of(share)
+        masks, mu = (speech * heard, noise * heard), settings["mu"]
         loading = settings["loading"] + segments.shrinkage(working, heard)
-        return segments.weights(
-            *(x, (speech * heard, noise * heard), working, segments.neighbours(working)),
-            *(columns, loading, settings["mu"], self._backend),
-        )
+        return segments.weights(x, masks, working, columns, loading, mu, self._backend)
 
     def gain(self, speech_power: Tensor, y: Tensor) -> Tensor:
         """It turns the filter's output y down to the estimate, or by ``least_gain``."""
         passed = torch.maximum(power(y), speech_power).clamp(min=huge(speech_power.dtype) ** -0.5)
-        return torch.maximum(speech_power / passed, self._settings["least_gain"].square()).sqrt()[
-            :, None
-        ]
+        least = self._settings["least_gain"].square()
+        return torch.maximum(speech_power / passed, least).sqrt()[:, None]
+
+    def waveform(self, y: Tensor, gain: Tensor) -> Tensor:
+        return self.stft.inverse((y.mT * gain.mT).mT, self._sounding.shape[-1]) * self._sounding
 
 
-class SegmentBeamforming(FilterStage):
-    """A fast guide, run forwards and backwards, steers a slow filter with a long window.
-
-    Args:
-        guide: Returns all channels, in frames of ``2 · hop`` samples.
-        slow: The slow filter's settings.
-        hop: The guide's.
-        long_hop: The slow filter's, a quarter of its window.
-        network: A post-filter's. It cleans the first result, which then steers the filter anew:
-            unlike the guide, it can tell speech from a noise that comes and goes.
-        guards_voices: Keep a loud voice from a talker's place, whatever the network makes of it.
-    """
+class _Round(FilterStage):
+    """``long`` is the filter's STFT, and ``hop`` the guide's."""
 
     causal = False
 
-    def __init__(
-        self,
-        guide: HybridMWF,
-        slow: SegmentFilter,
-        hop: int,
-        long_hop: int,
-        network: nn.Module | None,
-        guards_voices: bool,
-    ) -> None:
+    def __init__(self, long: STFT, slow: SegmentFilter, hop: int) -> None:
         super().__init__()
-        self.guards_voices = guards_voices
-        self.guide, self.slow, self.network = guide, slow, network
-        self.hop, self.long_hop = hop, long_hop
-        self.short, self.long = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
+        self.inner_stft, self.slow, self.hop = long, slow, hop
 
-    def resolution(self, part: nn.Module) -> STFT:
-        return self.long if part is self.slow else self.short
 
-    def _both_ways(
-        self, x: Tensor, scm: Tensor | None, frames: Tensor | None, channel: Tensor
-    ) -> Tensor:
-        """The sum of the guide's two runs at one channel, ``(batch, 1, time, freq)``."""
-        runs = [x, _reversed(x, frames)]
-        if not may_be_any(channel):  # One output costs less than all.
-            ahead, back = (self.guide(run, scm, reference_channel=0)[:, None] for run in runs)
-            return (ahead + _reversed(back, frames)).mT
-        ahead, back = (self.guide(run, scm).mT for run in runs)
-        back = back.gather(1, _reversed(channel.mT, frames).mT)
-        return ahead.gather(1, channel) + _reversed(back.mT, frames).mT
-
-    def _guided(self, signal: Signal, call: Call) -> tuple[Tensor, Tensor | None]:
-        """The first working microphone after the guide and before it, and the guard's phases."""
-        waveform, (_, channels, samples), stft = signal.audio, signal.audio.shape, self.short
-        gaps, scm = signal.broken, call.noise.recorded_scm(stft)
-        if channels > MOST_GUIDE_CHANNELS:
-            step = -(-channels // MOST_GUIDE_CHANNELS)
-            places = torch.arange(channels, device=waveform.device)
-            order = places % step + places / channels
-            order = order if gaps is None else order + 2 * step * gaps.to(order.dtype).mean(-1)
-            kept = order.expand(len(waveform), -1).argsort()[:, :MOST_GUIDE_CHANNELS, None]
-            waveform = waveform.take_along_dim(kept, 1)
-            gaps = None if gaps is None else gaps.take_along_dim(kept, 1)
-            if scm is not None:
-                scm = scm.expand(len(kept), -1, -1, -1).take_along_dim(kept[:, None], 2)
-                scm = scm.take_along_dim(kept[:, None].mT, 3)
-        x = stft(waveform)
-        level = low_power(x)
-        working, broken = ~silent_frames(level.mT), _frames_with_gaps(gaps, stft, x.shape[-1])
-        working = working if broken is None else working & ~broken
-        gain = evened(level, working) if scm is None else torch.ones_like(level[:, 0, :, 0])
-        even = (x.mT * (gain[:, None] * working)[..., None]).mT
-        frames = None if call.lengths is None else stft.frame_count(call.lengths)
-        lead = first_working(working, 1)[..., None].expand(-1, -1, -1, stft.bins)
-        guided, is_single = self._both_ways(even, scm, frames, lead), single_microphone(working)
-        if may_be_any(is_single):
-            single = self._both_ways(even.mT.gather(1, lead).mT, None, frames, 0 * lead)
-            guided = torch.where(is_single[..., None], single, guided)
-        both = torch.cat([guided * (0.5 / gain[:, None, :, None]), x.mT.gather(1, lead)], 1)
-        phases = voice_guard.phase_differences(x) if self.guards_voices else None
-        return call.without_padding(stft.inverse(both.mT, samples)), phases
-
-    def _cleaned(self, y: Tensor, mixture: Tensor, phases: Tensor | None) -> Tensor:
-        assert self.network is not None
-        spectra = self.short(y), self.short(mixture)
-        found = run_network(self.network, *spectra, None)[0]
-        if phases is not None:
-            found = restored(found, *spectra, 1.0, phases, None, False)[0]
-        return self.short.inverse(found, y.shape[-1])
+class FilteredEstimate(_Round):
+    """A first round of the filter, whose output becomes the estimate of the speech."""
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        x, stft, fitting = signal.audio, self.long, _Fitting(signal, self.slow, self.long)
-        # A long window would leak into a mute, and the next stage take that for the noise's level.
-        sounding = call.without_padding(_sounding(signal.mixture, self.short.hop))
-        lead, columns = first_working(fitting.working, -1), segment_columns(fitting.working, call)
+        if signal.audio.shape[1] == 1:
+            return with_taps(), None
+        shared = _Segments(signal, self.slow, self.inner_stft, call, self.hop)
+        speech_power = shared.power_of(signal.taps.speech)
+        weights = recomputed(shared.weights, speech_power, shared.lead)
+        y = segments.filtered(shared.spectrogram, weights)
+        gain = shared.gain(speech_power, y[:, 0])
+        speech, heard = (
+            shared.waveform(y, gain),
+            _picked(signal.mixture, shared.lead, self.inner_stft),
+        )
+        return with_taps(speech=speech, heard=heard, segments=(shared, gain)), None
 
-        def waveform(y: Tensor, gain: Tensor) -> Tensor:
-            return stft.inverse((y.mT * gain.mT).mT, x.shape[-1]) * sounding
+
+class SegmentFiltering(_Round):
+    """A filter with a long window for each segment, steered by the estimate of the speech."""
+
+    def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
+        stft, taps = self.inner_stft, signal.taps
+        shared, gain = taps.segments or (_Segments(signal, self.slow, stft, call, self.hop), None)
+        columns, speech_power = segment_columns(shared.working, call), shared.power_of(taps.speech)
+        # Without a first round, the gain needs the output at the estimate's microphone too.
+        wanted = torch.cat([shared.lead, columns], -1) if gain is None else columns
+        weights = recomputed(shared.weights, speech_power, wanted)
+        y, first_round = segments.filtered(shared.spectrogram, weights), None
+        if gain is None:
+            gain, weights, y = shared.gain(speech_power, y[:, 0]), weights[..., 1:], y[:, 1:]
+        else:
+            assert taps.speech is not None
+            first_round = torch.stack([_picked(signal.audio, shared.lead, stft), taps.speech])
+            # The network runs again, and two gains cost words. But one microphone has no filter.
+            gain = torch.where(_per_frame(shared.working.sum(-1) == 1)[:, None, None], gain, 1)
+        taps = taps._replace(speech=None, heard=None, segments=None, first_round=first_round)
 
         def chosen(audio: Tensor) -> Tensor:
             automatic = isinstance(call.reference, Tensor)
             return _picked(audio, columns, stft) if automatic else call.at_reference(audio)
 
-        (guided, phases), first_round = self._guided(signal, call), None
-        speech_power, mixture_power = power(padded_spectrogram(stft, guided)).unbind(1)
-        second_round = self.network is not None and x.shape[1] > 1
-        wanted = lead if second_round else torch.cat([lead, columns], -1)
-        weights = recomputed(fitting.fit_weights, speech_power, mixture_power, wanted)
-        y = segments.filtered(fitting.spectrogram, weights)
-        gain = fitting.gain(speech_power, y[:, 0])
-        if second_round:
-            heard = _picked(signal.mixture, lead, stft)
-            speech = call.without_padding(self._cleaned(waveform(y, gain), heard, phases))
-            first_round = torch.stack([_picked(x, lead, stft), speech])
-            speech_power = power(padded_spectrogram(stft, speech))[:, 0]
-            # The network runs again, and two gains cost words. But one microphone has no filter.
-            single = (fitting.working.sum(-1) == 1).repeat_interleave(segments.SEGMENT_FRAMES, -1)
-            gain = torch.where(single[:, None, None], gain, 1)
-            weights = recomputed(fitting.fit_weights, speech_power, mixture_power, columns)
-            y = segments.filtered(fitting.spectrogram, weights)
-        else:
-            weights, y = weights[..., 1:], y[:, 1:]
-
         def filtered(other: Signal) -> Signal:
-            audio = other.audio
-            found = (
-                y
-                if other is signal
-                else segments.filtered(padded_spectrogram(stft, audio), weights)
-            )
-            parts = [waveform(found, gain), chosen(other.mixture), chosen(audio)]
+            found = y
+            if other is not signal:
+                found = segments.filtered(padded_spectrogram(stft, other.audio), weights)
+            parts = [shared.waveform(found, gain), chosen(other.mixture), chosen(other.audio)]
             if call.reference is None:
-                parts = [with_copies(part, signal.taps) for part in parts]
-            known = other.taps._replace(
-                phases=phases, first_round=first_round, dereverberated=parts[2]
-            )
+                parts = [with_copies(part, taps) for part in parts]
+            known = taps._replace(dereverberated=parts[2])
             return other._replace(audio=parts[0], mixture=parts[1], taps=known)
 
         return filtered, None

@@ -11,6 +11,7 @@ from torch_bf.ops.dispatch import scan
 from torch_bf.ops.whole import power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stft import STFT
 from torch_bf.spatial.levels import LOW_BINS, NETWORK_FRAME_RATE, TINY, band_levels
 from torch_bf.stages import nearest
 from torch_bf.stages.microphones import DEAD_DB, FLAT_SHARE
@@ -60,10 +61,8 @@ def _followed(power: Tensor, state: Any, step: float) -> tuple[Tensor, Tensor, n
 
     ``step`` is the time between frames, in units of 10 ms.
     """
-    levels, states = (
-        band_levels(power)[..., nearest.SPEECH_BANDS].mean(-1),
-        list(state or [None] * 3),
-    )
+    levels = band_levels(power)[..., nearest.SPEECH_BANDS].mean(-1)
+    states = list(state or [None] * 3)
     loudest, channels = levels.amax(1, keepdim=True), levels.shape[1]
     heard, means = (loudest > -250).to(levels.dtype), []
     counted = torch.cat([torch.maximum(levels, loudest - 60) * heard, heard], 1)
@@ -71,20 +70,14 @@ def _followed(power: Tensor, state: Any, step: float) -> tuple[Tensor, Tensor, n
         sums, states[index] = _running_sums(counted, 1 - (1 - keep**step) * heard, states[index])
         means.append(sums[:, :-1] / sums[:, -1:].clamp(min=1e-3))
     rise = (means[0] - means[1]) * heard
-    parts = [
-        rise.clamp(-10, 10).square()[:, None],
-        *nearest.Leads.of(means[0], rise > nearest.ACTIVE_DB),
-    ]
-    rows = torch.cat([part.flatten(1, 2) for part in parts], 1)
+    leads = nearest.Leads.of(means[0], rise > nearest.ACTIVE_DB)
+    rows = torch.cat([rise.clamp(-10, 10).square(), *(part.flatten(1, 2) for part in leads)], 1)
     sums, states[2] = _running_sums(rows * step, torch.full_like(heard, LASTING**step), states[2])
-    pieces = sums.split([channels, channels**2, channels**2, 1, 1], 1)
-    swings, leads = (
-        pieces[0],
-        (s.reshape(p.shape) for s, p in zip(pieces[1:], parts[1:], strict=True)),
-    )
+    swings, *totals = sums.split([channels, channels**2, channels**2, 1, 1], 1)
+    leads = nearest.Leads(*map(Tensor.reshape_as, totals, leads))
     typical = swings.topk((channels + 1) // 2, 1)[0][:, -1:]
     flat = (typical > LEAST_SWINGS) & (swings < FLAT_SHARE * typical)
-    return means[0], flat, nearest.Leads(*leads), tuple(states)
+    return means[0], flat, leads, tuple(states)
 
 
 def _with_loudest_as_reference(index: Tensor, leads: nearest.Leads, reference: Any) -> Tensor:
@@ -106,8 +99,8 @@ class StandIn(FilterStage):
 
     chooses_reference = True
 
-    def __init__(self, frame_rate: float, **framing: Any) -> None:
-        super().__init__(**framing)
+    def __init__(self, stft: STFT, frame_rate: float) -> None:
+        super().__init__(stft)
         self.frame_rate = frame_rate
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
@@ -119,9 +112,8 @@ class StandIn(FilterStage):
             index = stand_ins(low, flat)
             if not checks.is_readable(levels) or leads.frames.max() >= LEAST_LEADING_FRAMES:
                 own = torch.arange(low.shape[1], device=low.device)[:, None].expand(levels.shape)
-                index = _with_loudest_as_reference(
-                    own if index is None else index, leads, call.reference
-                )
+                index = own if index is None else index
+                index = _with_loudest_as_reference(index, leads, call.reference)
                 gains = leads.mixing_gains(levels, apart := leads.apart(LEAST_LEADING_FRAMES))
                 is_mixed = apart.any(1).any(1)[:, None, None]
 

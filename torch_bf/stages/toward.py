@@ -13,7 +13,7 @@ from torch_bf.modules.steered import bin_frequencies, check_array
 from torch_bf.ops import clustering, whole
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
-from torch_bf.precision import product
+from torch_bf.pipeline.stft import STFT
 from torch_bf.spatial.locating import Source, find_sources, levelled, separation_degrees
 from torch_bf.spatial.noise_floor import loud_points
 
@@ -50,15 +50,13 @@ class TowardDirection(FilterStage):
 
     def __init__(
         self,
+        stft: STFT,
         positions: list[list[float]],
         azimuth: float,
         reach_degrees: float,
         rounds: int,
-        window: int,
-        hop: int,
-        root: bool,
     ) -> None:
-        super().__init__(window, hop, root)
+        super().__init__(stft)
         self.positions, self.azimuth = positions, azimuth
         self.reach_degrees, self.rounds = reach_degrees, rounds
 
@@ -79,22 +77,20 @@ class TowardDirection(FilterStage):
         positions = x.real.new_tensor(self.positions)[kept]
         sources, is_heard = self._sources(x, positions, rate)
         angles = hertz.new_tensor([source[:2] for source in sources])
-        steering = directions.steering_vector(positions, hertz, *angles.T).transpose(0, 1)[
-            ..., None
-        ]
+        steering = directions.steering_vector(positions, hertz, *angles.T).transpose(0, 1)
+        outers = steering[..., None] * steering[..., None].mH
         field = directions.diffuse_coherence(positions, hertz)[:, None]
-        shapes = torch.cat([steering * steering.mH + DIFFUSE_SHARE * field, field], 1)
+        shapes = torch.cat([outers + DIFFUSE_SHARE * field, field], 1)
         x, heard = whole.audible(x.transpose(0, 1), None)
         z, loud = whole.normalised(x, heard[:, None]), loud_points(whole.power(x).sum(1))
         outer = clustering.outer_products(z)
-        forms, determinants = clustering.forms_of(outer, shapes, 0.01)
-        masks = (-determinants - x.shape[1] * forms.log()).softmax(1)
+        masks = clustering.posteriors(outer, shapes, 0.01)
         loading = masks.new_full((1, 1, 1), LOADING)
         fit = clustering.Fit(self.rounds, loading, shared_priors=True, saliency=loud + 0.1)
         return clustering.fit_unit_frames(z, outer, heard, masks, fit)[:, 0], is_heard
 
     def fit(self, signal: Signal, state: Any, call: Call) -> tuple[Filter, Any]:
-        x, (batch, channels, bins, _) = signal.audio, signal.audio.shape
+        x, (batch, channels, _, _) = signal.audio, signal.audio.shape
         check_array(torch.tensor(self.positions), channels)
         kept = [[*range(channels)]] * batch
         if signal.broken is not None and signal.taps.faults is not None:
@@ -102,15 +98,6 @@ class TowardDirection(FilterStage):
             kept = [trusted_channels(*pair, np.array(self.positions)) for pair in pairs]
         masks, heard = zip(*map(self._mask, x, kept, [call.sample_rate] * batch), strict=True)
         mask, unheard = torch.stack(masks), ~torch.tensor(heard, device=x.device)
-        scms = torch.cat([sums.scm_sum(x, m, "auto") for m in (mask, 1 - mask)], 1)
-        columns = call.at_reference(
-            torch.arange(channels, device=x.device).expand(batch, -1)[..., None]
-        )[..., 0]
-        loading, mu = (mask.new_full((1, bins, 1), value) for value in (1e-6, MU))
-        weights = sums.guided_weights(scms, columns, loading, mu, "auto").permute(0, 2, 3, 1).conj()
-
-        def filtered(other: Signal) -> Signal:
-            audio = product(weights, other.audio.transpose(-3, -2)).transpose(-3, -2)
-            return other._replace(audio=audio, taps=signal.taps._replace(unheard=unheard))
-
-        return filtered, None
+        spatial_filter = sums.guided_filter(x, mask, call.output_channels(x), MU)
+        taps = signal.taps._replace(unheard=unheard)
+        return lambda other: other._replace(audio=spatial_filter(other.audio), taps=taps), None

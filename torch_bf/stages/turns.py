@@ -14,15 +14,14 @@ from torch_bf.ops import whole
 from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
+from torch_bf.pipeline.stft import STFT
 from torch_bf.pipeline.transfers import moved
 from torch_bf.pipeline.windows import Block, Stack, in_groups
-from torch_bf.precision import product
 from torch_bf.spatial.levels import mean_where, ratio_db, silent_frames
 from torch_bf.spatial.mixture import searched_bins
 from torch_bf.spatial.noise_floor import loud_points
 from torch_bf.stages.guidance import Guidance, Presence, activity_of, own_microphones
 
-LOADING = 1e-6
 # With few microphones the noise's class takes up speech, which the filter then cancels. So it
 # gives up the points that are this far over the floor.
 OVER_THE_NOISE_DB = (8.0, 18.0)
@@ -51,14 +50,14 @@ class TurnBeamforming(FilterStage):
 
     def __init__(
         self,
+        stft: STFT,
         masks: CACGMM,
         margin_seconds: float,
         least_fitted_seconds: float,
         mu: float,
         same_place: float,
-        *form: Any,
     ) -> None:
-        super().__init__(*form)
+        super().__init__(stft)
         self.masks, self.margin_seconds, self.same_place = masks, margin_seconds, same_place
         self.least_fitted_seconds, self.mu = least_fitted_seconds, mu
 
@@ -70,9 +69,8 @@ class TurnBeamforming(FilterStage):
 
     def _within(self, spans: list[range], x: Tensor, reach: int = 0) -> Tensor:
         """Those frames as ``(span, time)``."""
-        edges = moved(
-            [(f.start, f.stop) for f in (self._frames(s, reach) for s in spans)], x.device
-        )
+        frames = [self._frames(span, reach) for span in spans]
+        edges = moved([(own.start, own.stop) for own in frames], x.device)
         time = torch.arange(x.shape[-1], device=x.device)
         return (edges[:, :1] <= time) & (time < edges[:, 1:])
 
@@ -106,13 +104,6 @@ class TurnBeamforming(FilterStage):
         parts = self._masks(x, activity)[:, :-1], labelled[:, :-1], presence.is_clear
         return Guidance(*parts, presence.alike(self.same_place)), heard
 
-    def _filtered(self, x: Tensor, mask: Tensor, columns: Tensor) -> Tensor:
-        """``(turn, column, freq, time)``"""
-        scms = torch.cat([sums.scm_sum(x, m, "auto") for m in (mask, 1 - mask)], 1)
-        loading, mu = (mask.new_full((1, x.shape[2], 1), value) for value in (LOADING, self.mu))
-        weights = sums.guided_weights(scms, columns, loading, mu, "auto").permute(0, 2, 3, 1)
-        return product(weights.conj(), x.transpose(1, 2)).transpose(1, 2)
-
     def _fitted(self, span: Span, frames: int, rate: int) -> Block:
         reach = max(0, round(self.least_fitted_seconds * rate) - len(span.wanted)) // 2
         fitted = self._frames(span.wanted, reach)
@@ -121,9 +112,8 @@ class TurnBeamforming(FilterStage):
     def _used(self, x: Tensor, spans: list[Span], items: Tensor, columns: Tensor) -> Tensor:
         """``(turn, channel)``. A device that starts late must not take part of a filter with it."""
         silent = silent_frames(whole.power(x[:, :, ::16]))
-        gaps = mean_where(silent[items], self._within([s.wanted for s in spans], x)[:, None])[
-            ..., 0
-        ]
+        wanted = self._within([span.wanted for span in spans], x)
+        gaps = mean_where(silent[items], wanted[:, None])[..., 0]
         return (gaps <= gaps.amin(1, keepdim=True) + MOST_GAP_SHARE).scatter(1, columns, 1)
 
     def _owners(self, spans: list[Span], tracks: list[int], y: Tensor) -> Tensor:
@@ -159,9 +149,8 @@ class TurnBeamforming(FilterStage):
             source, target = Stack(group, x.device), Stack(placed, x.device)
             part, chosen = source.cut(x.movedim(2, 0)).movedim(0, 2), columns[own]
             mask = guidance.mask(source, heard[own])
-            found = self._filtered(
-                part * used[own, :, None, None] if has_gaps else part, mask, chosen
-            )
+            whole_channels = part * used[own, :, None, None] if has_gaps else part
+            found = sums.guided_filter(whole_channels, mask, chosen, self.mu)(whole_channels)
             numbers = torch.arange(own.start, own.stop, device=x.device)[:, None, None]
             is_owned = (target.cut(owners) == numbers)[:, :, None]
             target.add_faded(y.movedim(2, 0), (found * is_owned).movedim(2, 0))
@@ -177,7 +166,6 @@ class TurnBeamforming(FilterStage):
         if x.shape[1] == 1:
             talkers = 1 + max(turn.talker for turn in call.turns)
             return lambda other: other.with_audio(x.expand(-1, talkers, -1, -1)), None
-        columns = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
-        y, rows = self._separated(x, call.at_reference(columns[..., None])[..., 0], call)
+        y, rows = self._separated(x, call.output_channels(x), call)
         y, taps = y.unflatten(0, (len(x), -1)).flatten(1, 2), signal.taps._replace(turns=rows)
         return lambda other: other._replace(audio=y, taps=taps), None

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torch_bf.enhancer import Enhancer
-from torch_bf.presets import curves
+from torch_bf.modules.settings import FORGETTING
 from torch_bf.training.task import all_settings, learned_settings
 
 MOST_PLOTTED = 6
@@ -59,7 +59,7 @@ def describe_settings(enhancer: Enhancer) -> list[str]:
             continue
         values = setting().detach().cpu().numpy()
         line = f"  {name} = {span(values)}" + " over frequency" * (values.size > 1)
-        if setting.name in curves.FORGETTING:
+        if setting.name in FORGETTING:
             milliseconds = (
                 -1e3 * stft.hop / enhancer.sample_rate / np.log(values.clip(max=1 - 1e-12))
             )

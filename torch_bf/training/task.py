@@ -14,9 +14,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_bf import metrics, storage
 from torch_bf.enhancer import Enhancer
+from torch_bf.files.limits import check_version
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
-from torch_bf.pipeline.noise import NOISE_MODES, Noise, recorded_scm
+from torch_bf.pipeline.noise import NOISE_MODES, recorded_scm
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stft import STFT
 from torch_bf.stages.post_filter import PostFilter
@@ -33,16 +34,17 @@ def _padded(signals: list[Tensor]) -> Tensor:
 
 def all_settings(enhancer: Enhancer) -> list[tuple[str, Setting, STFT]]:
     """Each setting with its name, and the STFT whose frames and bins it counts in."""
-    found = []
+    found = {}  # Stages may share a module.
     for stage in enhancer.stages:
-        for part_name, part in stage.named_children():
-            stft = stage.resolution(part) or enhancer.stft
-            for name, setting in part.named_modules(prefix=part_name):
-                if isinstance(setting, Setting):
-                    found.append(
-                        (name.replace("settings.", "").removeprefix("beamformer."), setting, stft)
-                    )
-    return found
+        for name, setting in stage.named_modules():
+            if isinstance(setting, Setting):
+                name = name.replace("settings.", "").removeprefix("beamformer.")
+                found[setting] = (
+                    name,
+                    setting,
+                    getattr(stage, "inner_stft", stage.stft or enhancer.stft),
+                )
+    return [*found.values()]
 
 
 def learned_settings(enhancer: Enhancer) -> list[tuple[str, Setting, STFT]]:
@@ -207,9 +209,7 @@ class EnhancementTask(LightningModule):
             for key in ("filtered", "mixture", "target")
         )
         stage = next(stage for stage in enhancer.stages if isinstance(stage, PostFilter))
-        output = stage._step(
-            Signal(x, mixture), None, Call(enhancer.sample_rate, 0, Noise("online"))
-        )[0].audio
+        output = stage._step(Signal(x, mixture), None, Call(enhancer.sample_rate, 0))[0].audio
         samples = x.shape[-1] * stft.hop - stft.delay
         return self._weighted(stft.inverse(output, samples), stft.inverse(target, samples))
 
@@ -312,11 +312,9 @@ class EnhancementTask(LightningModule):
         checkpoint["torch_bf_task"] = {**options, "enhancer": saved}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (version := checkpoint.get("torch_bf_format_version")) not in (1, CHECKPOINT_VERSION):
-            raise ValueError(
-                f"the checkpoint has format version {version}, and this torch_bf reads up to "
-                f"{CHECKPOINT_VERSION}"
-            )
+        check_version(
+            "the checkpoint", checkpoint.get("torch_bf_format_version"), CHECKPOINT_VERSION
+        )
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

@@ -162,10 +162,8 @@ def fit_masks(
     outer = aligned(runs * (entries + 4), RUN, rows).reshape(runs, entries + 4, RUN)
     heard, out = aligned(runs, RUN, rows), aligned(classes + 3, RUN, rows)
     forms, weights = aligned(padded, RUN, rows), aligned(padded, RUN, rows)
-    gates, masks = (
-        np.empty((runs, classes, RUN), rows.dtype),
-        np.empty((runs, classes, RUN), rows.dtype),
-    )
+    gates = np.empty((runs, classes, RUN), rows.dtype)
+    masks = np.empty_like(gates)
     everyone, starts = np.ones_like(gates[0]), np.arange(entries + 4) * RUN
     inverses = np.zeros((classes + classes % 2, -(-entries // 5) * 5), rows.dtype)
     sums, work = np.empty((padded, entries + 4)), np.zeros((2, 2 * size + 3, size))

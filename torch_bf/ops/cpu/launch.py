@@ -12,6 +12,7 @@ from torch_bf.ops.allocation import allocate_output
 from torch_bf.ops.cpu import loops
 from torch_bf.ops.cpu.compiler import step_addresses, target_for
 from torch_bf.ops.fused.program import Kernel
+from torch_bf.ops.recursion import Operands
 
 TILE_FRAMES = 4
 # With time contiguous, each bin is a stream of its own and longer runs prefetch better.
@@ -44,7 +45,7 @@ def _run_threaded(arguments: tuple[object, ...], work: loops.Array, threads: int
     bounds = np.searchsorted(ends, np.linspace(0, ends[-1], threads + 1), side="right")
     numba.set_num_threads(threads)
     try:
-        loops.run_in_threads(*arguments, bounds)
+        loops.run_in_threads(arguments, bounds)
     finally:
         numba.set_num_threads(numba_threads)
         if torch.get_num_threads() != torch_threads:  # Starting Numba's pool resets OpenMP's size.
@@ -111,31 +112,19 @@ class Repeated:
         self._launch.table[:-1, 0] = [tensor.data_ptr() for tensor in inputs]
 
 
-def forward(
-    kernel: Kernel,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    output: Tensor,
-) -> Tensor:
+def forward(kernel: Kernel, operands: Operands, output: Tensor) -> Tensor:
     """Fill ``output`` and return the last state."""
+    inputs, constants, state, lengths = operands
     state = state.clone(memory_format=torch.contiguous_format)
     Launch(kernel, [*inputs, output], (constants, state, state, state), lengths)()
     return state
 
 
 def backward(
-    kernel: Kernel,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    d_output: Tensor,
-    d_state: Tensor,
-    d_inputs: list[Tensor],
+    kernel: Kernel, operands: Operands, d_output: Tensor, d_state: Tensor, d_inputs: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Fill ``d_inputs`` and return the gradients of the constants and of the first state."""
+    inputs, constants, state, lengths = operands
     d_constants = state.new_zeros(state.shape[0], *constants.shape[1:])
     d_state = d_state.clone(memory_format=torch.contiguous_format)
     buffers = (constants, state, d_constants, d_state)

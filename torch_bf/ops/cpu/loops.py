@@ -11,14 +11,12 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
 from torch_bf.ops.cpu.caching import compiled
+from torch_bf.ops.cpu.per_bin import Array, aligned
 
 CHECKPOINT_FRAMES = 16
 ALIGNMENT = 64
-
-Array = NDArray[Any]
 
 
 def _typed_call(typing_context: Any, address: Any, arguments: Any) -> Any:
@@ -48,9 +46,7 @@ _move: Any = intrinsic(_typed_move)
 
 @compiled()
 def _tiles(count: int, rows: int, lanes: int, like: Array) -> Array:
-    memory = np.zeros(count * rows * lanes + ALIGNMENT, like.dtype)
-    skip = -np.int64(memory.ctypes.data) % ALIGNMENT // memory.itemsize
-    return memory[skip : skip + count * rows * lanes].reshape(count, rows, lanes)
+    return aligned(count * rows, lanes, like).reshape(count, rows, lanes)
 
 
 @compiled()
@@ -140,30 +136,6 @@ def _keep_alive(array: Array) -> int:
 
 
 @compiled(parallel=True)
-def run_in_threads(
-    steps: Array,
-    table: Array,
-    constants: Array,
-    state: Array,
-    d_constants: Array,
-    d_state: Array,
-    lengths: Array,
-    lanes: int,
-    tile_frames: int,
-    bounds: Array,
-) -> None:
+def run_in_threads(arguments: tuple[Any, ...], bounds: Array) -> None:
     for i in numba.prange(len(bounds) - 1):
-        first, last = bounds[i], bounds[i + 1]
-        run_tasks(
-            steps,
-            table,
-            constants,
-            state,
-            d_constants,
-            d_state,
-            lengths,
-            lanes,
-            tile_frames,
-            first,
-            last,
-        )
+        run_tasks(*arguments, bounds[i], bounds[i + 1])

@@ -4,8 +4,7 @@ import functools
 import hashlib
 import importlib.resources
 import logging
-import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -61,7 +60,7 @@ def checked(result: tuple[Any, ...]) -> Any:
     return values[0] if values else None
 
 
-def _compile(source: Source, architecture: int, *more_options: str) -> tuple[bytes, str]:
+def compiled(source: Source, architecture: int, *more_options: str) -> tuple[bytes, str]:
     """The binary and the compiler's log."""
     from cuda.bindings import nvrtc
 
@@ -88,21 +87,7 @@ def binary(source: Source, architecture: int) -> bytes:
 
     def build() -> bytes:
         logger.info("Compiling for the GPU: the %s. It is cached for later runs.", source.title)
-        return _compile(source, architecture)[0]
+        return compiled(source, architecture)[0]
 
     key = f"{source.digest}{architecture}{OPTIONS}{nvrtc.nvrtcVersion()[1:]}"
     return cached_code(f"{source.name}-sm_{architecture}", key, build)
-
-
-class Resources(NamedTuple):
-    """Of one thread."""
-
-    registers: int
-    stack_bytes: int  # Spilled registers, and arrays that could not be kept in registers.
-
-
-def resources(source: Source, architecture: int) -> Resources:
-    """As the assembler reports them."""
-    log = _compile(source, architecture, "--ptxas-options=--verbose", "--no-cache")[1]
-    (registers,), stacks = re.findall(r"Used (\d+) reg", log), re.findall(r"(\d+) bytes stack", log)
-    return Resources(int(registers), max(map(int, stacks)))

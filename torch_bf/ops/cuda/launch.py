@@ -11,6 +11,7 @@ from torch_bf.ops.cuda import driver, one_pass
 from torch_bf.ops.cuda.codegen import THREADS, TILE_FRAMES, recursion_source, scratch_rows
 from torch_bf.ops.cuda.compiler import Source
 from torch_bf.ops.fused.program import Kernel
+from torch_bf.ops.recursion import Operands
 
 ENOUGH_THREADS = 2**17
 LEAST_CHUNK_FRAMES = 64
@@ -21,17 +22,10 @@ def _ceil_divide(count: int, size: int) -> int:
 
 
 class Launcher:
-    def __init__(
-        self,
-        kernel: Kernel,
-        inputs: list[Tensor],
-        constants: Tensor,
-        state: Tensor,
-        lengths: Tensor | None,
-    ) -> None:
-        self.kernel, self.inputs, self.state, self.lengths = kernel, inputs, state, lengths
-        self.constants = constants.contiguous()
-        self.batch, _, self.bins, self.frames = inputs[0].shape
+    def __init__(self, kernel: Kernel, operands: Operands) -> None:
+        self.inputs, constants, self.state, self.lengths = operands
+        self.kernel, self.constants = kernel, constants.contiguous()
+        self.batch, _, self.bins, self.frames = self.inputs[0].shape
         chunks = 1
         if kernel.recursion.layout(kernel.options).linear:
             most = max(1, self.frames // LEAST_CHUNK_FRAMES)
@@ -39,7 +33,7 @@ class Launcher:
         self.chunk_frames = _ceil_divide(self.frames, chunks)
         self.chunks = _ceil_divide(self.frames, self.chunk_frames)
         self.blocks = _ceil_divide(self.batch * self.chunks * self.bins, THREADS)
-        self.carries = self.chunks > 1 and state.numel() > 0
+        self.carries = self.chunks > 1 and self.state.numel() > 0
 
     def buffer(self, *rows: int) -> Tensor:
         return self.state.new_empty(self.batch, self.chunks, *rows, self.bins)
@@ -48,12 +42,9 @@ class Launcher:
         return recursion_source(self.kernel._replace(wanted=wanted), kind)
 
     def prepare(self, *sources: Source) -> None:
-        carrying = (
-            (self.source("summarise"), one_pass.source("scan", self.state.dtype))
-            if self.carries
-            else ()
-        )
-        driver.prepare((*sources, *carrying), self.state.device)
+        if self.carries:
+            sources += self.source("summarise"), one_pass.source("scan", self.state.dtype)
+        driver.prepare(sources, self.state.device)
 
     def launch(
         self, source: Source, reads: list[Tensor], writes: list[Tensor], *streams: Tensor
@@ -79,34 +70,21 @@ class Launcher:
         return self.carry(decay, added, self.state, 1), decay
 
 
-def forward(
-    kernel: Kernel,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    output: Tensor,
-) -> Tensor:
+def forward(kernel: Kernel, operands: Operands, output: Tensor) -> Tensor:
     """Fill ``output`` and return the last state."""
-    launcher = Launcher(kernel, inputs, constants, state, lengths)
-    last = launcher.buffer(state.shape[1])
+    launcher = Launcher(kernel, operands)
+    last = launcher.buffer(operands.state.shape[1])
     launcher.prepare(launcher.source("forward"))
     launcher.launch(launcher.source("forward"), [launcher.chunk_starts()[0]], [output, last])
     return last[:, -1].clone(memory_format=torch.contiguous_format)
 
 
 def backward(
-    kernel: Kernel,
-    inputs: list[Tensor],
-    constants: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    d_output: Tensor,
-    d_state: Tensor,
-    d_inputs: list[Tensor],
+    kernel: Kernel, operands: Operands, d_output: Tensor, d_state: Tensor, d_inputs: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Fill ``d_inputs`` and return the gradients of the constants and of the first state."""
-    launcher, size = Launcher(kernel, inputs, constants, state, lengths), state.shape[1]
+    inputs, constants, state, _ = operands
+    launcher, size = Launcher(kernel, operands), state.shape[1]
     sweeps = [kernel.wanted, *[(False,) * len(kernel.wanted)] * launcher.carries]
     whole_sweep, *state_sweep = (launcher.source("backward", wanted) for wanted in sweeps)
     launcher.prepare(whole_sweep, *state_sweep, launcher.source("checkpoint"))

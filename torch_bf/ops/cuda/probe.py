@@ -9,7 +9,7 @@ import torch
 from torch_bf.ops import portable
 from torch_bf.ops.allocation import allocate_output
 from torch_bf.ops.fused.program import Kernel
-from torch_bf.ops.recursion import Options
+from torch_bf.ops.recursion import Operands, Options
 from torch_bf.ops.recursions import SCM
 
 
@@ -22,9 +22,10 @@ def _try_a_launch(device: torch.device) -> None:
     x = torch.randn(1, 2, 70, 3, dtype=torch.complex64, generator=torch.Generator())
     operands = [x, x.real[:, :1].sigmoid(), x.imag[:, :1].sigmoid(), torch.zeros(1, 4, 70)]
     *inputs, state = (tensor.to(device) for tensor in operands)
+    on_device = Operands(inputs, state[:, :0], state)
     found = allocate_output(SCM, kernel.options, inputs[0], None)
-    launch.forward(kernel, inputs, state[:, :0], state, None, found)
-    expected = portable.run(SCM, kernel.options, inputs, state[:, :0], state, None)[0]
+    launch.forward(kernel, on_device, found)
+    expected = portable.run(SCM, kernel.options, on_device)[0]
     if not (error := float((found - expected).abs().max())) < 1e-3:
         raise RuntimeError(f"a test kernel's result is off by {error:.2g}")
 

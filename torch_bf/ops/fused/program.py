@@ -15,6 +15,7 @@ import torch
 from torch_bf.ops.fused.graph import Graph, Scalar, Value, differentiate
 from torch_bf.ops.fused.matrix import ZERO, GraphAlgebra, Matrix, conjugate, multiply_add, scaled
 from torch_bf.ops.fused.schedule import scheduled
+from torch_bf.ops.packing import total_size
 from torch_bf.ops.recursion import ALL_CHANNELS, Frame, Options, Recursion, Slot
 
 Place = tuple[Any, ...]
@@ -127,12 +128,9 @@ class Trace(GraphAlgebra, Frame):
         """``with_decay`` also multiplies up, in buffer ``"decay"``, what each state entry keeps."""
         writes = dict(self._state)
         if with_decay:
-            for name, row in self.decay_rows().items():
+            for row, name in enumerate(self.layout.state):
                 writes["decay", row] = self._read(("decay", row)) * self._keeps[name]
         return self._program(writes)
-
-    def decay_rows(self) -> dict[str, int]:
-        return {name: row for row, name in enumerate(self.layout.state)}
 
     def adjoint(self) -> Program:
         constants = self._input_places("constant") if self._wanted[-1] else []
@@ -159,8 +157,7 @@ class Trace(GraphAlgebra, Frame):
 
     def _input_places(self, source: str | int) -> list[Place]:
         if isinstance(source, str):
-            size = sum(slot.size for slot in self.layout.constants.values())
-            return [(source, i) for i in range(size)]
+            return [(source, i) for i in range(total_size(self.layout.constants))]
         if source >= self._signals:
             return [(source, 0, 0)]
         return [(source, row, part) for row in range(self.options.channels) for part in (0, 1)]

@@ -1,0 +1,34 @@
+from . import directions as directions
+from . import functional as functional
+from . import metrics as metrics
+from . import presets as presets
+from . import reference as reference
+from .corpus.enhance import enhance_files as enhance_files
+from .diarisation.diariser import SpatialDiariser as SpatialDiariser
+from .enhancer import Enhancer as Enhancer
+from .modules import CACGMM as CACGMM
+from .modules import GEVBAN as GEVBAN
+from .modules import GEVMVDR as GEVMVDR
+from .modules import PMWF as PMWF
+from .modules import SDWMWF as SDWMWF
+from .modules import URMWF as URMWF
+from .modules import WMPDR as WMPDR
+from .modules import WPD as WPD
+from .modules import WPE as WPE
+from .modules import HybridMWF as HybridMWF
+from .modules import MaskBasedBeamformer as MaskBasedBeamformer
+from .modules import ModPMWF as ModPMWF
+from .modules import OnlineICE as OnlineICE
+from .modules import OnlineWPE as OnlineWPE
+from .modules import Rank1MWF as Rank1MWF
+from .modules import RecursiveSCM as RecursiveSCM
+from .modules import SpeechPresenceTracker as SpeechPresenceTracker
+from .modules.network import MaskEstimator as MaskEstimator
+from .modules.post_filter import PostFilterNetwork as PostFilterNetwork
+from .modules.steered import SteeredBeamformer as SteeredBeamformer
+from .pipeline.stage import Stage as Stage
+from .separation.tracks import separate as separate
+from .stages.masks import MaskBeamforming as MaskBeamforming
+from .stages.post_filter import WaveformNetwork as WaveformNetwork
+
+__version__: str
