@@ -130,7 +130,7 @@ def plan(root):
         rows = (f"u{n},audio/{n // 100}/{n}.wav,some words\n" for n in range(count))
         (root / "list.csv").write_text("".join(["id,path,text\n", *rows]))
         start = time.perf_counter()
-        found = discovery.discover([root / "list.csv"], root / "out", False, None)
+        found = discovery.discover([root / "list.csv"], root / "out", discovery.Reading())
         jobs.place(found.jobs, root / "out", set(map(jobs.identity, found.named)))
         print(f"Planning {count} rows: {time.perf_counter() - start:.1f} s")
 

@@ -17,8 +17,9 @@ import torch
 from scipy.signal import fftconvolve
 
 from scripts.varied_meetings import NOISES, RATE, TEST_SPEAKERS, Hall
+from torch_bf.files.arrays import array_positions
 from torch_bf.files.turns import read_turns
-from torch_bf.simulation import acoustics, noises, speech
+from torch_bf.simulation import noises, speech
 from torch_bf.simulation.config import SceneConfig
 from torch_bf.simulation.rooms import Room
 
@@ -131,7 +132,7 @@ def _measured_room(rng, data, index):
         ].T
         h = h[channels, np.abs(h[0]).argmax() - 40 :][:, :12000]
         responses.append(h / np.linalg.norm(h[0]))
-    return Room("", acoustics.array_positions("circle:8:0.2")[channels], responses, [], 0.4)
+    return Room("", array_positions("circle:8:0.2")[channels], responses, [], 0.4)
 
 
 def _simulated_room(rng, held_out):

@@ -15,9 +15,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from scripts.varied_meetings import RATE, meeting
 from torch_bf.diarisation.class_features import Candidates
+from torch_bf.diarisation.classifier import WindowClassifier
 from torch_bf.diarisation.diariser import SpatialDiariser, final_masks
 from torch_bf.diarisation.front_end import WINDOW_SECONDS, FrontEnd
-from torch_bf.diarisation.judge import Judge
 from torch_bf.ops.whole import power
 from torch_bf.presets import Meeting
 from torch_bf.spatial.mixture import FRAME_RATE, SpatialMixture
@@ -129,7 +129,7 @@ def train(judge, loss, stacked, items, validated, steps, batch):
 
 def fit(paths, output):
     torch.manual_seed(0)
-    judge, meetings = Judge(), [torch.load(path) for path in paths]
+    judge, meetings = WindowClassifier(), [torch.load(path) for path in paths]
     parts = [(choice_loss, stacked_choices, 3000, 256), (course_loss, cropped_courses, 4000, 32)]
     for n, (loss, stacked, *plan) in enumerate(parts):
         validated, trained = (

@@ -10,6 +10,7 @@ import numpy as np
 import pyroomacoustics
 from scipy.signal import fftconvolve
 
+from torch_bf.files.arrays import array_positions
 from torch_bf.simulation import acoustics, noises, speech
 from torch_bf.simulation.acoustics import SOUND_SPEED, Array
 from torch_bf.simulation.config import SceneConfig
@@ -31,12 +32,12 @@ class Meeting(NamedTuple):
 
 def _array(rng: np.random.Generator, is_brief: bool) -> Array:
     if is_brief and rng.random() < 0.5:
-        return acoustics.array_positions(f"circle:{rng.choice([4, 4, 6])}:{rng.uniform(0.05, 0.1)}")
+        return array_positions(f"circle:{rng.choice([4, 4, 6])}:{rng.uniform(0.05, 0.1)}")
     count = rng.choice([2, 3, 4, 4, 4, 4, 4, 5, 6, 6, 8, 8, 8])
     kind = rng.choice(["circle", "line", "scattered"], p=[0.6, 0.28, 0.12])
     if kind == "scattered":
         return rng.uniform(-1, 1, (count, 3)) * [1, 1, 0.3] * rng.uniform(0.05, 0.5)
-    return acoustics.array_positions(f"{kind}:{count}:{rng.uniform(0.24, 0.55) ** 2:.3f}")
+    return array_positions(f"{kind}:{count}:{rng.uniform(0.24, 0.55) ** 2:.3f}")
 
 
 class Hall:

@@ -12,7 +12,7 @@ import torch
 
 import torch_bf
 from torch_bf import functional, reference
-from torch_bf.modules.guided import GuidedMWF
+from torch_bf.modules.mixture import GuidedMWF
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "torch_bf"]

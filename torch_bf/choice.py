@@ -77,9 +77,7 @@ class EnhancerChoice:
                 f"the network {names[0]} needs its weights: give the saved enhancer as the model"
             )
         if reference_channel is None:
-            is_chain = (
-                isinstance(preset, presets.Offline | presets.Live) or self.preset in presets.CHAINS
-            )
+            is_chain = type(preset) in presets.CHAINS.values() or self.preset in presets.CHAINS
             is_automatic = is_chain or (self.model and checks_microphones(self.model))
             usual = "auto" if is_automatic else 0
             reference_channel = (self.model and self.model.reference_channel) or usual
@@ -94,10 +92,8 @@ class EnhancerChoice:
     @property
     def files(self) -> list[Path]:
         """Those that it was read from."""
-        own_preset = (
-            isinstance(self.preset, str | os.PathLike) and self.preset not in presets.PRESETS
-        )
-        return [Path(path) for path in (self.model_path, own_preset and self.preset) if path]
+        is_file = isinstance(self.preset, str | os.PathLike) and self.preset not in presets.PRESETS
+        return [Path(path) for path in (self.model_path, is_file and self.preset) if path]
 
     def _build(self, rate: int) -> Enhancer:
         latency = None if self._latency_ms is None else int(self._latency_ms * rate / 1000 + 1e-9)
@@ -105,9 +101,8 @@ class EnhancerChoice:
             return Enhancer.from_preset(self.preset, rate, network=self._network, latency=latency)
         if self.model is None:
             method = curves.build_method(self.method or "")
-            return Enhancer(
-                curves.retimed(method, rate, STFT(rate, latency=latency)), rate, latency=latency
-            )
+            method = curves.retimed(method, rate, STFT(rate, latency=latency))
+            return Enhancer(method, rate, latency=latency)
         if latency is not None and (own := self.model.stream().latency) > latency:
             raise ValueError(
                 f"the model was made with a latency of {1000 * own / rate:g} ms, and "

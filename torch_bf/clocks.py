@@ -132,14 +132,11 @@ def find_drift(
         offsets = (starts + delays[-1].astype(int)).tolist()
         chunks = (_moved(read, a, b, offsets) for a, b in itertools.pairwise(edges))
         coherences = torch.cat([_coherences(chunk, rate, anchor) for chunk in chunks], 1)
-        found = [
-            0 if n == anchor else _rate_of(coherences[n], step / rate) for n in range(channels)
-        ]
+        found = [0 if n == anchor else _rate_of(c, step / rate) for n, c in enumerate(coherences)]
         if found == [0] * channels and not np.any(delays):
             return None
-        rates = _by_device(
-            np.array([r if f is None else f for r, f in zip(rates, found, strict=True)])
-        )
+        latest = [old if new is None else new for old, new in zip(rates, found, strict=True)]
+        rates = _by_device(np.array(latest))
         delays.append(delays[-1] + 1e-6 * rates * (stop - start))
     drift = Drift([0, *(span.stop for span in spans)], np.stack(delays, 1))
     return drift if drift.delays.any() else None
@@ -164,9 +161,8 @@ def in_step(read: Reader, drift: Drift | None) -> Reader:
         frames = x[drifting].float().unfold(1, SHIFT_FRAME, 1)
         frames = frames[torch.arange(len(drifting), device=x.device)[:, None], places]
         window = torch.hann_window(SHIFT_FRAME, device=x.device).sqrt()
-        turns = (delays - delays.round()).to(window)[..., None] * torch.fft.rfftfreq(
-            SHIFT_FRAME, device=x.device
-        )
+        frequencies = torch.fft.rfftfreq(SHIFT_FRAME, device=x.device)
+        turns = (delays - delays.round()).to(window)[..., None] * frequencies
         frames = torch.fft.irfft(torch.fft.rfft(frames * window) * (2j * math.pi * turns).exp())
         length = hop * (len(firsts) + 1)
         moved = fold((frames * window).mT, (1, length), (1, SHIFT_FRAME), stride=(1, hop))

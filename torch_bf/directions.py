@@ -34,11 +34,8 @@ def steering_vector(
         ``(..., freq, channel)``, relative to the origin.
     """
     _check_positions(positions)
-    angles = (
-        torch.as_tensor(a, dtype=positions.dtype, device=positions.device)
-        for a in (azimuth, elevation)
-    )
-    around, up = torch.broadcast_tensors(*map(torch.deg2rad, angles))
+    angles = (torch.as_tensor(one, dtype=positions.dtype) for one in (azimuth, elevation))
+    around, up = torch.broadcast_tensors(*(one.to(positions.device).deg2rad() for one in angles))
     toward = torch.stack([around.cos() * up.cos(), around.sin() * up.cos(), up.sin()], -1)
     lead = (positions * toward[..., None, :]).sum(-1) / SOUND_SPEED
     phase = 2 * torch.pi * frequencies.to(lead)[:, None] * lead[..., None, :]
@@ -52,12 +49,9 @@ def diffuse_coherence(positions: Tensor, frequencies: Tensor) -> Tensor:
         ``(..., freq, channel, channel)``, complex like an SCM.
     """
     _check_positions(positions)
-    distances = torch.linalg.vector_norm(
-        positions[..., None, :] - positions[..., None, :, :], dim=-1
-    )
-    coherence = torch.sinc(
-        2 * frequencies.to(distances)[:, None, None] * distances[..., None, :, :] / SOUND_SPEED
-    )
+    gaps = positions[..., None, :] - positions[..., None, :, :]
+    distances = torch.linalg.vector_norm(gaps, dim=-1)[..., None, :, :]
+    coherence = torch.sinc(2 * frequencies.to(distances)[:, None, None] * distances / SOUND_SPEED)
     return coherence.to(coherence.dtype.to_complex())
 
 
@@ -147,9 +141,8 @@ def srp_phat(
     Returns:
         ``(..., direction)``, which reaches 1 for a lone source in free field.
     """
-    return (
-        _responses(_scm(x, mask, scm, phase_only=True), steering).mean(-2) / steering.shape[-1] ** 2
-    )
+    responses = _responses(_scm(x, mask, scm, phase_only=True), steering)
+    return responses.mean(-2) / steering.shape[-1] ** 2
 
 
 def music(

@@ -10,10 +10,9 @@ from torch import Tensor, nn
 from torch_bf import migrations, presets, storage
 from torch_bf.modules import WPD, WPE, OnlineWPE, SpeechPresenceTracker, checks
 from torch_bf.modules.base import Beamformer
-from torch_bf.modules.calls import given
+from torch_bf.modules.calls import given, taking
 from torch_bf.modules.checks import check_waveform
 from torch_bf.modules.settings import Lengths, PerPoint, Value
-from torch_bf.modules.signatures import taking
 from torch_bf.padding import per_item
 from torch_bf.pipeline.noise import NOISE_MODES
 from torch_bf.pipeline.stage import Stage, looks_ahead

@@ -150,9 +150,8 @@ def principal_projector(matrix: Tensor, rank: int) -> Tensor:
         return projector
     gaps = values[..., None, -rank:] - values[..., :-rank, None]
     distinct = gaps > 100 * torch.finfo(gaps.dtype).eps * values[..., -1:, None].abs()
-    turn = product(product(weak.mH, matrix - matrix.detach()), strong) * torch.where(
-        distinct, 1 / gaps, 0
-    )
+    inverse_gaps = torch.where(distinct, 1 / gaps, 0)
+    turn = product(product(weak.mH, matrix - matrix.detach()), strong) * inverse_gaps
     change = product(product(weak, turn), strong.mH)
     return projector + change + change.mH
 
@@ -306,6 +305,5 @@ def estimate_noise_scm(x: Tensor) -> Tensor:
         whitener = torch.linalg.solve_triangular(lower, identity, upper=False)
         return torch.view_as_real(product(whitener, x.transpose(-3, -2))).square().sum(-3).sum(-1)
 
-    return spatial_covariance(
-        x, quiet_points(power, heard, lambda m: spatial_covariance(x, m), white_power)
-    )
+    mask = quiet_points(power, heard, lambda own: spatial_covariance(x, own), white_power)
+    return spatial_covariance(x, mask)

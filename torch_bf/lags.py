@@ -24,9 +24,8 @@ def lag_of(late: NDArray[np.floating], early: NDArray[np.floating], most: int) -
     The spectrum is nearly whitened, so that the direct sound stands out from a room's echoes.
     """
     size = 1 << (max(len(late), len(early)) + most).bit_length()
-    first, second = (
-        np.fft.rfft(np.nan_to_num(x.astype(float), posinf=0, neginf=0), size) for x in (late, early)
-    )
+    finite = (np.nan_to_num(x.astype(float), posinf=0, neginf=0) for x in (late, early))
+    first, second = (np.fft.rfft(x, size) for x in finite)
     cross = first * second.conj()
     correlation = np.fft.irfft(cross * (np.abs(cross) + 1e-20) ** -0.8, size)
     near = np.abs(np.roll(correlation, most)[: 2 * most + 1])

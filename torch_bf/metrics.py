@@ -67,12 +67,8 @@ def si_sdr(estimate: Tensor, target: Tensor, *, lengths: Any = None) -> Tensor:
         )
     if lengths is not None:
         lengths = torch.as_tensor(lengths)  # They count from the first axis, as a batch's do.
-        inside = within(
-            lengths.view(
-                *lengths.shape, *[1] * (max(estimate.ndim, target.ndim) - 1 - lengths.ndim)
-            ),
-            target,
-        )
+        further = max(estimate.ndim, target.ndim) - 1 - lengths.ndim
+        inside = within(lengths.view(*lengths.shape, *[1] * further), target)
         estimate, target = (torch.where(inside, x, 0) for x in (estimate, target))
     energy = target.square().sum(-1, keepdim=True)
     part = target * (estimate * target).sum(-1, keepdim=True) / torch.where(energy > 0, energy, 1)

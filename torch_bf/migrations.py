@@ -1,6 +1,5 @@
 """What earlier releases stored, translated once as it is read."""
 
-import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -87,9 +86,8 @@ def migrate_config(node: Any) -> None:
                 node.value += yaml.compose("init_args: {}").value
             given = next(value for key, value in node.value if key.value == "init_args")
             defaults = yaml.compose("{name: tuned, sample_rate: 16000}").value
-            given.value += [
-                d for d in defaults if d[0].value not in [k.value for k, _ in given.value]
-            ]
+            named = [key.value for key, _ in given.value]
+            given.value += [pair for pair in defaults if pair[0].value not in named]
     for child in children:
         migrate_config(child)
 
@@ -110,9 +108,6 @@ class SegmentBeamforming(nn.Module):
         if network is not None:
             self.steps[1:1] = FilteredEstimate(long, slow, hop), NetworkEstimate(short, network)
 
-    def config(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
 
 def joined(stages: list[Any]) -> list[nn.Module]:
     """A chain as it is stored."""
@@ -121,14 +116,8 @@ def joined(stages: list[Any]) -> list[nn.Module]:
         if kinds[: len(steps) + 2] == [Guide, *steps, SegmentFiltering]:
             first, last = stages[0], stages[len(steps) + 1]
             network = stages[2].network if steps else None
-            parts = (
-                first.guide,
-                last.slow,
-                last.hop,
-                last.inner_stft.hop,
-                network,
-                first.guards_voices,
-            )
+            modules, hops = (first.guide, last.slow), (last.hop, last.inner_stft.hop)
+            parts = *modules, *hops, network, first.guards_voices
             return [SegmentBeamforming(*parts), *joined(stages[len(steps) + 2 :])]
     return stages and [stages[0], *joined(stages[1:])]
 

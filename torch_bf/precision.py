@@ -39,10 +39,8 @@ def widest(tensor: Tensor) -> Tensor:
 def product(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right``."""
     kind = left.device.type
-    if left.dtype in _SINGLE and (
-        _is_reduced(kind)
-        or (kind != "meta" and torch.is_autocast_enabled(kind) and not left.is_complex())
-    ):
+    is_cast = kind != "meta" and torch.is_autocast_enabled(kind) and not left.is_complex()
+    if left.dtype in _SINGLE and (is_cast or _is_reduced(kind)):
         if kind == "mps":
             with torch.autocast(kind, enabled=False):
                 return left @ right

@@ -17,7 +17,7 @@ from torch_bf import migrations, modules, own_modules
 from torch_bf.files.limits import check_version
 from torch_bf.files.writing import write_bytes
 from torch_bf.modules.base import Beamformer
-from torch_bf.modules.guided import GuidedMWF
+from torch_bf.modules.mixture import GuidedMWF
 from torch_bf.modules.network import MaskEstimator
 from torch_bf.modules.post_filter import PostFilterNetwork
 from torch_bf.pipeline.stft import STFT
@@ -38,9 +38,8 @@ NETWORK_FORMAT = "torch_bf.PostFilterNetwork"
 # one with "extras", which are stages' further settings and the arguments of users' modules.
 # Version 4 adds a latency, the usual noise source, and the traits of users' modules.
 FORMAT_VERSION = 4
-BEAMFORMERS = {
-    n: c for n, c in vars(modules).items() if isinstance(c, type) and issubclass(c, Beamformer)
-} | {"GuidedMWF": GuidedMWF}
+_MODULES = {**vars(modules), "GuidedMWF": GuidedMWF}.items()
+BEAMFORMERS = {n: c for n, c in _MODULES if isinstance(c, type) and issubclass(c, Beamformer)}
 _FRAMING = ("window", "hop", "root", "latency")
 _SINCE_VERSION_3 = (TowardDirection, DirectionMasks, MaskBeamforming, modules.WPD, WaveformNetwork)
 _KNOWN: dict[str, Any] = BEAMFORMERS | {
@@ -61,6 +60,15 @@ def build_beamformer(class_name: str, config: dict[str, Any]) -> Beamformer:
     return BEAMFORMERS[class_name](**config)
 
 
+def _arguments_of(module: Any) -> dict[str, Any]:
+    """Its ``config()``, or else the attributes that its constructor names, after its framing."""
+    if hasattr(module, "config"):
+        return dict(module.config())
+    framing = module.stft.options if getattr(module, "stft", None) else {}
+    names = (n for n in inspect.signature(type(module)).parameters if n not in ("stft", *framing))
+    return framing | {name: getattr(module, name) for name in names}
+
+
 def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
     """A class of the user's own has no config: they pass it in to load it. ``in_full`` adds
     its arguments, and the traits by which loading checks them.
@@ -73,7 +81,7 @@ def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
         return {"shared": seen.index(module)}
     described: dict[str, Any] = {"class": (name := type(module).__name__), "config": None}
     if _KNOWN.get(name) is type(module):
-        parts = module.config().items()  # type: ignore[operator]
+        parts = _arguments_of(module).items()
         described = migrations.as_stored(name, {k: _describe(v, seen, in_full) for k, v in parts})
         if isinstance(module, _SINCE_VERSION_3):
             described.setdefault("extras", {})

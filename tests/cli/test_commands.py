@@ -126,7 +126,7 @@ def test_doctor_passes_and_notices_a_wrong_kernel(capsys, monkeypatch):
 @pytest.mark.parametrize("words", [["a", "5"], ["a,5"], ["[a, 5]"], ['["a",5]'], ["[a,", "5]"]])
 def test_lists_in_any_spelling(words):
     found = configs.normalised(["--noise-kinds", *words, "-o", "x"], ["noise_kinds"], {})
-    assert found == ['--noise_kinds=["a", 5]', "-o", "x"]
+    assert found == ['--noise_kinds=["a", 5]', "--output", "x"]
 
 
 def test_configs_by_name(capsys):

@@ -124,6 +124,8 @@ def test_toolkits_turns_keep_ids_and_transcripts(toolkit):
 
 def test_neighbouring_turns_stay_on_one_process():
     write("a.rttm", *(line(5 * n, 7, n % 3) for n in range(40)))
-    jobs = meetings.turn_jobs([Job((record("a.wav"),), Path("a.wav"), "a")], Path("a.rttm"), False)
+    jobs = meetings.turn_jobs(
+        meetings.with_turns([Job((record("a.wav"),), Path("a.wav"), "a")], Path("a.rttm"), False)
+    )
     first, second = ({job.stretch for job in share} for share in sharding.shard(jobs, 2))
     assert (len(jobs), len(first), len(second), first & second) == (40, 3, 2, set())

@@ -13,6 +13,7 @@ from torch_bf.cli import configs, main
 
 pytest.importorskip("pyroomacoustics")
 from torch_bf.evaluation import experiment, figures, mushra
+from torch_bf.files.arrays import array_positions
 from torch_bf.simulation import acoustics, scenes
 
 AWKWARD_NAME = "=<img src=x onerror=alert(1)>$^$.model"
@@ -86,7 +87,7 @@ def test_the_default_scene_is_the_papers(folder):
 def test_diffuse_noise_has_the_coherence_of_theory():
     field = acoustics.diffuse(
         np.random.default_rng(0).standard_normal((2, 200000)),
-        acoustics.array_positions("line:2:0.1"),
+        array_positions("line:2:0.1"),
         16000,
     )
     hertz, coherence = scipy.signal.coherence(*field, 16000)

@@ -23,7 +23,7 @@ def operands(name, device, bins, frames, channels=3, batch=2):
             n: v if "scm" in n else v[..., :1] for n, v in CASES[name].arguments(past).items()
         }
         bf = CASES[name].build(backend="torch", loading=0.01)
-        stage = bf.bind(past, other, **move(arguments, device)).recursions[0]
+        stage = bf.bind(past, other, **move(arguments, device))[0]
     else:
         settings = {n: past.real.new_full((1, 1), 0.7) for n in ("beta", "mask")}
         stage = BoundRecursion(

@@ -25,7 +25,7 @@ from torch_bf.ops.cuda import (
     probe,
 )
 from torch_bf.ops.fused.program import Kernel
-from torch_bf.ops.recursion import Options
+from torch_bf.ops.recursion import Operands, Options
 from torch_bf.ops.recursions import RECURSIONS
 from torch_bf.pipeline import batches
 
@@ -172,9 +172,8 @@ def test_nine_blind_microphones_visit_the_cpu():
 def test_an_hour_of_16_channels_fits_the_grid():
     kernel = Kernel(RECURSIONS["pmwf"], Options(16), torch.float32)
     x = torch.empty(1, 16, 481, 720_000, dtype=torch.complex64, device="meta")
-    threads = (
-        launch.Launcher(kernel, [x], x.real[..., 0], x.real[..., 0], None).blocks * codegen.THREADS
-    )
+    launcher = launch.Launcher(kernel, Operands([x], x.real[..., 0], x.real[..., 0]))
+    threads = launcher.blocks * codegen.THREADS
     assert launch.ENOUGH_THREADS // 2 < threads < 2 * launch.ENOUGH_THREADS
     with pytest.raises(ValueError, match="exceed CUDA's grid"):
         driver.launch(one_pass.source("scan", torch.float32), 2**31, [], [x])

@@ -71,7 +71,7 @@ def test_damaged_and_newer_files(tmp_path):
         (data[:-5], "damaged"),
         (data[:-1] + b"\1", "checksum"),
         (data.replace(b"16000", b"18000"), "checksum"),
-        (data.replace(b'"format_version":"1"', b'"format_version":"9"'), "format version 9"),
+        (data.replace(b'"format_version":"1"', b'"format_version":"9"'), "format_version 9"),
     ):
         path.write_bytes(changed)
         with pytest.raises(ValueError, match=message):

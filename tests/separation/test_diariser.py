@@ -10,7 +10,7 @@ import torch
 import torch_bf
 from tests.helpers import error, spectrogram
 from torch_bf import reference
-from torch_bf.diarisation.judge import Judge, shipped
+from torch_bf.diarisation.classifier import WindowClassifier, shipped
 from torch_bf.ops import clustering
 from torch_bf.pipeline.stft import STFT
 from torch_bf.spatial import signatures
@@ -79,7 +79,7 @@ def test_the_judge_fits_the_cues_that_its_training_script_makes(data, tmp_path, 
     """A cue that changed with no new training would show here, on meetings kept for validation."""
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
     monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
-    script, judge = importlib.import_module("train_judge"), shipped(Judge, "judge")
+    script, judge = importlib.import_module("train_judge"), shipped(WindowClassifier, "judge")
     for seed in (7, 17):
         script.prepare(data / "train", tmp_path, seed)
     choices, talkers = map(operator.add, *map(torch.load, sorted(tmp_path.iterdir())))

@@ -1,5 +1,6 @@
 """Contests on a batch of whole recordings that is already on the device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,36 +50,36 @@ class Batches:
         self.waveform = mixture.repeat(size.batch, 1, 1).to(device)
         self.x = STFT(RATE, 1024, 256)(self.waveform)
         self._gss = _gss() if self.x.is_cuda else None
+        self._backend = "cuda" if self.x.is_cuda else "numba"
 
     def _entry(self, run: Callable[[], Any], items: float) -> Contestant:
         return Contestant(run, items * self.size.seconds, slice(None), ITERATED_AGREEMENT)
 
     def _ours(self, build: Callable[..., Any], *others: Tensor) -> dict[str, Contestant]:
         x, fused, portable = self.x, build().to(self.device), build(backend="torch").to(self.device)
-        entries = {
-            "cuda" if x.is_cuda else "numba": self._entry(lambda: fused(x, *others), len(x)),
-            "portable": self._entry(lambda: portable(x[:FEW_ITEMS], *others), len(x[:FEW_ITEMS])),
-        }
+        entries = {self._backend: self._entry(lambda: fused(x, *others), len(x))}
+        few = x[:FEW_ITEMS]
+        entries["portable"] = self._entry(lambda: portable(few, *others), len(few))
         if x.is_cuda:
             on_cpu, operands = build(), [part.cpu() for part in (x[:1], *others)]
             entries["CPU kernels"] = self._entry(lambda: on_cpu(*operands), 1)
         return entries | {"copy": Contestant(x.clone, len(x) * self.size.seconds, None)}
 
-    def _reference(self, run: Callable[[Any], Any]) -> Contestant:
+    def _reference(self, run: Callable[..., Any], **options: Any) -> Contestant:
         few = self.x[0, :, :REFERENCE_BINS].cpu().numpy()
-        return self._entry(lambda: run(few)[None], REFERENCE_BINS / self.x.shape[-2])
+        options["loading"] = least_loading(self.x.dtype)
+        return self._entry(lambda: run(few, **options)[None], REFERENCE_BINS / self.x.shape[-2])
+
+    def _from_cupy(self, run: Callable[[], Any]) -> Contestant:
+        return self._entry(lambda: torch.from_dlpack(run())[None], 1)
 
     def wpe(self) -> dict[str, Contestant]:
         entries = self._ours(lambda **options: WPE(10, 2, 3, **options))
-        entries["reference"] = self._reference(
-            lambda x: reference.wpe(x, taps=10, delay=2, loading=least_loading(self.x.dtype))
-        )
+        entries["reference"] = self._reference(reference.wpe, taps=10, delay=2)
         if self._gss is not None:
             cupy, wpe, _ = self._gss
             bins = cupy.from_dlpack(self.x[0].transpose(0, 1).contiguous())
-            entries["gss"] = self._entry(
-                lambda: torch.from_dlpack(wpe(bins, 10, 2, 3)).transpose(0, 1)[None], 1
-            )
+            entries["gss"] = self._from_cupy(lambda: wpe(bins, 10, 2, 3).swapaxes(0, 1))
         return entries
 
     def cacgmm(self) -> dict[str, Contestant]:
@@ -87,17 +88,12 @@ class Batches:
         talkers = [(time - centre).abs() <= 0.25 for centre in (0.25, 0.5, 0.75)]
         activity = torch.stack([*talkers, time >= 0]).float()
         entries = self._ours(lambda **options: CACGMM(iterations=20, **options), activity)
-        entries["reference"] = self._reference(
-            lambda x: reference.cacgmm(
-                x, activity.cpu().numpy(), loading=least_loading(self.x.dtype)
-            )[0]
-        )
+        guided = functools.partial(reference.cacgmm, activity=activity.cpu().numpy())
+        entries["reference"] = self._reference(lambda x, **options: guided(x, **options)[0])
         if self._gss is not None:
             cupy, _, model = self._gss
             operands = [cupy.from_dlpack(part.contiguous()) for part in (self.x[0].mT, activity)]
-            entries["gss"] = self._entry(
-                lambda: torch.from_dlpack(model(20, 0)(*operands)).mT[None], 1
-            )
+            entries["gss"] = self._from_cupy(lambda: model(20, 0)(*operands).swapaxes(-2, -1))
         return entries
 
     def front_end(self) -> dict[str, Contestant]:
@@ -116,7 +112,7 @@ class Batches:
             return Contestant(both, len(x) * self.size.seconds)
 
         return {
-            "cuda" if x.is_cuda else "numba": step(lambda mask: front(x, mask, lengths=lengths)),
+            self._backend: step(lambda mask: front(x, mask, lengths=lengths)),
             "torchaudio": step(lambda mask: baselines.torchaudio_mvdr(x, mask, inside)),
         }
 

@@ -1,7 +1,7 @@
 """Who races in each mode of the benchmark, and on what input."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -35,7 +35,7 @@ REFERENCES: dict[str, Callable[..., Any]] = {
     "ur-mwf": reference.ur_mwf,
     "hybrid": reference.hybrid_mwf,
     "isce": reference.online_ice,
-    "imce": functools.partial(reference.online_ice, sources=2),
+    "imce": partial(reference.online_ice, sources=2),
 }
 EAGER = {"mod-pmwf": baselines.mod_pmwf, "gev-mvdr": baselines.gev_mvdr, "ur-mwf": baselines.ur_mwf}
 
@@ -67,30 +67,23 @@ class Contest:
 
     def own(self) -> dict[str, Contestant]:
         """What ``backend="auto"`` runs, by its name."""
-        backend = self.beamformer.bind(self.x, **self.known).recursions[-1].backend
+        backend = self.beamformer.bind(self.x, **self.known)[-1].backend
         return {backend: self._entry(lambda: self.beamformer(self.x, **self.known))}
 
     def forward(self) -> dict[str, Contestant]:
         x, known, entries = self.x, self.known, self.own()
         sample, sample_known = x[:1, ..., :SAMPLE_FRAMES], {n: v[:1] for n, v in known.items()}
         arrays = {name: value.cpu().numpy() for name, value in sample_known.items()}
-        portable, seconds = (
-            curves.build_method(self.method, backend="torch", **self.config).to(x.device),
-            sample.shape[-1] / FRAME_RATE,
-        )
+        portable = curves.build_method(self.method, backend="torch", **self.config).to(x.device)
+        seconds = sample.shape[-1] / FRAME_RATE
         compared = slice(None if known else ICE_FRAMES)
         head = x[..., :SAMPLE_FRAMES]
-        entries["portable"] = Contestant(
-            lambda: portable(head, **known), len(x) * seconds, compared
-        )
+        on_tensors = partial(portable, head, **known)
+        entries["portable"] = Contestant(on_tensors, len(x) * seconds, compared)
         frames = sample.cpu().numpy()
-        entries["reference"] = Contestant(
-            lambda: reference.apply_weights(
-                REFERENCES[self.method](frames, **arrays, **self.config), frames
-            ),
-            seconds,
-            compared,
-        )
+        weights = partial(REFERENCES[self.method], frames, **arrays, **self.config)
+        slow = Contestant(lambda: reference.apply_weights(weights(), frames), seconds, compared)
+        entries["reference"] = slow
         if x.is_cuda:
             entries["CPU kernels"] = self._on_cpu(compared)
         if self.method in EAGER:
@@ -99,12 +92,10 @@ class Contest:
             silent, existing = x.clone(), torch.empty_like(x)
             silent[..., FRAME_RATE // 2 :] = 0
             few = x[:FEW_ITEMS], known["noise_scm"][:FEW_ITEMS]
-            entries["torchaudio"] = Contestant(
-                lambda: baselines.torchaudio_solve(*few), len(few[0]) * self.size.seconds
-            )
-            entries["on silence"] = self._entry(
-                lambda: self.beamformer(silent, **known), slice(FRAME_RATE // 2)
-            )
+            solve = partial(baselines.torchaudio_solve, *few)
+            entries["torchaudio"] = Contestant(solve, len(few[0]) * self.size.seconds)
+            on_silence = partial(self.beamformer, silent, **known)
+            entries["on silence"] = self._entry(on_silence, slice(FRAME_RATE // 2))
             entries["copy"] = self._entry(x.clone, None)
             entries["copy, no allocation"] = self._entry(lambda: existing.copy_(x), None)
             entries["peak arithmetic"] = self._arithmetic()
@@ -148,12 +139,10 @@ class Contest:
         if self.method != "mod-pmwf":
             return {}
         mask, since = torch.rand_like(self.x[:, 0].real), self.x.shape[-1] * 4 // 5
-        backend = self.beamformer.bind(self.x, noise_mask=mask).recursions[-1].backend
+        backend = self.beamformer.bind(self.x, noise_mask=mask)[-1].backend
         guarded = self._with_gradient(lambda x, m: self.beamformer(x, noise_mask=m), self.x, mask)
-        return {
-            backend: guarded,
-            "eager loop": self._with_gradient(baselines.masked_mod_pmwf, self.x, mask, since=since),
-        }
+        eager = self._with_gradient(baselines.masked_mod_pmwf, self.x, mask, since=since)
+        return {backend: guarded, "eager loop": eager}
 
     def waveforms(self) -> dict[str, Contestant]:
         enhancer, flat = Enhancer(self.beamformer), self.waveform.flatten(0, 1)

@@ -16,27 +16,18 @@ from torch_bf.benchmarking import timing
 from torch_bf.benchmarking.trials import Trials
 from torch_bf.files.limits import check_limits
 from torch_bf.modules import CACGMM, WPE, ModPMWF
-from torch_bf.modules.guided import GuidedMWF
+from torch_bf.modules.mixture import GuidedMWF
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.ops import dispatch
 from torch_bf.ops.caching import cache_folder
 from torch_bf.ops.cuda import prediction
 from torch_bf.presets import curves
 
-PACKAGES = (
-    "torch",
-    "cuda-bindings",
-    "numba",
-    "llvmlite",
-    "numpy",
-    "soundfile",
-    "av",
-    "pytorch-lightning",
-)
+PACKAGES = ["torch", "cuda-bindings", "numba", "llvmlite", "numpy", "soundfile", "av"]
+PACKAGES += ["pytorch-lightning"]
 TOLERANCE, LEAST_GAIN_DB = 5e-3, 2.0
 BINS, FRAMES, CHECKED_BINS = 161, 400, 3
-# What to run, and what the first bins of its output should be.
-Check = tuple[Callable[[], Tensor], Callable[[], Any]]
+Verdict = tuple[str, str]  # A word, and the figures behind it.
 
 
 def _version(package: str) -> str:
@@ -60,10 +51,8 @@ def _why(name: str, options: Any, x: Tensor) -> str:
     fused = "cuda" if x.is_cuda else "numba"
     if chosen == fused:
         return f"{name} on {fused}"
-    reason = (
-        dispatch.obstacle(fused, name, options, dispatch.device_kind(x)) or "its test launch failed"
-    )
-    return f"{name} on {chosen}, since {fused} cannot: {reason}"
+    reason = dispatch.obstacle(fused, name, options, dispatch.device_kind(x))
+    return f"{name} on {chosen}, since {fused} cannot: {reason or 'its test launch failed'}"
 
 
 def _backends(x: Tensor) -> Iterator[str]:
@@ -71,76 +60,58 @@ def _backends(x: Tensor) -> Iterator[str]:
     modules = {name: curves.build_method(name, backend="torch") for name in curves.METHODS}
     for name, module in {**modules, "live": GuidedMWF(backend="torch")}.items():
         sources: dict[str, Any] = {"blind": {}}
-        sources |= (
-            {"known noise": {"noise_scm": scm}} if isinstance(module, NoiseBasedBeamformer) else {}
-        )
+        if isinstance(module, NoiseBasedBeamformer):
+            sources["known noise"] = {"noise_scm": scm}
         for source, given in sources.items():
-            recursions = module.to(x.device).bind(x, **given).recursions
+            recursions = module.to(x.device).bind(x, **given)
             yield f"{name}, {source}: " + "; ".join(_why(r.name, r.options, x) for r in recursions)
     own = dispatch.backend_per_bin("auto", "WPE", x, lambda: prediction.too_large(len(x), 2))
     yield f"WPE and cACGMM: {own}, and matrix products for gradients"
 
 
-def _checks(x: Tensor) -> dict[str, Check]:
+def _checks(x: Tensor) -> Iterator[tuple[str, Callable[[], Tensor], Callable[[], Any]]]:
+    """Each with what to run, and what the first bins of its output should be."""
     scm, activity = functional.spatial_covariance(x[..., :100]), torch.ones(2, FRAMES)
     activity[0, : FRAMES // 2] = 0
     few, few_scm = x[:, :CHECKED_BINS].cpu().numpy(), scm[:CHECKED_BINS].cpu().numpy()
 
-    def gradient(x: Tensor, scm: Tensor, backend: str) -> Tensor:
+    def gradient(backend: str, x: Tensor, scm: Tensor) -> Tensor:
         leaf = x.detach().requires_grad_()
         return torch.autograd.grad(ModPMWF(backend=backend)(leaf, scm), leaf, x)[0]
 
-    def tracked() -> Any:
-        noise = reference.track_presence(few)[1]
-        return reference.apply_weights(reference.mod_pmwf(few, tracked_scm=noise), few)
+    def filtered(**noise: Any) -> Any:
+        return reference.apply_weights(reference.mod_pmwf(few, **noise), few)
 
+    tracked = reference.track_presence(few)[1]
     wide = [torch.from_numpy(part).to(torch.complex128) for part in (few, few_scm)]
-    return {
-        "Mod-PMWF": (
-            functools.partial(ModPMWF(), x, scm),
-            lambda: reference.apply_weights(reference.mod_pmwf(few, noise_scm=few_scm), few),
-        ),
-        "its gradient": (
-            lambda: gradient(x, scm, "auto"),
-            lambda: gradient(wide[0], wide[1], "torch"),
-        ),
-        "blind Mod-PMWF": (functools.partial(ModPMWF(), x), tracked),
-        "WPE": (
-            functools.partial(WPE(2, loading=1e-3), x),
-            lambda: reference.wpe(few, taps=2, loading=1e-3),
-        ),
-        "cACGMM": (
-            functools.partial(CACGMM(iterations=3), x, activity.to(x.device)),
-            lambda: reference.cacgmm(few, activity.numpy(), iterations=3)[0],
-        ),
-    }
+    yield "Mod-PMWF", lambda: ModPMWF()(x, scm), lambda: filtered(noise_scm=few_scm)
+    yield "its gradient", lambda: gradient("auto", x, scm), lambda: gradient("torch", *wide)
+    yield "blind Mod-PMWF", lambda: ModPMWF()(x), lambda: filtered(tracked_scm=tracked)
+    yield "WPE", lambda: WPE(2, loading=1e-3)(x), lambda: reference.wpe(few, taps=2, loading=1e-3)
+    masks = functools.partial(CACGMM(iterations=3), x, activity.to(x.device))
+    yield "cACGMM", masks, lambda: reference.cacgmm(few, activity.numpy(), iterations=3)[0]
 
 
-def _verdict(check: Check, device: torch.device) -> tuple[bool, str]:
-    try:
-        found, expected = check[0]()[:, :CHECKED_BINS].cpu(), torch.as_tensor(check[1]())
-        seconds = min(timing.elapsed(check[0], device) for _ in range(3))
-    except Exception as error:  # The report must go on, whatever is broken.
-        return False, f"FAILED, {type(error).__name__}: {error}"
-    error_size = float((found - expected).norm() / expected.norm())
-    right = error_size < TOLERANCE
-    return right, f"{'ok' if right else 'MISMATCH'}, error {error_size:.1e}, {1e3 * seconds:.1f} ms"
+def _agrees(
+    run: Callable[[], Tensor], expected: Callable[[], Any], device: torch.device
+) -> Verdict:
+    found, right = run()[:, :CHECKED_BINS].cpu(), torch.as_tensor(expected())
+    seconds = min(timing.elapsed(run, device) for _ in range(3))
+    error = float((found - right).norm() / right.norm())
+    return "ok" if error < TOLERANCE else "MISMATCH", f"error {error:.1e}, {1e3 * seconds:.1f} ms"
 
 
-def _trial(run: Callable[[], Tensor], device: torch.device) -> tuple[bool, str]:
-    try:
-        gain, seconds = float(run()), timing.elapsed(run, device)
-    except Exception as error:
-        return False, f"FAILED, {type(error).__name__}: {error}"
-    right = gain > LEAST_GAIN_DB
-    return right, f"{'ok' if right else 'TOO LITTLE'}, a gain of {gain:.1f} dB, {seconds:.2f} s"
+def _helps(run: Callable[[], Tensor], device: torch.device) -> Verdict:
+    gain, seconds = float(run()), timing.elapsed(run, device)
+    word = "ok" if gain > LEAST_GAIN_DB else "TOO LITTLE"
+    return word, f"a gain of {gain:.1f} dB, {seconds:.2f} s"
 
 
 def examine(channels: int, say: Callable[[str], object]) -> bool:
     """Whether every result agrees with the float64 reference, and every preset helps."""
     check_limits(channels, 16000)
     say(", ".join([f"torch_bf {__version__}", *map(_version, PACKAGES)]))
-    say(", ".join(f"{key}: {value}" for key, value in timing.hardware().items()))
+    say(timing.hardware_line())
     say(f"Kernel cache: {_cache(cache_folder())}")
     devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     if torch.backends.mps.is_available():
@@ -148,20 +119,25 @@ def examine(channels: int, say: Callable[[str], object]) -> bool:
     noise = torch.randn(channels, FRAMES, BINS, dtype=torch.complex64, generator=torch.Generator())
     x, sound = (noise + 2 * noise[:1] * (torch.arange(FRAMES)[:, None] > FRAMES // 2)).mT, True
     trials = Trials(channels)
+
+    def report(title: str, judge: Callable[..., Verdict], *arguments: Any) -> bool:
+        try:
+            word, figures = judge(*arguments)
+        except Exception as error:  # The report must go on, whatever is broken.
+            word, figures = "FAILED", f"{type(error).__name__}: {error}"
+        say(f"  {title}: {word}, {figures}")
+        return word == "ok"
+
     for device in (torch.device("cpu"), *devices):
         name = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
         say(f"\n{device}{name}, {channels} microphones. Backends:")
         for line in _backends(x.to(device)):
             say(f"  {line}")
         say(f"Against the reference, and the time for {FRAMES} frames of {BINS} bins:")
-        for title, check in _checks(x.to(device)).items():
-            right, text = _verdict(check, device)
-            say(f"  {title}: {text}")
-            sound &= right
+        for title, *check in _checks(x.to(device)):
+            sound &= report(title, _agrees, *check, device)
         say("From end to end, on a noisy conversation:")
         for title, run in trials.on(device).items():
-            right, text = _trial(run, device)
-            say(f"  {title}: {text}")
-            sound &= right
+            sound &= report(title, _helps, run, device)
     say("\nAll results agree." if sound else "\nSome results are wrong. Please report this text.")
     return sound

@@ -48,9 +48,8 @@ class Pipelines:
         self.x = STFT(RATE, 512, 128)(self.waveform)
 
     def _preset(self, name: str, **options: Any) -> Enhancer:
-        return Enhancer.from_preset(name, RATE, **{"reference_channel": 0, **options}).to(
-            self.device
-        )
+        options.setdefault("reference_channel", 0)
+        return Enhancer.from_preset(name, RATE, **options).to(self.device)
 
     def _entry(self, run: Any, *inputs: Any) -> Contestant:
         return Contestant(lambda: run(*inputs), self.size.seconds, None)
@@ -75,25 +74,21 @@ class Pipelines:
             trainer, frames = distribution.CACGMMTrainer(), x.swapaxes(1, 2)
             masks = trainer.fit(frames, num_classes=2, iterations=20).predict(frames)
             align = permutation_alignment.DHTVPermutationAlignment.from_stft_size(512)
-            scms = [
-                extraction.get_power_spectral_density_matrix(x, m)
-                for m in align(masks.swapaxes(0, 1))
-            ]
+            masks = align(masks.swapaxes(0, 1))
+            scms = [extraction.get_power_spectral_density_matrix(x, mask) for mask in masks]
             weights = extraction.get_mvdr_vector_souden(*scms, ref_channel=0)
-            return np.asarray(
-                utils.istft(extraction.apply_beamforming_vector(weights, x).T, 512, 128)
-            )
+            y = extraction.apply_beamforming_vector(weights, x)
+            return np.asarray(utils.istft(y.T, 512, 128))
 
         return {"nara_wpe, pb_bss": self._entry(enhance, self.waveform.cpu().numpy())}
 
     def offline(self) -> dict[str, Contestant]:
         """WPE has 10 taps, delay 3 and 3 iterations, on a complex64 512-point STFT with hop 128."""
         plain = self._preset("offline", reference_channel="auto", network=False)
+        whole = self._preset("offline", reference_channel="auto")
         return {
             "WPE": self._entry(WPE(10, 3, 3).to(self.device), self.x),
-            "offline": self._entry(
-                self._preset("offline", reference_channel="auto"), self.waveform
-            ),
+            "offline": self._entry(whole, self.waveform),
             "offline, no network": self._entry(plain, self.waveform),
             **self._nara_wpe(self.x, 3, self.size.seconds),
             **self._pb_bss(),

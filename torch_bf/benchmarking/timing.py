@@ -47,16 +47,16 @@ def hardware() -> dict[str, Any]:
     return facts | {"gpu": torch.cuda.get_device_name() if torch.cuda.is_available() else None}
 
 
-def _synchronise(device: torch.device) -> None:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
+def hardware_line() -> str:
+    return ", ".join(f"{key}: {value}" for key, value in hardware().items())
 
 
 def elapsed(run: Callable[[], Any], device: torch.device) -> float:
-    _synchronise(device)
+    synchronise = torch.get_device_module(device).synchronize
+    synchronise(device)
     start = time.perf_counter()
     run()
-    _synchronise(device)
+    synchronise(device)
     return time.perf_counter() - start
 
 
@@ -98,9 +98,8 @@ def race(
         start = time.perf_counter()
         output, memory[name] = with_peak_memory(contestant.run, device)
         slow = time.perf_counter() - start > SLOW_SECONDS and contestant is not first
-        rounds[name] = np.linspace(
-            0, repeats - 1, min(repeats, SLOW_REPEATS) if slow else repeats
-        ).round()
+        count = min(repeats, SLOW_REPEATS) if slow else repeats
+        rounds[name] = np.linspace(0, repeats - 1, count).round()
         if contestant.compared is not None:
             check_agreement(name, output, expected, contestant.compared, contestant.tolerance)
         del output

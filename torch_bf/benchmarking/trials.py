@@ -1,9 +1,9 @@
 """What users run, from end to end on one device, for the doctor: each gives a gain in SI-SDR."""
 
-import functools
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,10 +33,8 @@ class Trials:
 
     def _gain(self, output: Tensor, target: Tensor) -> Tensor:
         samples = output.shape[-1]
-        after, before = (
-            metrics.si_sdr(y, target[..., :samples])
-            for y in (output.cpu(), self.mixture[0, :samples])
-        )
+        target, heard = target[..., :samples], self.mixture[0, :samples]
+        after, before = metrics.si_sdr(output.cpu(), target), metrics.si_sdr(heard, target)
         return (after - before).mean()
 
     def _corpus(self, preset: str, device: torch.device) -> Tensor:
@@ -45,14 +43,8 @@ class Trials:
             for seconds in (4, 5, SECONDS):
                 x = self.mixture[:, : seconds * RATE].numpy()
                 write_audio(Path(folder, f"in/{seconds}.wav"), [x], RATE, x.shape)
-            results = enhance_files(
-                Path(folder, "in"),
-                Path(folder, "out"),
-                preset=preset,
-                reference_channel=0,
-                device=device,
-                chunk_seconds=6,
-            )
+            options: Any = {"reference_channel": 0, "device": device, "chunk_seconds": 6}
+            results = enhance_files(f"{folder}/in", f"{folder}/out", preset=preset, **options)
             if failed := [result.cause for result in results if result.status != "done"]:
                 raise ValueError(failed[0])
             outputs = [torch.from_numpy(Recording(Path(r.output)).read()[0]) for r in results]
@@ -71,10 +63,8 @@ class Trials:
 
     def on(self, device: torch.device) -> dict[str, Callable[[], Tensor]]:
         return {
-            "offline, 19 s of files": functools.partial(self._corpus, "offline", device),
-            "live, 19 s of files": functools.partial(self._corpus, "live", device),
-            "a training step of live's network, 4 s": functools.partial(
-                self._training_step, device
-            ),
-            "separate, 10 s": functools.partial(self._meeting, device),
+            "offline, 19 s of files": lambda: self._corpus("offline", device),
+            "live, 19 s of files": lambda: self._corpus("live", device),
+            "a training step of live's network, 4 s": lambda: self._training_step(device),
+            "separate, 10 s": lambda: self._meeting(device),
         }

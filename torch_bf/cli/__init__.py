@@ -9,6 +9,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+from tqdm.contrib.logging import logging_redirect_tqdm
+
 from torch_bf import __version__
 
 # Each command is the module of its name, whose docstring starts its --help. The second entry is
@@ -33,16 +35,6 @@ COLLECTION_THRESHOLD = 50_000
 INTERRUPTED = 130
 
 
-class _Handler(logging.StreamHandler):
-    """Keeps messages off the progress bar's line."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        from tqdm import tqdm
-
-        with tqdm.external_write_mode(self.stream):
-            super().emit(record)
-
-
 def _command_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     as_written = argparse.RawDescriptionHelpFormatter
     return argparse.ArgumentParser(name, description=description, formatter_class=as_written)
@@ -62,15 +54,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     command = _parser().parse_args(arguments[:1] or ["--help"]).command
     atexit.register(gc.freeze)  # Collecting torch's modules on the way out takes a second.
-    logger, handler = logging.getLogger("torch_bf"), _Handler()
-    logger.addHandler(handler)
+    logger = logging.getLogger("torch_bf")
     logger.setLevel(logging.INFO)
     thresholds = gc.get_threshold()
     gc.set_threshold(COLLECTION_THRESHOLD)
     try:
         module = importlib.import_module(f"torch_bf.cli.{command}")
         parser = _command_parser(f"torch-bf {command}", module.__doc__)
-        return module.run(parser, arguments[1:]) or 0
+        with logging_redirect_tqdm([logger]):
+            return module.run(parser, arguments[1:]) or 0
     except KeyboardInterrupt:
         print("torch-bf: interrupted", file=sys.stderr)
         return INTERRUPTED
@@ -80,11 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message = str(error)
         if isinstance(error, ModuleNotFoundError):
             extra = COMMANDS[command][1] or "lightning"
-            message += (
-                f". Install the extra: pip install 'torch-bf[{extra}]', or '.[{extra}]' in a clone."
-            )
+            commands = f"pip install 'torch-bf[{extra}]', or '.[{extra}]' in a clone"
+            message += f". Install the extra: {commands}."
         print(f"torch-bf {command}: error: {message}", file=sys.stderr)
         return 1
     finally:
-        logger.removeHandler(handler)
         gc.set_threshold(*thresholds)

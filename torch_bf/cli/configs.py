@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from torch_bf.cli.options import list_items
 
 FORMAT_VERSION = 1
+SENTENCE_END = re.compile(r"(?<=\.) |\n")
 SHORT_OPTIONS = {"-o": "--output", "-c": "--config"}
 Config = TypeVar("Config")
 
@@ -32,10 +33,8 @@ def find(command: str, name: str) -> Path | None:
 
 def listing(command: str) -> str:
     """Each name with the first sentence of its file."""
-    lines = (
-        f"  {name:<14} {re.split(r'(?<=[.])[ ]', path.read_text('utf-8').splitlines()[0][2:])[0]}"
-        for name, path in shipped(command).items()
-    )
+    comments = {name: path.read_text("utf-8")[2:] for name, path in shipped(command).items()}
+    lines = (f"  {name:<14} {SENTENCE_END.split(text)[0]}" for name, text in comments.items())
     return "\n".join(["configs by name:", *lines])
 
 

@@ -8,9 +8,8 @@ from torch_bf.cli import options as shared
 def run(parser: argparse.ArgumentParser, arguments: list[str]) -> int:
     shared.add_corpus_options(parser, "a folder, or a .wav or .flac file for one recording")
     add = parser.add_argument
-    shared.add_enhancer_options(
-        parser, "offline, or live with --noise online", "auto for offline and live, else 0"
-    )
+    preset = "offline, or live with --noise online"
+    shared.add_enhancer_options(parser, preset, "auto for offline and live, else 0")
     add(
         "--noise",
         action="append",
@@ -33,12 +32,10 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> int:
     )
     options = shared.corpus_options(parser, arguments)
     noise = options.pop("noise") or [None]
-    options = shared.with_direction(
-        options, causal=noise == ["online"] or bool(options["latency_ms"])
-    )
+    is_causal = noise == ["online"] or bool(options["latency_ms"])
+    options = shared.with_direction(options, is_causal)
 
     from torch_bf.corpus.enhance import enhance_files
 
-    return shared.tally(
-        options["output"], enhance_files(**options, noise=noise[0] if len(noise) == 1 else noise)
-    )
+    results = enhance_files(**options, noise=noise if noise[1:] else noise[0])
+    return shared.tally(options["output"], results)

@@ -79,9 +79,8 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
         if study.measured:
             scenes = replace(scenes, responses=options.responses or scenes.responses)
         methods = (*(_methods(options.method) or study.methods), *options.model)
-        studies[name] = replace(
-            study, scenes=scenes, methods=methods, **_given(options, "recogniser", "score")
-        )
+        scoring = _given(options, "recogniser", "score")
+        studies[name] = replace(study, scenes=scenes, methods=methods, **scoring)
         if study.measured and scenes.responses is None:
             print(f"Leaving out the study {name!r}, which needs --responses.")
             del studies[name]

@@ -43,23 +43,15 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     from torch_bf.separation import locate
 
     check_count("sources", 1 if options.sources is None else options.sources, 1)
-    positions, recording = (
-        arrays.positions_for_directions(options.array),
-        Recording(options.inputs, options.channels),
-    )
+    positions = arrays.positions_for_directions(options.array)
+    recording = Recording(options.inputs, options.channels)
     found = locate.locate(recording, positions, options.sources)
     notes = arrays.limits_of(positions, min(locate.BAND_HERTZ[1], recording.sample_rate / 2))
     notes += ["no source stands out from the noise"] * (not found)
     tells = arrays.tells_elevation(positions)
     if options.json:
-        rows = [
-            {
-                "azimuth": one.azimuth,
-                "elevation": one.elevation if tells else None,
-                "share": round(one.share, 3),
-            }
-            for one in found
-        ]
+        rows = [one._asdict() | {"share": round(one.share, 3)} for one in found]
+        rows = rows if tells else [row | {"elevation": None} for row in rows]
         print(json.dumps({"sources": rows, "notes": notes}))
     else:
         print("Source  Azimuth  Elevation  Share of the sound")

@@ -135,9 +135,8 @@ def with_direction(options: dict[str, Any], causal: bool) -> dict[str, Any]:
     from torch_bf.presets import Toward
 
     if arrays.line_azimuth(arrays.positions_for_directions(array)) is not None:
-        print(
-            "Note: a line cannot tell its two sides apart, so it listens to both.", file=sys.stderr
-        )
+        note = "a line cannot tell its two sides apart, so it listens to both"
+        print(f"Note: {note}.", file=sys.stderr)
     return {**options, "preset": Toward(array, toward, causal)}
 
 
@@ -196,7 +195,6 @@ def corpus_options(parser: argparse.ArgumentParser, arguments: list[str]) -> dic
 def tally(output: str, results: list[Any]) -> int:
     """Say how the files fared, and return the exit status."""
     counts = Counter(result.status for result in results)
-    print(
-        f"{output}: {counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed"
-    )
+    parts = (f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+    print(f"{output}: {', '.join(parts)}")
     return 1 if counts["failed"] else 0

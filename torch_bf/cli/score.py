@@ -23,8 +23,8 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> int:
     shared.add_turns_option(add, "to score each turn")
     given = parser.parse_args(shared.with_channels_joined(arguments))
 
+    from torch_bf.corpus.discovery import Reading
     from torch_bf.evaluation.before_after import score
-    from torch_bf.evaluation.pairing import Reading
 
     sources = given.before, given.after, given.output, given.targets
     reading = Reading(given.join, given.group, given.separately, given.rttm, given.channels)

@@ -30,10 +30,8 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     torch.set_num_threads(1)  # A hop is too short to share.
     enhancer, noise = chosen_for_stream(options)
     enhancer.stream(noise).push(torch.zeros(options.channels, enhancer.stft.hop))  # Compile first.
-    live, codec = (
-        enhancer.stream(noise),
-        pcm.Codec(options.format, options.channels, enhancer.sample_rate),
-    )
+    live = enhancer.stream(noise)
+    codec = pcm.Codec(options.format, options.channels, enhancer.sample_rate)
     try:
         for samples in codec.blocks(lambda count: os.read(sys.stdin.fileno(), count)):
             _write_all(codec.encode(live.push(torch.from_numpy(samples)).numpy()))

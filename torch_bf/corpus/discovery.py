@@ -12,6 +12,17 @@ from torch_bf.files.folders import audio_files
 from torch_bf.files.manifest import is_manifest
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The options by which ``enhance`` makes recordings of its inputs, and ``score`` again."""
+
+    join: bool = False
+    group: str | None = None
+    separately: bool = False
+    rttm: Path | None = None
+    channels: list[int] | None = None
+
+
 @dataclass
 class Found:
     """``named`` are the files that manifests name. ``passed_over`` may hold the output folder."""
@@ -25,9 +36,8 @@ def _manifest_jobs(table: Path, segments: bool, found: Found) -> list[Job]:
     entries, named = read_entries(table, segments)
     found.named |= named
     home = Path(os.path.abspath(table.parent))
-    outside = {
-        e.paths[0].parent for e in entries if e.paths and not e.paths[0].is_relative_to(home)
-    }
+    firsts = [entry.paths[0] for entry in entries if entry.paths]
+    outside = {path.parent for path in firsts if not path.is_relative_to(home)}
     elsewhere = Path(os.path.commonpath(outside)) if outside else home
     jobs = []
     for entry in entries:
@@ -49,8 +59,7 @@ def _manifest_jobs(table: Path, segments: bool, found: Found) -> list[Job]:
 def discover(
     inputs: Sequence[Path],
     output: Path,
-    join: bool,
-    group: str | None,
+    reading: Reading,
     positional: bool = False,
     segments: bool = True,
 ) -> Found:
@@ -61,7 +70,7 @@ def discover(
             prefix = Path(path.resolve().name if len(inputs) > 1 else "")
             is_kaldi = (path / "wav.scp").is_file()
             files = audio_files(path, output, [] if is_kaldi else found.passed_over)
-            files = sorted(files, key=grouping.natural) if join else files
+            files = sorted(files, key=grouping.natural) if reading.join else files
             if is_kaldi and not files:
                 found.jobs += _manifest_jobs(path / "wav.scp", segments, found)
             found.jobs += [Job((f,), prefix / f.relative_to(path), f.stem) for f in files]
@@ -71,9 +80,9 @@ def discover(
             found.jobs.append(Job((path,), Path(path.name), path.stem))
     if not found.jobs:
         raise ValueError(f"found no audio in {', '.join(map(str, inputs))}")
-    if join:
+    if reading.join:
         first = found.jobs[0].inputs[0]
         found.jobs = [grouping.joined(found.jobs, Path(first.name), first.stem)]
-    elif group is not None:
-        found.jobs = grouping.grouped(found.jobs, group, positional)
+    elif reading.group is not None:
+        found.jobs = grouping.grouped(found.jobs, reading.group, positional)
     return found

@@ -12,7 +12,7 @@ import torch
 
 from torch_bf.choice import EnhancerChoice
 from torch_bf.corpus import grouping, sharding
-from torch_bf.corpus.discovery import Found, discover
+from torch_bf.corpus.discovery import Found, Reading, discover
 from torch_bf.corpus.jobs import FileResult, Job, identity, place
 from torch_bf.corpus.journal import REPORT, Journal
 from torch_bf.corpus.manifests import ManifestWriter
@@ -24,6 +24,7 @@ from torch_bf.diarisation.voices import speaker_model
 from torch_bf.enhancer import Enhancer
 from torch_bf.files import folders, manifest, writing
 from torch_bf.files.arrays import positions_for_directions
+from torch_bf.files.limits import check_among
 from torch_bf.files.recording import Recording
 from torch_bf.modules.checks import check_count
 from torch_bf.pipeline.noise import NOISE_MODES
@@ -74,9 +75,8 @@ def _name_passed_over(found: Found, journal: Journal, folder: Path) -> None:
     if others := [path for path in found.passed_over if not path.is_dir()]:
         more = f" and {len(others) - 10} more" * (len(others) > 10)
         warn(f"Passed over, as not audio: {', '.join(map(str, others[:10]))}{more}")
-    if len(others) < len(found.passed_over) and (
-        foreign := [path for path in folders.audio_files(folder) if not journal.lists(path)]
-    ):
+    inside = folders.audio_files(folder) if len(others) < len(found.passed_over) else []
+    if foreign := [path for path in inside if not journal.lists(path)]:
         warn(f"Passed over {len(foreign)} recordings in the output folder, such as {foreign[0]}")
 
 
@@ -147,37 +147,23 @@ def enhance_files(
     if isinstance(preset, Meeting) and rttm is None:
         raise ValueError("the preset Meeting needs turns: give rttm, or use separate")
     meeting, preset = (preset, None) if isinstance(preset, Meeting) else (Meeting(), preset)
-    unused: dict[str, object] = {
-        "method": method,
-        "model": model,
-        "noise": mode != "auto" and noise,
-    }
+    unused: dict[str, object] = {"method": method, "model": model}
+    unused["noise"] = mode != "auto" and noise
     unused |= {"strength": strength, "latency_ms": latency_ms}
     unused["preset"] = preset != "offline" and preset
     if rttm is not None and (given := [f"{name} {v}" for name, v in unused.items() if v]):
         raise ValueError(f"turns have a separation of their own, and take no {given[0]}")
     default = "live" if mode == "online" or latency_ms else "offline"
-    choice = EnhancerChoice(
-        method, preset, model, reference_channel, network, default, strength, latency_ms
-    )
+    named = method, preset, model
+    choice = EnhancerChoice(*named, reference_channel, network, default, strength, latency_ms)
     mode = mode if is_named else choice.at(choice.usual_rate).noise
     noise_files = tuple(_paths(noise) if mode == "recording" else ())
     if noise_files:
         Recording(noise_files, channels)  # Fail once, and not for every input.
     selected = None if channels is None else list(channels)
     settings = WorkSettings(choice, mode, selected, subtype, batch_seconds, chunk_seconds, meeting)
-    corpus = _Corpus(
-        _paths(inputs),
-        Path(output),
-        join,
-        group,
-        separately,
-        rttm,
-        overwrite,
-        device,
-        devices,
-        progress,
-    )
+    reading = Reading(join, group, separately, None if rttm is None else Path(rttm))
+    corpus = _Corpus(_paths(inputs), Path(output), reading, overwrite, device, devices, progress)
     return corpus.run(settings, noise_files)
 
 
@@ -196,34 +182,31 @@ def separate_files(
     subtype: str | None = None,
     **options: Any,
 ) -> list[FileResult]:
-    """A result for each recording, whose output is its picture. ``options`` are ``_Corpus``'s."""
+    """A result for each recording, whose output is its picture. ``options`` are as above."""
     positions = None if array is None else positions_for_directions(array).round(6).tolist()
     check_count("speakers", 1 if speakers is None else speakers, 1)
     if not 0 <= pause < math.inf:
         raise ValueError(f"--pause must be 0 or more seconds, found {pause}")
     meeting = Meeting(longest_pause_seconds=max(pause, 1e-3))
-    if options.get("rttm") is not None and (voices is not None or meeting != Meeting()):
-        raise ValueError(
-            f"the turns of {options['rttm']} are taken as given, with no --voices or --pause"
-        )
+    rttm = None if (given := options.pop("rttm", None)) is None else Path(given)
+    if rttm is not None and (voices is not None or meeting != Meeting()):
+        raise ValueError(f"the turns of {rttm} are taken as given, with no --voices or --pause")
+    joining = {name: options.pop(name) for name in options.keys() & {"join", "group", "separately"}}
+    reading = Reading(**joining, rttm=rttm)
     if voices is not None:
         speaker_model(voices)  # Fail once, and before any work.
     choice = EnhancerChoice(reference_channel=reference_channel)
     separating = Separating(speakers, turns, positions, voices, transcriber)
-    settings = WorkSettings(
-        choice, "auto", channels and list(channels), subtype, None, 0, meeting, separating
-    )
-    return _Corpus(_paths(inputs), Path(output), **options).run(settings, ())
+    selected = None if channels is None else list(channels)
+    settings = WorkSettings(choice, "auto", selected, subtype, None, 0, meeting, separating)
+    return _Corpus(_paths(inputs), Path(output), reading, **options).run(settings, ())
 
 
 @dataclass
 class _Corpus:
     sources: list[Path]
     target: Path
-    join: bool = False
-    group: str | None = None
-    separately: bool = False
-    rttm: AnyPath | None = None
+    reading: Reading
     overwrite: bool = False
     device: str | torch.device | None = None
     devices: int = 1
@@ -246,43 +229,33 @@ class _Corpus:
         self, settings: WorkSettings, noise: tuple[Path, ...]
     ) -> tuple[Found, list[Job], set[object]]:
         """With the identities of all files that are read."""
-        positional = settings.channels is not None or settings.choice.reference not in (
-            0,
-            "auto",
-            None,
-        )
-        whole = self.rttm is not None or settings.separating is not None
-        found = discover(self.sources, self.target, self.join, self.group, positional, not whole)
+        names_a_channel = settings.choice.reference not in (0, "auto", None)
+        positional = settings.channels is not None or names_a_channel
+        whole = self.reading.rttm is not None or settings.separating is not None
+        found = discover(self.sources, self.target, self.reading, positional, not whole)
         jobs = [replace(job, noise=job.noise or noise) for job in found.jobs]
         jobs = with_own_ids(self._without_own_outputs(jobs)) if whole else jobs
-        jobs = jobs if self.separately else grouping.refusing_lone_microphones(jobs)
+        jobs = jobs if self.reading.separately else grouping.refusing_lone_microphones(jobs)
         named = {*self.sources, *found.named, *settings.choice.files}
         named |= {path for job in jobs for path in job.inputs + job.noise}
-        if self.rttm is not None:
-            named.add(rttm := Path(self.rttm))
-            jobs = (
-                with_turns(jobs, rttm, self.join)
-                if settings.separating
-                else turn_jobs(jobs, rttm, self.join, settings.meeting)
-            )
+        if (rttm := self.reading.rttm) is not None:
+            named.add(rttm)
+            jobs = with_turns(jobs, rttm, self.reading.join)
+            jobs = jobs if settings.separating else turn_jobs(jobs, settings.meeting)
         if settings.separating:
-            jobs = [
-                job if job.problem else replace(job, output=job.output.with_suffix(".png"))
-                for job in jobs
-            ]
+            pictures = {job: job.output.with_suffix(".png") for job in jobs if not job.problem}
+            jobs = [replace(job, output=pictures.get(job, job.output)) for job in jobs]
         return found, jobs, set(map(identity, named))
 
     def run(self, settings: WorkSettings, noise: tuple[Path, ...]) -> list[FileResult]:
         if self.devices < 1:
             raise ValueError(f"devices must be positive, found {self.devices}")
-        if settings.subtype not in (None, *writing.SUBTYPE_BYTES):
-            known = ", ".join(writing.SUBTYPE_BYTES)
-            raise ValueError(f"subtype must be one of {known}, found {settings.subtype!r}")
+        if settings.subtype is not None:
+            check_among("subtype", [settings.subtype], writing.SUBTYPE_BYTES)
         device, (found, jobs, read) = _device(self.device), self._jobs(settings, noise)
         if settings.separating:
-            settings = replace(
-                settings, separating=replace(settings.separating, read=frozenset(read))
-            )
+            separating = replace(settings.separating, read=frozenset(read))
+            settings = replace(settings, separating=separating)
         to_file = _is_one_file(self.target, jobs, several=settings.separating is not None)
         folder = self.target.parent if to_file else self.target
         if folder.exists() and not folder.is_dir():
@@ -291,9 +264,8 @@ class _Corpus:
             raise ValueError(f"the report {folder / REPORT} would overwrite an input")
         jobs = [replace(jobs[0], output=Path(self.target.name))] if to_file else jobs
         jobs = place(jobs, folder, read, confine=not to_file, audio=not settings.separating)
-        corpora = tuple(
-            path.resolve() for path in (*self.sources, *found.passed_over) if path.is_dir()
-        )
+        searched = (path for path in (*self.sources, *found.passed_over) if path.is_dir())
+        corpora = tuple(map(Path.resolve, searched))
         to = Destination(None if to_file else folder, self.overwrite, corpora)
 
         run = functools.partial(work, settings, to, self.progress)
@@ -310,14 +282,11 @@ class _Corpus:
             finished = [one.job for one in outcomes if one.status != "failed"]
             if settings.separating:
                 per_turn = finished if settings.separating.per_turn else []
-                finished = [
-                    one for job in per_turn for one in written_turn_jobs(job, settings.meeting)
-                ]
+                finished = [t for job in per_turn for t in written_turn_jobs(job, settings.meeting)]
             journal.remove_own(path for path in stale_turns(jobs) if identity(path) not in read)
-            ManifestWriter(
-                jobs,
-                folder,
-                journal,
-                lambda p: identity(p) not in read and not to.refusal(p, journal),
-            ).write(finished)
+
+            def replaceable(path: Path) -> bool:
+                return identity(path) not in read and not to.refusal(path, journal)
+
+            ManifestWriter(jobs, folder, journal, replaceable).write(finished)
         return [one.result for one in outcomes]

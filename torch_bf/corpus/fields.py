@@ -12,16 +12,8 @@ from torch_bf.files.entries import NEMO_COLUMNS, locate, selector_of
 from torch_bf.files.folders import SUFFIXES
 
 Record = dict[str, Any]
-TIME_KEYS = {
-    "start",
-    "end",
-    "begin",
-    "offset",
-    "start_time",
-    "end_time",
-    "start_offset",
-    "timestamp",
-}
+TIME_KEYS = {"start", "end", "begin", "offset", "timestamp"}
+TIME_KEYS |= {"start_time", "end_time", "start_offset"}
 # Files that a row may name, whose contents count from the start of its audio.
 TIMED_SUFFIXES = (*SUFFIXES, ".rttm", ".ctm", ".uem", ".textgrid", ".lab", ".npy", ".pt")
 # What ``enhance --rttm`` notes of a turn's origin stays true of the original.
@@ -49,11 +41,8 @@ def _without(fields: Record, gone: set[str], dropped: set[str]) -> Record:
     """A dropped signal takes its selector with it."""
     dropped |= gone
     stems = {name.removesuffix("_filepath") for name in gone}
-    return {
-        k: v
-        for k, v in fields.items()
-        if k not in gone and k.removesuffix("_channel_selector") not in stems
-    }
+    gone = gone | {key for key in fields if key.removesuffix("_channel_selector") in stems}
+    return {key: value for key, value in fields.items() if key not in gone}
 
 
 def _lhotse_custom(custom: Record, shift: float, manifest: Path, dropped: set[str]) -> Record:
@@ -61,9 +50,7 @@ def _lhotse_custom(custom: Record, shift: float, manifest: Path, dropped: set[st
     new, gone = {}, set()
     for name, value in custom.items():
         if isinstance(value, dict) and "sources" in value:
-            sources = [
-                {**one, "source": _absolute(one["source"], manifest)} for one in value["sources"]
-            ]
+            sources = [s | {"source": _absolute(s["source"], manifest)} for s in value["sources"]]
             new[name] = {**value, "sources": sources}
             if shift and not custom.get(f"{name}_unaligned"):
                 gone.add(name)  # A recording cannot start before 0.
@@ -90,10 +77,8 @@ def lhotse_fields(old: Record, shift: float, manifest: Path, dropped: set[str]) 
     if new.get("custom"):
         new["custom"] = _lhotse_custom(new["custom"], shift, manifest, dropped)
     if new.get("alignment"):
-        new["alignment"] = {
-            kind: [_moved_item(item, shift) for item in items]
-            for kind, items in new["alignment"].items()
-        }
+        tiers = new["alignment"].items()
+        new["alignment"] = {kind: [_moved_item(one, shift) for one in own] for kind, own in tiers}
     return new
 
 
@@ -103,9 +88,8 @@ def nemo_row(
     """One ``offset`` serves every file of a row, so after a cut the others cannot stay."""
     column = next(key for name in NEMO_COLUMNS for key in old if key.strip().lower() == name)
     others = {k: v for k, v in old.items() if k != column and k not in selector_of(column)}
-    gone = {
-        k for k, v in others.items() if shift and (_is_timed(v) or (k.endswith("_filepath") and v))
-    }
+    timed = {k for k, v in others.items() if _is_timed(v) or (k.endswith("_filepath") and v)}
+    gone = timed if shift else set()
     gone |= {key for key in others if key.startswith("feature_file")}
     kept = _without({k: _absolute(v, manifest) for k, v in others.items()}, gone, dropped)
     new = {column: os.path.abspath(audio), "duration": seconds}

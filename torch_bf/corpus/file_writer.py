@@ -36,6 +36,11 @@ def _samples(task: Task) -> int:
     return task.recording.channels * task.recording.frames
 
 
+def _cost_in_seconds(task: Task) -> float:
+    """An item's state costs about as much as half a second of audio."""
+    return task.recording.frames / task.recording.sample_rate + 0.5
+
+
 def _read_into(row: Samples, task: Task, seen: Observations) -> None:
     own, row[:, task.recording.frames :] = row[:, : task.recording.frames], 0
     task.recording.read_into(own)
@@ -102,12 +107,8 @@ class FileWriter:
             return kind(task), turn.get(task.job.inputs, 0), task.recording.frames
 
         for (channels, rate, _), alike in itertools.groupby(sorted(tasks, key=order), kind):
-            # Each item also costs its state, about as much as half a second of audio.
-            yield from batches.buckets(
-                alike,
-                lambda task: task.recording.frames / task.recording.sample_rate + 0.5,
-                self._batch_seconds(channels, rate),
-            )
+            seconds = self._batch_seconds(channels, rate)
+            yield from batches.buckets(alike, _cost_in_seconds, seconds)
 
     def _padded(self, tasks: list[Task]) -> tuple[Tensor, list[Observations]]:
         seen = [Observations(task.recording) for task in tasks]
@@ -131,9 +132,8 @@ class FileWriter:
     ) -> tuple[list[Observations], Callable[[], Any]]:
         """With a wait for the outputs and the findings."""
         (channels, rate, _), frames = self._shape(tasks[0]), [t.recording.frames for t in tasks]
-        stacked = min(
-            self._batch_seconds(channels, rate) * channels * rate, self._worker.too_large / 2
-        )
+        fitting = self._batch_seconds(channels, rate) * channels * rate
+        stacked = min(fitting, self._worker.too_large / 2)
         found = self._route(rate).run(
             self._transfers.up(loaded[0]),
             self._noise(tasks),

@@ -42,12 +42,9 @@ def joined(members: list[Job], output: Path, name: str) -> Job:
         if any(e.channels and e.channels != tuple(range(len(e.channels))) for e in entries):
             problem = f"the rows for {name} select channels, so they cannot be joined"
         entry = entry._replace(channels=None)
-    return replace(
-        first,
-        inputs=tuple(path for job in members for path in job.inputs),
-        noise=noises[0] if len(set(noises)) == 1 else tuple(p for paths in noises for p in paths),
-        **{"output": output, "name": name, "problem": problem, "entry": entry},  # type: ignore[arg-type]
-    )
+    inputs = tuple(path for job in members for path in job.inputs)
+    noise = noises[0] if len(set(noises)) == 1 else tuple(p for paths in noises for p in paths)
+    return Job(inputs, output, name, noise, problem, entry=entry, manifest=first.manifest)
 
 
 def _group_name(members: list[Job], expression: re.Pattern[str]) -> tuple[Path, str]:
@@ -64,9 +61,8 @@ def _group_name(members: list[Job], expression: re.Pattern[str]) -> tuple[Path, 
 
 def _missing(labels: frozenset[str], kinds: Iterable[frozenset[str]]) -> tuple[str, bool]:
     """Which microphones a group lacks, and whether other groups show that this shifts channels."""
-    lacked = sorted(
-        {label for kind in kinds if labels < kind for label in kind - labels}, key=natural
-    )
+    fuller = [kind for kind in kinds if labels < kind]
+    lacked = sorted(set[str]().union(*fuller) - labels, key=natural)
     if lacked:
         shifts = natural(lacked[0]) < max(map(natural, labels))
         return f"it lacks {', '.join(lacked)}, which other recordings have", shifts
@@ -140,9 +136,8 @@ def _equally_long(paths: list[Path]) -> Iterator[list[Recording]]:
     alike = list[Recording]()
     for one in sorted(monos, key=lambda one: (one.sample_rate, one.frames)):
         slack = MICROPHONE_SLACK_SECONDS * one.sample_rate
-        if alike and (
-            one.sample_rate != alike[0].sample_rate or one.frames > alike[0].frames + slack
-        ):
+        first = alike[0] if alike else one
+        if one.sample_rate != first.sample_rate or one.frames > first.frames + slack:
             yield alike
             alike = []
         alike.append(one)
@@ -176,9 +171,5 @@ def refusing_lone_microphones(jobs: list[Job]) -> list[Job]:
             f"add {option} to join them, or --separately if each is a recording"
         )
         problems |= dict.fromkeys(paths, problem)
-    return [
-        replace(job, problem=problems[job.inputs[0]])
-        if job.inputs[0] in problems and not job.inputs[1:]
-        else job
-        for job in jobs
-    ]
+    refused = {job: problems.get(job.inputs[0]) for job in jobs if len(job.inputs) == 1}
+    return [replace(job, problem=cause) if (cause := refused.get(job)) else job for job in jobs]

@@ -10,14 +10,14 @@ import hashlib
 import json
 import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from torch_bf.corpus.jobs import Job, Outcome
 from torch_bf.files.manifest import read_table
 from torch_bf.files.ownership import HOME, checksum
-from torch_bf.files.writing import naming
+from torch_bf.files.writing import naming, write_bytes
 
 FORMAT_VERSION = 3  # It adds each output's source to version 2.
 REPORT = "torch-bf-report.csv"
@@ -34,6 +34,13 @@ def _facts(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
 def _stamps(job: Job) -> list[tuple[Path, int, int]]:
     """These change with any write, copy or replacement, and cost no reading."""
     return [(p, (s := p.stat()).st_ino, s.st_ctime_ns) for p in (*job.inputs, *job.noise)]
+
+
+def reported_outputs(report: Path) -> Iterator[tuple[str, dict[str, str]]]:
+    """Each row that did not fail, under every tail of its output's path: the folder may move."""
+    for _, row, _ in read_table(report, ["output"]):
+        parts = Path(row["output"]).parts if row.get("status") != "failed" else ()
+        yield from (("/".join(parts[at:]), row) for at in range(len(parts)))
 
 
 class Journal:
@@ -66,30 +73,27 @@ class Journal:
         heard = heard if job.turns is None else [turn[1:4] for turn in job.turns]  # type: ignore[assignment]
         return _hashed([settings, part, heard, _facts((*job.inputs, *job.noise))])
 
-    @staticmethod
-    def _version_1_key(job: Job, settings: str) -> str:
-        return _hashed([settings, _facts((*job.inputs, *job.noise, job.output))])
+    def _holds(self, entry: dict[str, Any], job: Job, time: int) -> bool:
+        """Whether the output, its companions and the inputs are unchanged. Few are read."""
+        stamps, others = _stamps(job), (self._folder / name for name in entry.get("with", ()))
+        is_untouched = entry["stamps"] == _hashed([stamp[1:] for stamp in stamps])
+        return (
+            all(self.wrote(path, time=True) for path in others)
+            and (entry["time"] == time or entry["checksum"] == checksum(job.output))
+            and (is_untouched or entry["contents"] == [*map(self._contents, stamps)])
+        )
 
     def finished(self, job: Job, settings: str) -> Outcome | None:
         with contextlib.suppress(OSError, KeyError, TypeError):
             key = self.key(job, settings)
-            [(_, size, time)], stamps = _facts([job.output]), _stamps(job)
+            [(_, size, time)] = _facts([job.output])
             for entry in reversed(entries := self._entries.get(self._name(job.output), [])):
-                if (
-                    (entry["key"], entry["size"]) == (key, size)
-                    and all(
-                        self.wrote(self._folder / name, time=True) for name in entry.get("with", ())
-                    )
-                    and (entry["time"] == time or entry["checksum"] == checksum(job.output))
-                    and (
-                        entry["stamps"] == _hashed([stamp[1:] for stamp in stamps])
-                        or entry["contents"] == [*map(self._contents, stamps)]
-                    )
-                ):
+                if (entry["key"], entry["size"]) == (key, size) and self._holds(entry, job, time):
                     return Outcome(job, "skipped", *entry["result"])
             # Version 1 knew no segments, and wrote whole files for them.
             if not entries and not (job.entry and job.entry.span):
-                return Outcome(job, "skipped", *self._version_1[self._version_1_key(job, settings)])
+                key = _hashed([settings, _facts((*job.inputs, *job.noise, job.output))])
+                return Outcome(job, "skipped", *self._version_1[key])
         return None
 
     @functools.cached_property
@@ -97,10 +101,7 @@ class Journal:
         """Every tail of the outputs' paths in a version 1 report, and the report's time."""
         report = self._folder / REPORT
         with contextlib.suppress(OSError, ValueError, KeyError):
-            rows = [row.cells for row in read_table(report, ["output"])]
-            paths = [Path(row["output"]).parts for row in rows if row["status"] != "failed"]
-            tails = {"/".join(parts[at:]) for parts in paths for at in range(len(parts))}
-            return tails, report.stat().st_mtime_ns
+            return {name for name, _ in reported_outputs(report)}, report.stat().st_mtime_ns
         return set(), 0
 
     def lists(self, path: Path) -> bool:
@@ -146,14 +147,18 @@ class Journal:
         names, time = self._reported
         return self._name(job.output) in names and job.output.stat().st_mtime_ns <= time
 
+    def write(self, path: Path, data: bytes, *more: Any) -> None:
+        """``more`` is as for :meth:`record`."""
+        write_bytes(path, data, lambda partial: self.record(partial, path, *more))
+
     def record(
         self,
         partial: Path,
         output: Path,
-        done: tuple[Job, str, Outcome] | None = None,
+        done: tuple[str, Outcome] | None = None,
         others: Iterable[Path] = (),
     ) -> None:
-        """``partial`` is about to become ``output``, for a job with its key and outcome if any.
+        """``partial`` is about to become ``output``, for a job's key and outcome if any.
 
         That job is finished only while its ``others`` are there too.
         """
@@ -161,11 +166,11 @@ class Journal:
         entry: dict[str, Any] = {"format_version": FORMAT_VERSION, "output": self._name(output)}
         entry.update(size=size, time=time, checksum=checksum(partial), key=None)
         if done is not None:
-            job, entry["key"], found = done
-            stamps = _stamps(job)
+            entry["key"], found = done
+            stamps = _stamps(found.job)
             entry["stamps"] = _hashed([stamp[1:] for stamp in stamps])
             entry["contents"] = [*map(self._contents, stamps)]
-            entry["source"] = self._source(job)
+            entry["source"] = self._source(found.job)
             entry["result"] = found[2:]
         if names := [*map(self._name, others)]:
             entry["with"] = names

@@ -1,7 +1,6 @@
 """Manifests of the enhanced audio, of the kind that was given, for a recipe's next step."""
 
 import contextlib
-import functools
 import json
 import logging
 import os
@@ -18,7 +17,6 @@ from torch_bf.files.entries import read_entries
 from torch_bf.files.recording import Recording
 from torch_bf.files.text import suffix_of
 from torch_bf.files.turns import kaldi_table
-from torch_bf.files.writing import write_bytes
 
 logger = logging.getLogger("torch_bf")
 TURNS, ASIDE = "cuts.jsonl", "enhanced-manifests"
@@ -85,26 +83,21 @@ def _kaldi(name: str, jobs: list[Job]) -> Files:
         assert source is not None
         for table in KALDI_BY_UTTERANCE:
             old = kaldi_table(source.with_name(table))
-            tables[table] |= {
-                j.name: old[j.entry.id] for j in members if j.entry and j.entry.id in old
-            }
+            own = ((job.name, job.entry.id) for job in members if job.entry)
+            tables[table] |= {new: old[given] for new, given in own if given in old}
         tables["spk2gender"] |= kaldi_table(source.with_name("spk2gender"))
     for utterance, speaker in sorted(tables["utt2spk"].items()):
         spoken[speaker].append(utterance)
     tables["spk2utt"] = {speaker: " ".join(utterances) for speaker, utterances in spoken.items()}
     tables["spk2gender"] = {who: sex for who, sex in tables["spk2gender"].items() if who in spoken}
-    lines = {
-        n: [f"{key} {value}".rstrip() for key, value in sorted(t.items())]
-        for n, t in tables.items()
-    }
-    return {n: manifest.encode_lines(n, rows) for n, rows in lines.items() if rows}
+    rows = {n: [" ".join(row).rstrip() for row in sorted(t.items())] for n, t in tables.items()}
+    return {n: manifest.encode_lines(n, own) for n, own in rows.items() if own}
 
 
 def _encoded(name: str, rows: list[Record]) -> Files:
     """To Lhotse, ``.json`` is one document. To NeMo, it is a line for each row."""
-    is_document = suffix_of(Path(name)) == ".json" and any(
-        "sources" in r or "recording" in r for r in rows
-    )
+    is_lhotse = any("sources" in row or "recording" in row for row in rows)
+    is_document = is_lhotse and suffix_of(Path(name)) == ".json"
     lines: list[Any] = [json.dumps(rows, ensure_ascii=False)] if is_document else rows
     return {name: manifest.encode_lines(name, lines)}
 
@@ -151,19 +144,14 @@ class ManifestWriter:
                 "%s was not written: other files have its name in %s.", first, self._folder
             )
             return
-        self._taken.add(place / first)
+        self._taken.add(path := place / first)
         for name, data in files.items():
-            write_bytes(
-                place / name, data, functools.partial(self._journal.record, output=place / name)
-            )
+            self._journal.write(place / name, data)
         if place != self._folder:
-            logger.warning("The manifest is %s, since other files have its name.", place / first)
+            logger.warning("The manifest is %s, since other files have its name.", path)
         if dropped:
-            logger.warning(
-                "%s leaves out %s, which would not fit the new audio.",
-                place / first,
-                ", ".join(sorted(dropped)),
-            )
+            names = ", ".join(sorted(dropped))
+            logger.warning("%s leaves out %s, which would not fit the new audio.", path, names)
 
     def _write_turns(self, jobs: list[Job]) -> None:
         """Meetings add up in one manifest. A meeting that is run again replaces its own rows."""
@@ -186,14 +174,10 @@ class ManifestWriter:
         names = Counter(name for name, _ in groups)
         for (name, source), jobs in groups.items():
             dropped = set[str]()
-            files = (
-                _encoded(name, [_row(job, dropped) for job in jobs])
-                if source
-                else _kaldi(name, jobs)
-            )
+            rows = source and [_row(job, dropped) for job in jobs]
+            files = _encoded(name, rows) if rows else _kaldi(name, jobs)
             places = _places(self._folder, jobs[0].manifest or Path(), names[name] > 1)
-            self._save(
-                next((p for p in places if self._is_free(p, files, False)), None), files, dropped
-            )
+            free = (place for place in places if self._is_free(place, files, joins=False))
+            self._save(next(free, None), files, dropped)
         if turns := [job for job in finished if job.turn is not None]:
             self._write_turns(turns)

@@ -60,9 +60,8 @@ def _file_ids(job: Job) -> set[str]:
     names = {str(name) for name in (whole, record.get("uniq_id"), job.inputs[0].stem) if name}
     parts = job.inputs[0].absolute().with_suffix("").parts
     names |= {"-".join(parts[-count:]) for count in range(2, len(parts))}
-    return {
-        one_word(name) for name in (*names, *[job.name] * (not job.entry or not job.entry.span))
-    }
+    is_whole = not job.entry or not job.entry.span
+    return {*map(one_word, (names | {job.name}) if is_whole else names)}
 
 
 def _whole(parts: list[Job], turns: list[Turn]) -> tuple[list[Job], list[Turn]]:
@@ -75,11 +74,8 @@ def _whole(parts: list[Job], turns: list[Turn]) -> tuple[list[Job], list[Turn]]:
     ends = [(span.start, span.end or TO_THE_END) for span in spans if span]
     within = [turn for turn in turns if any(a < turn.end and turn.start < b for a, b in ends)]
     if len(within) < len(turns):
-        logger.warning(
-            "%d turns of %s lie outside the manifest's parts of it, and are passed over.",
-            len(turns) - len(within),
-            turns[0].recording,
-        )
+        some = f"{len(turns) - len(within)} turns of {turns[0].recording}"
+        logger.warning("%s lie outside the manifest's parts of it, and are passed over.", some)
     whole = replace(first, entry=first.entry._replace(span=None), name=turns[0].recording)
     return [replace(whole, output=Path(f"{file_name(whole.name)}.wav"))], within
 
@@ -111,11 +107,8 @@ def matched_turns(
         if found and recording not in by_id:
             found, turns = _whole(found, turns)
         if len(found) == 1:
-            jobs.append(
-                replace(
-                    found[0], turns=tuple(sorted(turns, key=lambda t: (t.start, t.end, t.speaker)))
-                )
-            )
+            in_order = sorted(turns, key=lambda turn: (turn.start, turn.end, turn.speaker))
+            jobs.append(replace(found[0], turns=tuple(in_order)))
             continue
         known = ", ".join(sorted(by_id)[:20]) + f" and {len(by_id) - 20} more" * (len(by_id) > 20)
         matches = f"{len(found)} inputs" if found else f"no input; the ids are {known}"
@@ -132,21 +125,18 @@ def jobs_of_turns(recording: Job, turns: list[Turn], folder: Path, settings: Mee
         for turn in run:
             output = folder / _turn_name(turn)
             name = turn.id or f"{turn.recording}-{output.stem}"
-            jobs.append(
-                replace(recording, output=output, name=name, turn=turn, stretch=stretch, turns=None)
-            )
+            own = replace(recording, output=output, name=name, turns=None)
+            jobs.append(replace(own, turn=turn, stretch=stretch))
     return jobs
 
 
-def turn_jobs(
-    recordings: list[Job], path: Path, joined: bool, settings: Meeting = Meeting()
-) -> list[Job]:
+def turn_jobs(recordings: list[Job], settings: Meeting = Meeting()) -> list[Job]:
+    """From those of :func:`with_turns`."""
     jobs = []
-    for job in with_turns(recordings, path, joined):
+    for job in recordings:
         if job.turns:
-            jobs += jobs_of_turns(
-                job, [*job.turns], Path(file_name(job.turns[0].recording)), settings
-            )
+            folder = Path(file_name(job.turns[0].recording))
+            jobs += jobs_of_turns(job, [*job.turns], folder, settings)
         elif job.problem:
             jobs.append(job)
     return jobs

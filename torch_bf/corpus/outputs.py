@@ -148,7 +148,7 @@ class AudioWriter:
             reference = "all" if seen.reference is None else str(seen.reference)
             results.append(Outcome(job, "done", "; ".join(notes), seconds, reference=reference))
             if self._journal is not None:
-                self._journal.record(partial, job.output, (job, key, results[0]))
+                self._journal.record(partial, job.output, (key, results[0]))
 
         write_audio(job.output, counted(), rate, (channels, recording.frames), subtype, conclude)
         return results[0]

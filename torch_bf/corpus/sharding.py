@@ -52,13 +52,13 @@ def shard(jobs: list[Job], processes: int) -> list[list[Job]]:
     return shares
 
 
-def _process(work: Work, jobs: list[Job], fabric: Any) -> tuple[list[Outcome], bool]:
+def _process(work: Work, jobs: list[Job], fabric: Any) -> tuple[list[Any], bool]:
     # Only Python objects travel, so gloo serves on GPUs too. Rank 0's split binds everyone.
     shares = [shard(jobs, fabric.world_size) if fabric.is_global_zero else []]
     torch.distributed.broadcast_object_list(shares)
     gathered: list[Any] = [None] * fabric.world_size
     own = work(shares[0][fabric.global_rank], fabric.device, fabric.global_rank)
-    torch.distributed.all_gather_object(gathered, own)
+    torch.distributed.all_gather_object(gathered, [(one.job.index, *one[1:]) for one in own])
     return [result for share in gathered for result in share], fabric.is_global_zero
 
 
@@ -76,23 +76,17 @@ def run_sharded(
         nodes = int(os.environ.get("SLURM_NNODES", "1"))
         devices = int(os.environ.get("LOCAL_WORLD_SIZE", processes // nodes))
         nodes = processes // devices
-    strategy = DDPStrategy(
-        process_group_backend="gloo",
-        timeout=_PATIENCE,
-        start_method="popen" if processes > 1 else "spawn",
-    )
+    start: Any = "popen" if processes > 1 else "spawn"
+    strategy = DDPStrategy(process_group_backend="gloo", timeout=_PATIENCE, start_method=start)
     plugins: Any = None if processes > 1 else LightningEnvironment()
     first = device.index if device.type == "cuda" else None
     try:
-        fabric = Fabric(
-            accelerator=device.type,
-            devices=devices if first is None else [*range(first, first + devices)],
-            num_nodes=nodes,
-            strategy=strategy,
-            plugins=plugins,
-        )
+        chosen = devices if first is None else [*range(first, first + devices)]
+        layout = {"accelerator": device.type, "devices": chosen, "num_nodes": nodes}
+        fabric = Fabric(**layout, strategy=strategy, plugins=plugins)  # type: ignore[arg-type]
     except (RuntimeError, MisconfigurationException) as error:
         raise ValueError(
             f"cannot start {devices} {device.type} processes per machine: {error}"
         ) from error
-    return fabric.launch(functools.partial(_process, work, jobs))
+    results, reports = fabric.launch(functools.partial(_process, work, jobs))
+    return [Outcome(jobs[index], *rest) for index, *rest in results], reports

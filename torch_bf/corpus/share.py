@@ -55,9 +55,8 @@ class Destination:
             return f"the output {path} would overwrite an input: it lies in the corpus"
         if self.overwrite:
             return ""
-        return (
-            f"{path} exists, and torch-bf is not known to have written it; --overwrite replaces it"
-        )
+        advice = "--overwrite replaces it"
+        return f"{path} exists, and torch-bf is not known to have written it; {advice}"
 
 
 class _Planner:

@@ -20,13 +20,12 @@ from torch_bf.diarisation.voices import by_voice, speaker_model
 from torch_bf.diarisation.windows import one_microphone
 from torch_bf.files.recording import READ_FRAMES
 from torch_bf.files.turns import Turn, one_word, read_turns, rttm_line
-from torch_bf.files.writing import write_bytes
 from torch_bf.modules.steered import check_array
 from torch_bf.pipeline.stft import sanitised
 from torch_bf.pipeline.windows import Reader
 from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
-from torch_bf.separation.guided import GuidedSeparation, Piece
+from torch_bf.separation.guided import GuidedSeparation
 from torch_bf.separation.locate import direction_of
 from torch_bf.separation.tracks import Tracks, count_notes, seat_turns
 
@@ -42,23 +41,21 @@ def turn_jobs_of(job: Job, turns: list[Turn], settings: Meeting) -> list[Job]:
 
 
 def written_turn_jobs(job: Job, settings: Meeting) -> list[Job]:
-    found = job.turns or [
-        t for t in read_turns(job.output.with_suffix(RTTM)) if isinstance(t, Turn)
-    ]
-    return [one for one in turn_jobs_of(job, list(found), settings) if one.output.is_file()]
+    found = job.turns or read_turns(job.output.with_suffix(RTTM))
+    turns = [turn for turn in found if isinstance(turn, Turn)]
+    return [one for one in turn_jobs_of(job, turns, settings) if one.output.is_file()]
+
+
+def _clock(seconds: float) -> str:
+    return f"{seconds // 60:02.0f}:{int(seconds) % 60:02}"
 
 
 def _transcripts(turns: list[Turn], words: list[str]) -> dict[str, str]:
     """As SegLST, and as a line for each turn."""
     keys = "session_id", "speaker", "start_time", "end_time", "words"
-    rows = [
-        dict(zip(keys, (*t[:4], text), strict=True)) for t, text in zip(turns, words, strict=True)
-    ]
-    lines = [
-        f"[{turn.start // 60:02.0f}:{int(turn.start) % 60:02}] {turn.speaker}: {text}\n"
-        for turn, text in zip(turns, words, strict=True)
-        if text
-    ]
+    said = [*zip(turns, words, strict=True)]
+    rows = [dict(zip(keys, (*turn[:4], text), strict=True)) for turn, text in said]
+    lines = [f"[{_clock(turn.start)}] {turn.speaker}: {text}\n" for turn, text in said if text]
     return {SEGLST: json.dumps(rows, ensure_ascii=False, indent=1), TEXT: "".join(lines)}
 
 
@@ -87,9 +84,8 @@ class TrackWriter:
 
     def _suffixes(self, job: Job) -> list[str]:
         """Of the text files to write. Given turns stay, if they have our file's name."""
-        keeps_rttm = (
-            job.turns is not None and identity(job.output.with_suffix(RTTM)) in self._job.read
-        )
+        is_an_input = identity(job.output.with_suffix(RTTM)) in self._job.read
+        keeps_rttm = job.turns is not None and is_an_input
         suffixes = [RTTM] * (not keeps_rttm) + [DIRECTIONS] * (self._job.positions is not None)
         return suffixes + [SEGLST, TEXT] * (self._job.transcriber is not None)
 
@@ -122,31 +118,28 @@ class TrackWriter:
     ) -> tuple[list[Spoken], list[Turn]]:
         """Separates the given or found turns, and returns them by seat and by name."""
         (job, recording, _), rate, speakers = task, tracks.rate, self._job.speakers
-        separation = GuidedSeparation(
-            recording.channels, rate, self._reference, self._settings, self._worker
-        )
+        channels = recording.channels
+        separation = GuidedSeparation(channels, rate, self._reference, self._settings, self._worker)
 
-        def see(piece: Piece) -> None:
-            seen.add(piece.findings)
-            seen.remarks += piece.remarks if job.turns is not None else ()
+        def fill(turns: list[Turn], seat_of: Callable[[str], int]) -> None:
+            for turn, piece in separation.pieces(read, recording.frames, turns):
+                tracks.add(seat_of(turn.speaker), piece)
+                seen.add(piece.findings)
+                seen.remarks += piece.remarks if job.turns is not None else ()
 
         if job.turns is not None:
             late = [turn for turn in job.turns if tracks.span(turn)[0] >= recording.frames]
             seen.remarks += [f"{turn.where}: the turn starts after the end" for turn in late]
             turns = [turn for turn in job.turns if turn not in late]
-            seats = {who: n for n, who in enumerate(dict.fromkeys(turn.speaker for turn in turns))}
-            tracks.fill(separation.pieces(read, recording.frames, turns), seats, see)
-            return [
-                Spoken(t.start, t.end, seats[t.speaker], seats[t.speaker]) for t in turns
-            ], turns
+            seat = [*dict.fromkeys(turn.speaker for turn in turns)].index
+            fill(turns, seat)
+            return [Spoken(t.start, t.end, seat(t.speaker), seat(t.speaker)) for t in turns], turns
         diarisation = Diarisation(rate, self._settings, self._worker)
-        spoken = diarisation.turns(read, (recording.channels, recording.frames), speakers)
-        labelled, seats = seat_turns(spoken)
-        tracks.fill(separation.pieces(read, recording.frames, labelled), seats, see)
+        spoken = diarisation.turns(read, (channels, recording.frames), speakers)
+        fill(seat_turns(spoken), int)
         if self._job.voices is not None:
-            spoken = by_voice(
-                spoken, tracks.speech, speaker_model(self._job.voices), rate, speakers
-            )
+            embed = speaker_model(self._job.voices)
+            spoken = by_voice(spoken, tracks.speech, embed, rate, speakers)
         seen.remarks += count_notes(len({turn.talker for turn in spoken}), speakers)
         return spoken, [Turn(one_word(job.name), f"spk{t.talker}", *t[:2]) for t in spoken]
 
@@ -168,9 +161,8 @@ class TrackWriter:
                 part, turn = meetings.turn_of(recording, own.turn), named[id(own.turn)]
                 files.append((Task(own, part), tracks.of_turn(spoken, turn, READ_FRAMES)))
         else:
-            for talker, who in {
-                one.talker: t.speaker for one, t in zip(spoken, turns, strict=True)
-            }.items():
+            names = {one.talker: turn.speaker for one, turn in zip(spoken, turns, strict=True)}
+            for talker, who in names.items():
                 path = job.output.with_suffix("") / f"{meetings.file_name(who)}.wav"
                 own_task = Task(replace(job, output=path), recording)
                 files.append((own_task, tracks.of_talker(spoken, talker, READ_FRAMES)))
@@ -190,16 +182,13 @@ class TrackWriter:
         seen: Observations,
     ) -> str:
         """Each from the start of the talker's longest turn."""
-        by_length = sorted(
-            zip(turns, spoken, strict=True), key=lambda pair: pair[0].end - pair[0].start
-        )
+        by_length = sorted(zip(turns, spoken, strict=True), key=lambda p: p[0].end - p[0].start)
         positions, rows = np.array(self._job.positions), list[dict[str, Any]]()
         for who, turn in sorted({turn.speaker: one for turn, one in by_length}.items()):
             turn = turn._replace(end=min(turn.end, turn.start + self._settings.stretch_seconds))
             mixture = sanitised(read(*tracks.span(turn)))
-            if source := direction_of(
-                tracks.speech(turn).to(mixture), mixture, positions, tracks.rate
-            ):
+            voice = tracks.speech(turn).to(mixture)
+            if source := direction_of(voice, mixture, positions, tracks.rate):
                 rows.append({"speaker": who, "azimuth": source.azimuth})
                 seen.remarks.append(f"{who} is at {source.azimuth:.0f}°")
         return json.dumps({"sources": rows})
@@ -218,22 +207,17 @@ class TrackWriter:
         for suffix in self._suffixes(job):
             files.append(job.output.with_suffix(suffix))
             data = texts[suffix].encode(errors="backslashreplace")
-            write_bytes(files[-1], data, lambda partial: journal.record(partial, files[-1]))
+            journal.write(files[-1], data)
         earlier = [job.output.with_suffix(suffix) for suffix in (DIRECTIONS, SEGLST, TEXT)]
         earlier += job.output.with_suffix("").glob("*.wav")
-        journal.remove_own(
-            p for p in earlier if p not in files and identity(p) not in self._job.read
-        )
+        stale = (path for path in earlier if path not in files)
+        journal.remove_own(path for path in stale if identity(path) not in self._job.read)
         seconds = recording.frames / recording.sample_rate
         notes = "; ".join([*job.notes, *recording.notes, *seen.notes(seconds)])
-        done = Outcome(
-            job, "done", notes, seconds, reference=results[0].reference if results else ""
-        )
-        write_bytes(
-            job.output,
-            timeline.picture(job.name, turns, seconds),
-            lambda partial: journal.record(partial, job.output, (job, key, done), files),
-        )
+        reference = results[0].reference if results else ""
+        done = Outcome(job, "done", notes, seconds, reference=reference)
+        picture = timeline.picture(job.name, turns, seconds)
+        journal.write(job.output, picture, (key, done), files)
         self._write.progress(seconds)
         return done
 

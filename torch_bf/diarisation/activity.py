@@ -36,11 +36,8 @@ def window_odds(classifier: ActivityClassifier, window: Window, talkers: list[Ta
     if len(window.channels) == 1:
         odds[0] = 10 * (smoothed(window.speech_mask.mean(0), 2) / SPEECH_SHARE - 1).clamp(max=0.5)
         return odds
-    sought = [
-        number
-        for number, talker in enumerate(talkers)
-        if number < MOST_SOUGHT or any(one.window == window.block.item for one in talker)
-    ]
+    is_here = [any(one.window == window.block.item for one in talker) for talker in talkers]
+    sought = [number for number, here in enumerate(is_here) if here or number < MOST_SOUGHT]
     with torch.autocast(odds.device.type, enabled=False):
         odds[sought] = classifier.to(odds)(features(window, [talkers[n] for n in sought]))
     return odds.masked_fill((window.x == 0).all(0).all(0), SILENT)
@@ -76,11 +73,8 @@ def confirmed(
     order = clearest.argsort(descending=True).tolist()
     if clearest[order[0]] < FIRST_ODDS:
         return []
-    return sorted(
-        number
-        for rank, number in enumerate(order)
-        if rank < max(1, least) or clearest[number] >= FURTHER_ODDS
-    )
+    further = (number for number in order if clearest[number] >= FURTHER_ODDS)
+    return sorted({*order[: max(1, least)], *further})
 
 
 def without_doubt(odds: Tensor) -> Tensor:

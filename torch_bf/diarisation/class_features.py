@@ -1,6 +1,6 @@
-"""What the audio says of each class of a spatial mixture, as numbers for the judge.
+"""What the audio says of each class of a spatial mixture, as a classifier's input.
 
-None depends on the recording's level, or on where the microphones are. The judge's weights fit
+None depends on the recording's level, or on where the microphones are. Its weights fit
 these exact features, so whoever changes one must train it again.
 """
 
@@ -13,10 +13,10 @@ from torch.nn.functional import normalize
 from torch_bf.ops import whole
 from torch_bf.precision import product
 from torch_bf.spatial import signatures
+from torch_bf.spatial.levels import floored_log as log
 from torch_bf.spatial.levels import loudest, smoothed
 from torch_bf.spatial.mixture import SpatialMixture
 
-CLASS_FEATURES, FRAME_FEATURES = 97, 12
 # In frames: a fold of the held-out fit, a presence's reach, and a syllable, a word and a phrase.
 FOLD, REACH, SPANS = 8, 3, (8, 31, 94)
 # Beside the best class, one is a knock as its sound gathers in one microphone.
@@ -25,12 +25,8 @@ BAND_EDGES_HZ = (600, 1200, 2400)
 TINY = 1e-9
 
 
-def _log(values: Tensor, floor: float) -> Tensor:
-    return (values.relu() + floor).log()
-
-
 def _best_parts(course: Tensor) -> list[Tensor]:
-    return [_log(loudest(course, frames), 1e-3) for frames in SPANS]
+    return [log(loudest(course, frames), 1e-3) for frames in SPANS]
 
 
 def _most(values: Tensor) -> Tensor:
@@ -69,8 +65,8 @@ def _unlike_noise(mixture: SpatialMixture, masks: Tensor, directions: Tensor) ->
     usual = 0, _mean(speech, loud, 0), _mean(speech, loud, 2)
     return [
         _mean(_mean(fits, quiet, 2), signatures.trust_in(counts), 0).flatten(),
-        _log((envelope - 1).square().mean(1).sqrt(), 1e-2),
-        _log(syllables.abs().mean(1), 1e-2),
+        log((envelope - 1).square().mean(1).sqrt(), 1e-2),
+        log(syllables.abs().mean(1), 1e-2),
         *(_mean(speech - level, own, (0, 2)).flatten() for level in usual),
     ]
 
@@ -81,7 +77,7 @@ class Candidates:
     def __init__(self, mixture: SpatialMixture, masks: Tensor) -> None:
         self._mixture, speech, own = mixture, mixture.speech_mask, mixture.own(masks)
         spoken, counts = own * speech[:, None], own.sum(-1)
-        whitened = signatures.principal_eigenvectors(signatures.scms_of(own, mixture.outer))
+        whitened = signatures.of_classes(own, mixture.outer)
         self._shares, self._spoken = own.mean(0), spoken.mean(0)
         self._presence = smoothed(self._spoken, REACH)
         self._energy = (masks[:, :-1] * (mixture.power * speech)[:, None]).sum(0)
@@ -106,14 +102,14 @@ class Candidates:
                 directness,
                 voices,
                 gathered,
-                _log(counts.sum(0) / len(counts), 0.1),
-                _log(self._energy.sum(1) / (mixture.power.sum() + 1e-30), 1e-5),
-                _log(loudest(self._energy, SPANS[1]) / (mixture.power.sum(0).max() + 1e-30), 1e-5),
+                log(counts.sum(0) / len(counts), 0.1),
+                log(self._energy.sum(1) / (mixture.power.sum() + 1e-30), 1e-5),
+                log(loudest(self._energy, SPANS[1]) / (mixture.power.sum(0).max() + 1e-30), 1e-5),
                 (spectra * (mixture.hertz < 1000)[:, None]).sum(0),
                 (spectra * (mixture.hertz > 2500)[:, None]).sum(0),
-                _log(self._fits.mul(self._spoken).sum(1) / (self._spoken.sum(1) + TINY), 1e-2),
+                log(self._fits.mul(self._spoken).sum(1) / (self._spoken.sum(1) + TINY), 1e-2),
                 (courses * courses.roll(SPANS[0], 1)).sum(1),
-                _log(delays.abs().mean(1), 2e-5),
+                log(delays.abs().mean(1), 2e-5),
                 *_unlike_noise(mixture, masks, whitened),
             ]
         )
@@ -184,17 +180,17 @@ class Candidates:
         spoken, fits = self._spoken[:talkers], self._fits[:talkers]
         loud, energy = self._mixture.loud.mean(0), self._energy[:talkers]
         features = [
-            _log(spoken, 1e-3),
-            _log(_of_loudest(spoken), 1e-2),
-            _log(energy / (loudest(energy, SPANS[1])[:, None] + 1e-30), 1e-4),
-            _log(of_rivals(_of_loudest(spoken)), 1e-2),
+            log(spoken, 1e-3),
+            log(_of_loudest(spoken), 1e-2),
+            log(energy / (loudest(energy, SPANS[1])[:, None] + 1e-30), 1e-4),
+            log(of_rivals(_of_loudest(spoken)), 1e-2),
             self._shares[:talkers] / (loud + 1e-2),
             spoken / (self._shares[:talkers] + 1e-3),
             self._dominance[:talkers],
-            _log(fits, 1e-2),
-            _log(fits - of_rivals(fits), 1e-2),
-            _log(of_rivals(fits), 1e-2),
+            log(fits, 1e-2),
+            log(fits - of_rivals(fits), 1e-2),
+            log(of_rivals(fits), 1e-2),
             loud.expand_as(fits),
-            _log(self._mixture.speech_mask.mean(0), 1e-2).expand_as(fits),
+            log(self._mixture.speech_mask.mean(0), 1e-2).expand_as(fits),
         ]
         return torch.stack(features, 1)

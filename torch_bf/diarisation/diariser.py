@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf.diarisation.class_features import Candidates
-from torch_bf.diarisation.judge import Judge, shipped
+from torch_bf.diarisation.classifier import WindowClassifier, shipped
 from torch_bf.modules import checks
 from torch_bf.precision import product
 from torch_bf.spatial import signatures
@@ -79,7 +79,7 @@ class SpatialDiariser(nn.Module):
         self.hop, self.least_chance = checks.check_count("hop", hop, 1), least_chance
         self.same_place = same_place
         # In a tuple it is no submodule, so it stays out of a user's training and checkpoints.
-        self._judge = (shipped(Judge, "judge"),)
+        self._classifier = (shipped(WindowClassifier, "judge"),)
 
     def forward(
         self, x: Tensor, speech_mask: Tensor | None = None, talkers: int | None = None
@@ -117,11 +117,13 @@ class SpatialDiariser(nn.Module):
         activity = found.activity.repeat_interleave(step, -1)[:, :length]
         return nn.functional.pad(activity, (0, frames - length))
 
-    def _chosen(self, judge: Judge, found: Candidates, least: int, most: int) -> dict[int, float]:
+    def _chosen(
+        self, classifier: WindowClassifier, found: Candidates, least: int, most: int
+    ) -> dict[int, float]:
         """The talkers' classes, with their evidence."""
         talkers, bar = dict[int, float](), math.log(self.least_chance / (1 - self.least_chance))
         while len(talkers) < min(most, len(found)):
-            odds = judge.is_talker(found.beside([*talkers]))
+            odds = classifier.is_talker(found.beside([*talkers]))
             odds[[*talkers]] = -math.inf
             told = -math.inf if talkers else min(bar, LEAST_TOLD_ODDS)
             if (total := float(odds.logsumexp(0))) < (told if len(talkers) < least else bar):
@@ -144,16 +146,16 @@ class SpatialDiariser(nn.Module):
             raise ValueError(f"directions need at least 2 microphones, found {len(x)}")
         mixture, least = SpatialMixture(x, speech_mask, hertz), least or 0
         masks = mixture.candidates(max(self.MOST_CLASSES, least + 3), least, self.same_place)
-        judge, talkers = self._judge[0].to(mixture.power), dict[int, float]()
+        classifier, talkers = self._classifier[0].to(mixture.power), dict[int, float]()
         activity = mixture.power[:0]
         with torch.autocast(x.device.type, enabled=False):
             if masks.shape[1] > 1:
                 found = Candidates(mixture, masks)
-                talkers = self._chosen(judge, found, least, most or len(found))
+                talkers = self._chosen(classifier, found, least, most or len(found))
             if talkers:
                 masks = final_masks(mixture, masks, found, [*talkers])
             if talkers and with_activity:
-                activity = judge.speaks(Candidates(mixture, masks).over_time(len(talkers)))
+                activity = classifier.speaks(Candidates(mixture, masks).over_time(len(talkers)))
         own, root = mixture.own(masks)[:, : len(talkers)], mixture.root[:, None]
         scms = product(product(root, signatures.scms_of(own, mixture.outer)), root.mH)
         evidence = activity.new_tensor([*talkers.values()])

@@ -15,19 +15,15 @@ from torch_bf.diarisation.linking import Talker
 from torch_bf.diarisation.windows import Window
 from torch_bf.ops import clustering
 from torch_bf.spatial import signatures
+from torch_bf.spatial.levels import floored_log as log
 from torch_bf.spatial.levels import loudest, smoothed
 from torch_bf.spatial.mixture import LOADING, SpatialMixture
 
-FEATURES = 34
 # Heads and chairs move, so a signature's weight falls by e over this many windows.
 FORGETTING_WINDOWS = 6.0
 PRIOR_ITERATIONS = 3
 BAND_EDGES_HZ = (0, 1000, 2400, math.inf)
 SECOND = 31  # Frames.
-
-
-def _log(values: Tensor, floor: float) -> Tensor:
-    return (values.relu() + floor).log()
 
 
 def _common_channels(window: Window, talkers: list[Talker]) -> tuple[int, ...]:
@@ -96,10 +92,8 @@ def features(window: Window, talkers: list[Talker]) -> Tensor:
     shares, spoken, fit = owned.mean(0), (owned * speech).mean(0), weighted.mean(0)
     evidence, energy = (owned * fits).mean(0), (masks * speech * mixture.power[:, None]).sum(0)
     power, level = mixture.power.sum(0), loud.mean(0)
-    bands = [
-        (window.hertz >= low) & (window.hertz < high)
-        for low, high in itertools.pairwise(BAND_EDGES_HZ)
-    ]
+    edges = itertools.pairwise(BAND_EDGES_HZ)
+    bands = [(window.hertz >= low) & (window.hertz < high) for low, high in edges]
 
     def of_rivals(course: Tensor, weights: Tensor = are_rivals) -> Tensor:
         return (course * weights[..., None]).amax(1)
@@ -108,27 +102,27 @@ def features(window: Window, talkers: list[Talker]) -> Tensor:
         return [(points * band[:, None, None]).sum(0) / band.sum().clamp(min=1) for band in bands]
 
     courses = [
-        _log(spoken, 1e-3),
-        _log(evidence, 2e-3),
-        *(_log(part, 3e-3) for part in in_bands(owned * fits * speech.sqrt())),
+        log(spoken, 1e-3),
+        log(evidence, 2e-3),
+        *(log(part, 3e-3) for part in in_bands(owned * fits * speech.sqrt())),
         *(part.clamp(-0.1, 0.5) for part in in_bands(weighted)),
-        _log(fit, 1e-2),
-        _log(fit - of_rivals(fit), 1e-2),
-        _log(of_rivals(fit), 1e-2),
-        _log(of_rivals(spoken), 1e-3),
-        _log(of_rivals(evidence, alike), 2e-3),
-        _log(energy / (loudest(power, SECOND) + 1e-30), 1e-5),
+        log(fit, 1e-2),
+        log(fit - of_rivals(fit), 1e-2),
+        log(of_rivals(fit), 1e-2),
+        log(of_rivals(spoken), 1e-3),
+        log(of_rivals(evidence, alike), 2e-3),
+        log(energy / (loudest(power, SECOND) + 1e-30), 1e-5),
         smoothed(energy, 1) / (smoothed(power, 1) + 1e-30),
         shares / (level + 1e-2),
         spoken / (shares + 1e-3),
         evidence / (shares + 1e-2),
         (masks * fits * (1 - loud)).mean(0),
-        _log(loudest(evidence, SECOND), 2e-3)[:, None],
+        log(loudest(evidence, SECOND), 2e-3)[:, None],
         (fits * (1 - loud)).mean((0, 2))[:, None],
         spoken.sum(1, keepdim=True) / (shares.sum(1, keepdim=True) + 1e-3),
         level,
-        _log(speech.mean(0), 1e-2),
-        _log(power / (loudest(power, SECOND) + 1e-30), 1e-5),
+        log(speech.mean(0), 1e-2),
+        log(power / (loudest(power, SECOND) + 1e-30), 1e-5),
         level.mean(),
         level.new_tensor(1 / len(channels)),
         *_traits(talkers, window, alike).T[..., None],

@@ -45,16 +45,14 @@ def similarities(classes: list[Signature]) -> Tensor:
         members = [classes[index].at(shared) for index in indices]
         mean = sum(one.mean_scm / whole.trace(one.mean_scm).clamp(min=1e-30) for one in members)
         scms = torch.stack([one.scm for one in members], 1)
-        vectors = signatures.principal_eigenvectors(
-            signatures.rewhitened(scms, torch.as_tensor(mean))
-        )
+        white = signatures.rewhitened(scms, torch.as_tensor(mean))
+        vectors = signatures.principal_eigenvectors(white)
         counts, own = torch.stack([one.counts for one in members], 1), len(groups[first])
         # Row by row, so that memory does not grow with the square of a meeting's length.
         for index, row in enumerate(groups[first]):
             alike = signatures.similarity(vectors, counts, slice(index, index + 1))[0].float().cpu()
-            found[row, groups[second]] = found[groups[second], row] = alike[
-                own * (first != second) :
-            ]
+            with_second = alike[own * (first != second) :]
+            found[row, groups[second]] = found[groups[second], row] = with_second
     return found
 
 
@@ -81,9 +79,8 @@ def linked(classes: list[Signature], least: float) -> list[Talker]:
     windows = torch.tensor([one.window for one in classes])
     alike = similarities(classes).masked_fill(windows[:, None] == windows, -torch.inf)
     weights = torch.tensor([float(one.counts.sum()) + 1e-3 for one in classes]).sqrt()
-    groups = sorted(
-        average_linkage(alike, weights, least), key=lambda g: -weights[g].square().sum()
-    )
+    groups = average_linkage(alike, weights, least)
+    groups.sort(key=lambda group: -weights[group].square().sum())
     return [[classes[index] for index in group] for group in groups]
 
 
@@ -96,9 +93,8 @@ def without_doubles(seats: list[Talker], speaks: Tensor, least: float) -> list[T
     """Joins seats that are heard at the same times, ``(seat, time)``, and are more alike than
     ``least``, though no window's search told them apart. One is a rough estimate of the other."""
     together = speaks.float() @ speaks.float().T
-    shares = together / torch.minimum(together.diagonal()[:, None], together.diagonal()).clamp(
-        min=1
-    )
+    spoken = together.diagonal()
+    shares = together / torch.minimum(spoken[:, None], spoken).clamp(min=1)
     windows = [{one.window for one in seat} for seat in seats]
     told_apart = torch.tensor([[bool(a & b) for a in windows] for b in windows])
     shares = (shares * (seat_similarities(seats) > least)).masked_fill(told_apart, -torch.inf)

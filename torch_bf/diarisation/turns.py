@@ -8,17 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.diarisation import activity
-from torch_bf.diarisation.classifier import ActivityClassifier
+from torch_bf.diarisation import activity, linking
+from torch_bf.diarisation.classifier import ActivityClassifier, shipped
 from torch_bf.diarisation.front_end import WINDOW_SECONDS
-from torch_bf.diarisation.judge import shipped
-from torch_bf.diarisation.linking import (
-    Talker,
-    average_linkage,
-    linked,
-    seat_similarities,
-    without_doubles,
-)
+from torch_bf.diarisation.linking import Talker
 from torch_bf.diarisation.walking import walks
 from torch_bf.diarisation.windows import Window, WindowSearch
 from torch_bf.pipeline.windows import Reader
@@ -76,13 +69,13 @@ class _Spool:
 
 def _people(seats: list[Talker], walked: Tensor, speakers: int | None) -> list[list[int]]:
     """Each one's seats: those along a walk, and beyond a given count those most alike."""
-    weights, alike = torch.ones(len(seats)), seat_similarities(seats).clamp(0, 1)
+    weights, alike = torch.ones(len(seats)), linking.seat_similarities(seats).clamp(0, 1)
     for _ in seats:  # Whoever walks on from a seat has walked from all before it.
         walked = walked | (walked.float() @ walked.float() > 0)
     alike = alike + 2 * walked
-    people = average_linkage(alike, weights, 1.5)
+    people = linking.average_linkage(alike, weights, 1.5)
     if speakers is not None and len(people) != speakers:
-        people = average_linkage(alike, weights, -1, fewest=speakers)
+        people = linking.average_linkage(alike, weights, -1, fewest=speakers)
     return people
 
 
@@ -101,16 +94,13 @@ class Diarisation:
         speaks = torch.nn.functional.pad(chances > settings.speaking_chance, (1, 1))
         sure = min(SURELY_SPEAKS, float(chances.max()))
         first = -step / 2 - WINDOW_SECONDS / 4  # A frame's middle lies before its last hop.
+        runs = speaks.diff().nonzero().view(-1, 2).tolist()
         spans = [
-            (first + a * step, first + b * step)
-            for a, b in speaks.diff().nonzero().view(-1, 2).tolist()
-            if chances[a:b].max() >= sure
+            (first + a * step, first + b * step) for a, b in runs if chances[a:b].max() >= sure
         ]
         end, reach = samples * 1000 // self._rate / 1000, settings.widening_seconds
-        widened = [
-            (round(max(0, a - reach), 3), min(end, round(b + reach, 3)))
-            for a, b in joined_spans(spans, settings.longest_pause_seconds)
-        ]
+        spans = joined_spans(spans, settings.longest_pause_seconds)
+        widened = [(round(max(0, a - reach), 3), min(end, round(b + reach, 3))) for a, b in spans]
         return [(a, b) for a, b in joined_spans(widened, 0) if a < b]
 
     def _confirmed(
@@ -123,7 +113,7 @@ class Diarisation:
             return [], odds[:0]
         left = [seats[number] for number in kept]
         if len(left) > least:
-            left = without_doubles(left, odds[kept] > 0, self._settings.same_place / 2)
+            left = linking.without_doubles(left, odds[kept] > 0, self._settings.same_place / 2)
         if len(left) < len(seats):
             odds = activity.meeting_odds(self._classifier, windows, left, self._hop, samples)
         return left, odds
@@ -138,18 +128,13 @@ class Diarisation:
             for window in self._search.windows(read, *shape):
                 signatures += self._search.signatures(window, least)
                 windows.add(window)
-            if not (seats := linked(signatures, self._settings.same_place)):
+            if not (seats := linking.linked(signatures, self._settings.same_place)):
                 return []
             seats, odds = self._confirmed(windows, seats, samples, speakers or 0)
             if not seats:
                 return []
             odds = activity.without_doubt(odds)
             people = _people(seats, walks(windows, odds, self._hop), speakers)
-        return by_first_speech(
-            [
-                Spoken(start, end, seat, talker)
-                for talker, own in enumerate(people)
-                for seat in own
-                for start, end in self.spans(odds[seat], samples)
-            ]
-        )
+        talkers = {seat: talker for talker, own in enumerate(people) for seat in own}
+        spans = [(*span, seat) for seat in talkers for span in self.spans(odds[seat], samples)]
+        return by_first_speech([Spoken(a, b, seat, talkers[seat]) for a, b, seat in spans])

@@ -99,11 +99,9 @@ def _voices(scores: Tensor, pieces: list[Spoken], speakers: int | None) -> list[
     seated = scores + SEAT_BONUS * torch.where(talkers[:, None] == talkers, 1, -1)
     seated = torch.where(at_once, -3, seated)
     sizes = Counter(piece.seat for piece in pieces)
-    groups = [
-        group
-        for group in average_linkage(seated, torch.ones(len(pieces)), 0)
-        if len(group) >= min(LEAST_PIECES, *(sizes[pieces[n].seat] for n in group))
-    ]
+    groups = average_linkage(seated, torch.ones(len(pieces)), 0)
+    least = [min(LEAST_PIECES, sizes[piece.seat]) for piece in pieces]
+    groups = [group for group in groups if len(group) >= min(least[n] for n in group)]
     groups = _after_moves(groups, scores, start, at_once) if groups else []
     return sorted(groups, key=len, reverse=True)[:speakers]
 
@@ -145,11 +143,8 @@ def by_voice(
 ) -> list[Spoken]:
     """The turns with a talker for each voice. Where the voice changes within one, it is cut."""
     pieces = [p for turn in sorted(turns, key=lambda t: (t.seat, t.start)) for p in _pieces(turn)]
-    vectors = {
-        piece: _vector(embed, speech, rate)
-        for piece in pieces
-        if piece.end - piece.start >= LEAST_SECONDS and (speech := speech_of(piece)).any()
-    }
+    long = (piece for piece in pieces if piece.end - piece.start >= LEAST_SECONDS)
+    vectors = {p: _vector(embed, speech, rate) for p in long if (speech := speech_of(p)).any()}
     if not (telling := [piece for piece in vectors if piece.end - piece.start >= TELLING_SECONDS]):
         return turns
     known = torch.stack([vectors[piece] for piece in telling])
@@ -168,7 +163,6 @@ def by_voice(
             path = [len(groups) + piece.talker for piece in own]  # It said too little to tell.
         for piece, voice in zip(own, path, strict=True):
             goes_on = found and found[-1][1:] == (piece.start, seat, voice)
-            found.append(
-                Spoken(found.pop().start if goes_on else piece.start, piece.end, seat, voice)
-            )
+            start = found.pop().start if goes_on else piece.start
+            found.append(Spoken(start, piece.end, seat, voice))
     return by_first_speech(found)

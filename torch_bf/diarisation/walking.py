@@ -16,10 +16,8 @@ from torch_bf.spatial import signatures
 from torch_bf.spatial.levels import smoothed
 from torch_bf.spatial.mixture import SpatialMixture
 
-SIDE, MOST_GAP = (
-    20,
-    40,
-)  # In frames: heard on each side of a handover, and the longest pause in one.
+# In frames: heard on each side of a handover, and the longest pause in one.
+SIDE, MOST_GAP = 20, 40
 # As shares of the way between the seats, all squared: a walk's step at the handover is under the
 # first, and on both sides of it the talker is further than the second from either seat.
 STEP_SHARE, BETWEEN_SHARE = 0.3, 0.04
@@ -42,7 +40,7 @@ def _gaps(window: Window, frames: Tensor) -> Tensor:
     mixture = SpatialMixture(window.x, window.speech_mask, window.hertz)
     weights = mixture.loud * mixture.speech_mask.sqrt()
     own = pad(frames, (0, weights.shape[1] - frames.shape[1])).to(weights) * weights[:, None]
-    vectors = signatures.principal_eigenvectors(signatures.scms_of(own, mixture.outer))
+    vectors = signatures.of_classes(own, mixture.outer)
     return signatures.delay_gaps(mixture.paths(vectors, own.sum(-1))[1]).cpu()
 
 
@@ -52,20 +50,16 @@ def walks(windows: Iterable[Window], odds: Tensor, hop: int) -> Tensor:
     votes, together, met = torch.zeros(seats, seats), speaks @ speaks.T, set[frozenset[int]]()
     for window in windows if seats > 1 else ():
         own = odds[:, round(window.block.start / hop) :][:, : window.x.shape[-1]]
-        if (
-            len(window.channels) == 1
-            or window.own_microphones
-            or not (handovers := [*_handovers(own)])
-        ):
+        has_directions = len(window.channels) > 1 and not window.own_microphones
+        if not has_directions or not (handovers := [*_handovers(own)]):
             continue
         leads = (own == own.amax(0)) & (own > 0)
         sides = [one_hot(side, own.shape[1]).sum(0) for one in handovers for side in one[2:]]
         gaps = _gaps(window, torch.cat([leads, torch.stack(sides)]).float())
         for number, (first, second, *_) in enumerate(handovers):
             before, way = seats + 2 * number, gaps[first, second]
-            is_between = (
-                gaps[before : before + 2, [first, second]].mean(0).min() > BETWEEN_SHARE * way
-            )
+            from_seats = gaps[before : before + 2, [first, second]].mean(0)
+            is_between = from_seats.min() > BETWEEN_SHARE * way
             is_walk = is_between and way > LEAST_WAY and gaps[before, before + 1] < STEP_SHARE * way
             votes[first, second] += 1 if is_walk else -1
             met.add(frozenset((first, second)))

@@ -119,14 +119,11 @@ class WindowSearch:
         if len(window.channels) == 1:
             return []
         least = max(1, least, window.own_microphones)
-        found = self._diariser.find(
-            window.x, window.speech_mask, window.hertz, least, with_activity=False
-        )
+        points = window.x, window.speech_mask, window.hertz
+        found = self._diariser.find(*points, least, with_activity=False)
         chance = self._diariser.least_chance
-        bar, shared = (
-            math.log(chance / (1 - chance)),
-            (found.field, window.channels, window.block.item),
-        )
+        bar = math.log(chance / (1 - chance))
+        shared = found.field, window.channels, window.block.item
         return [
             Signature(found.scms[:, n], found.counts[:, n], *shared, bar + odds)
             for n, odds in enumerate(found.evidence.tolist())

@@ -16,21 +16,20 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from torch_bf.corpus.discovery import Reading
 from torch_bf.corpus.jobs import Job, identity
 from torch_bf.evaluation import blind_scores, figures, pairing, report, scores, tables, words
 from torch_bf.evaluation.examples import as_base64
-from torch_bf.evaluation.pairing import Reading, Recordings
+from torch_bf.evaluation.pairing import Recordings
 from torch_bf.files import manifest
+from torch_bf.files.compressed import version_of
 from torch_bf.files.ownership import HOME, claimed
 from torch_bf.files.writing import write_bytes
 from torch_bf.simulation.acoustics import Array
 
 logger = logging.getLogger("torch_bf")
-TITLES = {
-    "dnsmos": "DNSMOS",
-    "dnsmos_speech": "DNSMOS speech",
-    "dnsmos_background": "DNSMOS background",
-}
+TITLES = {"dnsmos": "DNSMOS", "dnsmos_speech": "DNSMOS speech"}
+TITLES |= {"dnsmos_background": "DNSMOS background"}
 TITLES |= {"speech_level": "Speech level (dB)", "noise_floor": "Noise floor (dB)"}
 TITLES |= {"si_sdr": "SI-SDR (dB)", "stoi": "STOI", "pesq": "PESQ", "word_error": "Word error (%)"}
 SIDES, WORST_FILES, PLAYED_SECONDS = ("before", "after"), 10, 15
@@ -56,10 +55,8 @@ class Comparison:
         channel: int | None,
         reading: Reading,
     ) -> None:
-        self.before, self.after = (
-            pairing.recordings_before(before, after, reading),
-            Recordings.of(after, folder),
-        )
+        self.before = pairing.recordings_before(before, after, reading)
+        self.after = Recordings.of(after, folder)
         self._channel, self._kept = channel, reading.channels
         self._listed = pairing.listed_targets(targets or before)
         self._targets = None if targets is None else Recordings.of(targets, folder)
@@ -99,9 +96,8 @@ class Comparison:
         for name, x in zip(("input", "output", "target"), found, strict=False):
             if not np.ptp(x):
                 raise ValueError(f"the {name} is silent, so there is nothing to score")
-        return (
-            pairing.in_step(found, rate) if target else pairing.in_step(found[::-1], rate)[::-1]
-        ), rate
+        order = 1 if target else -1  # All are moved to the target, or else to the input.
+        return pairing.in_step(found[::order], rate)[::order], rate
 
     def text(self, files: Files) -> str:
         sources = zip(files.jobs, (self.before.source, self.after.source), strict=False)
@@ -121,45 +117,31 @@ class Comparison:
         for x, own, side in zip((before, after), found, SIDES, strict=True):
             own |= blind_scores.dnsmos(x, rate)
             for clean in target:
-                own |= scores.of_one_channel(
-                    torch.from_numpy(x), torch.from_numpy(clean), rate, "", None
-                )
+                own |= scores.of_one_channel(torch.from_numpy(x), torch.from_numpy(clean), rate)
             if recogniser and text:
-                heard[f"heard_{side}"] = words.recognise(
-                    recogniser, blind_scores.levelled(x, rate), rate
-                )
+                levelled = blind_scores.levelled(x, rate)
+                heard[f"heard_{side}"] = words.recognise(recogniser, levelled, rate)
                 counts = words.count_errors(text, heard[f"heard_{side}"], recogniser)
                 own["word_error"] = 100 * counts["word_errors"] / max(1, counts["words"])
                 heard["words"] = counts["words"]
-        causes = [
-            f"too little speech for {TITLES[n]}" for n, v in found[1].items() if math.isnan(v)
-        ]
+        unscored = [name for name, value in found[1].items() if math.isnan(value)]
+        causes = [f"too little speech for {TITLES[name]}" for name in unscored]
         row["cause"] = "; ".join(causes + ["it has no transcript"] * bool(recogniser and not text))
         for name in filter(found[0].__contains__, TITLES):
-            row |= {
-                f"{name}_{side}": round(own[name], 4)
-                for side, own in zip(SIDES, found, strict=True)
-            }
+            for side, own in zip(SIDES, found, strict=True):
+                row[f"{name}_{side}"] = round(own[name], 4)
         return row | heard | ({"text": text} if text else {})
 
     def key(self, files: Files, recogniser: str | None) -> str:
         """Equal while a row would be."""
-        facts = [
-            (
-                job.output,
-                job.entry and job.entry[5:7],
-                job.turn and job.turn[2:4],
-                *(_stamp(p) for p in job.inputs),
-            )
-            for job in files.jobs
-        ]
+        facts = [*map(_facts, files.jobs)]
         settings = VERSION, files.channel, self._kept, recogniser, recogniser and self.text(files)
         return hashlib.sha256(ascii((facts, settings)).encode()).hexdigest()
 
 
-def _stamp(path: Path) -> tuple[int, ...]:
-    status = path.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+def _facts(job: Job) -> tuple[object, ...]:
+    part = job.entry and job.entry[5:7], job.turn and job.turn[2:4]
+    return job.output, *part, *map(version_of, job.inputs)
 
 
 def _rows(comparison: Comparison, recogniser: str | None, kept: Path) -> Iterator[tables.Row]:
@@ -197,40 +179,26 @@ def _summary(rows: list[tables.Row]) -> Iterator[list[str]]:
         if len(found := _pairs(rows, measure)):
             before, after = np.average(found[:, :2], 0, found[:, 2] + 1e-9)
             # Word error pools all words, so each file's deviation counts by its share of them.
-            deviations = (
-                (found[:, 1] - found[:, 0] - (after - before)) * found[:, 2] / found[:, 2].mean()
-            )
+            changes, weights = found[:, 1] - found[:, 0], found[:, 2]
+            deviations = (changes - (after - before)) * weights / weights.mean()
             half, digits = tables.interval(deviations)[1], 3 if measure == "stoi" else 2
             cells = f"{before:.{digits}f}", f"{after:.{digits}f}", f"{after - before:+.{digits}f}"
-            yield [
-                title,
-                str(len(found)),
-                *cells,
-                "–" if math.isnan(half) else f"{half:.{digits}f}",
-            ]
+            spread = "–" if math.isnan(half) else f"{half:.{digits}f}"
+            yield [title, str(len(found)), *cells, spread]
 
 
 def _page(comparison: Comparison, rows: list[tables.Row], table: tables.Table) -> str:
-    gains = {
-        TITLES[m]: np.diff(found[:, :2])[:, 0] for m in TITLES if len(found := _pairs(rows, m))
-    }
+    pairs = {title: _pairs(rows, name) for name, title in TITLES.items()}
+    gains = {title: found[:, 1] - found[:, 0] for title, found in pairs.items() if len(found)}
     measure, worst = "si_sdr" if comparison.has_targets else "dnsmos", []
-    done = [
-        (row, job)
-        for row, job in zip(rows, comparison.before.jobs, strict=True)
-        if row["status"] == "done"
-    ]
+    with_jobs = zip(rows, comparison.before.jobs, strict=True)
+    done = [(row, job) for row, job in with_jobs if row["status"] == "done"]
     done.sort(key=lambda one: one[0][f"{measure}_after"] - one[0][f"{measure}_before"])
     for row, job in done[:WORST_FILES]:
         signals, rate = comparison.signals(comparison.files(job))
         shown = {side: x[: PLAYED_SECONDS * rate] for side, x in zip(SIDES, signals, strict=False)}
-        worst.append(
-            (
-                row,
-                report.image(figures.spectrograms(shown, rate, 2), "jpeg"),
-                as_base64(shown, rate),
-            )
-        )
+        picture = report.image(figures.spectrograms(shown, rate, 2), "jpeg")
+        worst.append((row, picture, as_base64(shown, rate)))
     return report.fill(
         "scores.html",
         table=table,
@@ -250,7 +218,7 @@ def score(
     recogniser: str | None,
     channel: int | None,
     progress: bool,
-    reading: Reading = Reading(),  # noqa: B008
+    reading: Reading = Reading(),
 ) -> tuple[str, int]:
     """Write ``scores.csv`` and ``report.html``. Returns the summary, and how many files failed."""
     comparison = Comparison(before, after, targets, folder, channel, reading)
@@ -261,10 +229,8 @@ def score(
     if recogniser:
         words.normalised("", recogniser)
     with claimed(folder, "score", OUTPUTS):
-        scored, total = (
-            _rows(comparison, recogniser, folder / HOME / "scores.jsonl"),
-            len(comparison.before.jobs),
-        )
+        scored = _rows(comparison, recogniser, folder / HOME / "scores.jsonl")
+        total = len(comparison.before.jobs)
         rows = [*tqdm(scored, total=total, unit="file", disable=not progress, mininterval=1)]
         if recogniser and (lacking := sum(r["status"] == "done" and "text" not in r for r in rows)):
             logger.warning("%d files have no transcript, and so no word error.", lacking)

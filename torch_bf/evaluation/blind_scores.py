@@ -55,10 +55,12 @@ def dnsmos(samples: Array, rate: int) -> dict[str, float]:
     starts = RATE * np.linspace(0, count - 1, min(count, MOST_WINDOWS)).round().astype(int)
     windows = (samples[None, at : at + WINDOW_SAMPLES].astype(np.float32) for at in starts)
     raw = np.concatenate([dnsmos_model().run(None, {"input_1": one})[0] for one in windows])
-    return {
-        name: float(np.polyval(curve, raw[:, n]).mean())
-        for n, (name, curve) in enumerate(POLYNOMIALS.items())
-    }
+    opinions = map(np.polyval, POLYNOMIALS.values(), raw.T)
+    return {name: float(own.mean()) for name, own in zip(POLYNOMIALS, opinions, strict=True)}
+
+
+def _decibels(powers: Array) -> float:
+    return float(10 * np.log10(powers.mean() + 1e-30))
 
 
 def levels(before: Array, after: Array, rate: int) -> list[dict[str, float]]:
@@ -69,13 +71,8 @@ def levels(before: Array, after: Array, rate: int) -> list[dict[str, float]]:
     powers = [_powers(x, rate) for x in (before, after)]
     order = np.argsort(powers[0])
     order = order[powers[0][order] > 0] if powers[0].any() else order  # A mute is not the noise.
-    parts = {
-        "speech_level": order[3 * len(order) // 4 :],
-        "noise_floor": order[: 1 + len(order) * 15 // 100],
-    }
-    found = [
-        {name: float(10 * np.log10(power[part].mean() + 1e-30)) for name, part in parts.items()}
-        for power in powers
-    ]
+    loud, quiet = order[3 * len(order) // 4 :], order[: 1 + len(order) * 15 // 100]
+    parts = {"speech_level": loud, "noise_floor": quiet}
+    found = [{name: _decibels(power[part]) for name, part in parts.items()} for power in powers]
     found[1]["noise_floor"] += found[0]["speech_level"] - found[1]["speech_level"]
     return found

@@ -26,9 +26,8 @@ def demo_room() -> rooms.Room:
 
 def run_demo(folder: Path, preset: str) -> str:
     rate, room = CONFIG.sample_rate, demo_room()
-    signals = {
-        n: torch.from_numpy(s) for n, s in scenes.make_scene(CONFIG, 0, room).mix(RMNR).items()
-    }
+    scene = scenes.make_scene(CONFIG, 0, room)
+    signals = {name: torch.from_numpy(signal) for name, signal in scene.mix(RMNR).items()}
     enhancer = Enhancer.from_preset(preset, rate, reference_channel=0)
     with torch.no_grad():
         before, after = signals["mixture"].numpy(), enhancer(signals["mixture"])[None].numpy()
@@ -39,10 +38,8 @@ def run_demo(folder: Path, preset: str) -> str:
         for name, audio in files.items():
             write_audio(folder / f"{name}.wav", [audio], rate, audio.shape, "PCM_16")
         figures.spectrograms(panels, rate).savefig(folder / "spectrograms.png")
-    first, second = (
-        float(metrics.si_sdr(torch.from_numpy(audio[0]), signals["desired"][0]))
-        for audio in (before, after)
-    )
+    both = torch.from_numpy(np.stack([before[0], after[0]]))
+    first, second = metrics.si_sdr(both, signals["desired"][0]).tolist()
     return (
         f"The speech now stands {second - first:.1f} dB further above the noise and reverberation: "
         f"{second:.1f} dB, from {first:.1f} dB at one microphone.\n"

@@ -40,18 +40,14 @@ def as_base64(signals: dict[str, Array], sample_rate: int) -> dict[str, str]:
 
 def write_examples(folder: Path, examples: list[Example]) -> None:
     """A file per example, with the desired signal and then each method as its channels."""
-    entries = []
-    (folder / "examples").mkdir(exist_ok=True)
+    entries, home = [], folder / "examples"
+    home.mkdir(exist_ok=True)
     for number, example in enumerate(examples):
         audio = np.stack([example.desired, *example.outputs.values()])
-        write_audio(
-            folder / "examples" / f"{number}.wav", [audio], example.sample_rate, audio.shape
-        )
-        entries.append(
-            {"name": example.name, "rmnr": example.rmnr, "methods": list(example.outputs)}
-        )
+        write_audio(home / f"{number}.wav", [audio], example.sample_rate, audio.shape)
+        entries.append({"name": example.name, "rmnr": example.rmnr, "methods": [*example.outputs]})
     index = {"format_version": FORMAT_VERSION, "examples": entries}
-    (folder / "examples" / "index.json").write_text(json.dumps(index, indent=1))
+    (home / "index.json").write_text(json.dumps(index, indent=1))
 
 
 def read_examples(folder: Path) -> list[Example]:
@@ -62,7 +58,6 @@ def read_examples(folder: Path) -> list[Example]:
         recording = Recording(path.with_name(f"{number}.wav"))
         desired, *outputs = recording.read()
         by_method = dict(zip(entry["methods"], outputs, strict=True))
-        examples.append(
-            Example(entry["name"], entry["rmnr"], recording.sample_rate, desired, by_method)
-        )
+        known = entry["name"], entry["rmnr"], recording.sample_rate
+        examples.append(Example(*known, desired, by_method))
     return examples

@@ -1,8 +1,10 @@
 """Run methods on scenes and score them."""
 
+import contextlib
 import math
 import multiprocessing
 import os
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
@@ -21,15 +23,7 @@ from torch_bf.files.ownership import claimed
 from torch_bf.simulation import scene_sets
 from torch_bf.simulation.scenes import SceneConfig
 
-PAPER_METHODS = (
-    "mod-pmwf",
-    "gev-mvdr",
-    "ur-mwf",
-    "isce",
-    "imce",
-    "mod-pmwf:noise=online",
-    "souden-mvdr",
-)
+PAPER_METHODS = ("mod-pmwf", "gev-mvdr", "ur-mwf", "isce", "imce", tables.BLIND, "souden-mvdr")
 RESULTS = ("results.csv", "summary.md", "report.html", "examples/[0-9]*.wav", "examples/index.json")
 EXAMPLE_SCENES = 2
 
@@ -69,10 +63,8 @@ def _score_turns(spec: str, study: Study, case: scene_sets.Case) -> Iterator[dic
     if not case.turns:
         raise ValueError(f"the scene {case.facts['id']} has no turns: simulate it with utterances")
     found = zip(case.turns, turns.run(spec, case), turns.clean(case), strict=True)
-    for number, (turn, *pair) in enumerate(found):
-        own = scores.of_one_channel(
-            pair[0], pair[1], case.sample_rate, turn.text or "", study.recogniser
-        )
+    for number, (turn, output, clean) in enumerate(found):
+        own = scores.of_one_channel(output, clean, case.sample_rate, turn.text, study.recogniser)
         yield {"method": spec, "turn": number, **_rounded(own)}
 
 
@@ -91,12 +83,10 @@ def _score(spec: str, study: Study, case: scene_sets.Case) -> tuple[dict[str, An
 @torch.no_grad()
 def _run_task(task: tuple[str, Study, Any, bool]) -> tuple[list[dict[str, Any]], list[Example]]:
     name, study, source, keeps_audio = task
-    simulated = study.folder is None
-    cases = (
-        scene_sets.simulate_cases(study.scenes, source)
-        if simulated
-        else [scene_sets.read_case(source)]
-    )
+    if study.folder is None:
+        cases = scene_sets.simulate_cases(study.scenes, source)
+    else:
+        cases = [scene_sets.read_case(source)]
     rows, examples = [], []
     for case in cases:
         if study.recogniser and not case.text:
@@ -121,25 +111,30 @@ def _run_task(task: tuple[str, Study, Any, bool]) -> tuple[list[dict[str, Any]],
 def _tasks(studies: dict[str, Study]) -> Iterator[tuple[str, Study, Any, bool]]:
     """Audio is kept for the first study's first scenes at each level."""
     for position, (name, study) in enumerate(studies.items()):
-        sources: Any = (
-            range(study.scenes.count) if study.folder is None else scene_sets.list_set(study.folder)
-        )
-        seen: dict[Any, int] = {}
+        folder = study.folder
+        sources: Any = range(study.scenes.count) if folder is None else scene_sets.list_set(folder)
+        seen = Counter[Any]()
         for source in sources:
             level = None if study.folder is None else source["rmnr"]
-            seen[level] = seen.get(level, 0) + 1
+            seen[level] += 1
             yield name, study, source, position == 0 and seen[level] <= EXAMPLE_SCENES
+
+
+@contextlib.contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _results(tasks: list[Any], jobs: int) -> Iterator[Any]:
     """Always on one thread per process, so that the numbers do not depend on ``jobs``."""
     if jobs == 1:
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
+        with torch_threads(1):
             yield from map(_run_task, tasks)
-        finally:
-            torch.set_num_threads(threads)
         return
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _use_one_thread)
     try:
@@ -160,9 +155,8 @@ def run(studies: dict[str, Study], folder: Path, jobs: int | None = None) -> str
         raise ValueError("there is no study to run")
     jobs = min(len(tasks), jobs or min(8, os.cpu_count() or 1))
     with claimed(folder, "evaluate", RESULTS):
-        for new_rows, new_examples in tqdm(
-            _results(tasks, jobs), total=len(tasks), unit="scene", mininterval=1
-        ):
+        results = tqdm(_results(tasks, jobs), total=len(tasks), unit="scene", mininterval=1)
+        for new_rows, new_examples in results:
             rows += new_rows
             examples += new_examples
         manifest.write_table(folder / "results.csv", rows)

@@ -33,18 +33,16 @@ def _souden_mvdr(mixture: Tensor, noise: Tensor, apply_to: Tensor, sample_rate: 
     speech_scm = functional.spatial_covariance(stft(mixture)) - noise_scm
     columns = [mvdr_weights_souden(speech_scm, noise_scm, m) for m in range(len(mixture))]
     weights = torch.stack(columns, -1).to(torch.complex64)
-    return stft.inverse(
-        (weights.mH @ stft(apply_to).transpose(-3, -2)).transpose(-3, -2), mixture.shape[-1]
-    )
+    y = weights.mH @ stft(apply_to).transpose(-3, -2)
+    return stft.inverse(y.transpose(-3, -2), mixture.shape[-1])
 
 
 def _exact_mod_pmwf(
     mixture: Tensor, noise: Tensor, apply_to: Tensor, sample_rate: int, **config: Any
 ) -> Tensor:
     """An oracle: Φd follows the desired signal itself."""
-    return Enhancer(PMWF(**config), sample_rate)(
-        apply_to[0], noise, apply_to=apply_to, speech_mask=1.0
-    )
+    enhancer = Enhancer(PMWF(**config), sample_rate)
+    return enhancer(apply_to[0], noise, apply_to=apply_to, speech_mask=1.0)
 
 
 _FUNCTIONS: dict[str, Method] = {

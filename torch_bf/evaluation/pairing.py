@@ -4,17 +4,17 @@ import contextlib
 import functools
 import os
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from torch_bf.corpus import grouping
-from torch_bf.corpus.discovery import discover
+from torch_bf.corpus.discovery import Reading, discover
 from torch_bf.corpus.jobs import Job, recording_of
-from torch_bf.corpus.journal import REPORT
+from torch_bf.corpus.journal import REPORT, reported_outputs
 from torch_bf.corpus.manifests import TURNS
-from torch_bf.corpus.meetings import jobs_of_turns, matched_turns, turn_jobs, turn_of
+from torch_bf.corpus.meetings import jobs_of_turns, matched_turns, turn_jobs, turn_of, with_turns
 from torch_bf.files import folders, manifest
 from torch_bf.files.entries import TARGET_COLUMNS, read_entries
 from torch_bf.files.turns import Turn, kaldi_table, read_turns
@@ -26,17 +26,6 @@ from torch_bf.simulation.scene_sets import SUPERVISIONS
 
 # Tools pad, trim or delay a little. A greater difference is another recording.
 SLACK_SECONDS, ALIGNED_SECONDS = 0.5, 30
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The options that ``enhance`` was given, for reading the same recordings again."""
-
-    join: bool = False
-    group: str | None = None
-    separately: bool = False
-    rttm: Path | None = None
-    channels: list[int] | None = None
 
 
 def _parts(path: Path) -> tuple[str, ...]:
@@ -62,10 +51,8 @@ class Recordings:
     def of(cls, source: Path, excluded: Path, reading: Reading = Reading()) -> "Recordings":
         if not source.exists():
             raise FileNotFoundError(f"{source}: no such file or folder")
-        whole = reading.rttm is not None
-        return cls(
-            source, discover([source], excluded, reading.join, reading.group, False, not whole).jobs
-        )
+        found = discover([source], excluded, reading, segments=reading.rttm is None)
+        return cls(source, found.jobs)
 
     def _paths(self, job: Job) -> list[tuple[str, ...]]:
         paths = [_parts(job.output)]
@@ -76,16 +63,14 @@ class Recordings:
     def _matches(self, path: tuple[str, ...]) -> list[Job]:
         """Those with this path or, failing that, with more or fewer folders in front."""
         named = self._by_name.get(path[-1], [])
-        alike = [job for own, job in named if own == path] or [
-            job for own, job in named if own[-len(path) :] == path[-len(own) :]
-        ]
+        alike = [job for own, job in named if own == path]
+        alike = alike or [job for own, job in named if own[-len(path) :] == path[-len(own) :]]
         return [*dict.fromkeys(alike)]
 
     def like(self, job: Job, others: "Recordings") -> Job:
         """The one that stands for a job of the ``others``, and for no second one of theirs."""
-        if len(self.jobs) == len(others.jobs) == 1 and not (
-            self.source.is_dir() and others.source.is_dir()
-        ):
+        are_folders = self.source.is_dir() and others.source.is_dir()
+        if len(self.jobs) == len(others.jobs) == 1 and not are_folders:
             return self.jobs[0]
         for path in others._paths(job):
             found = self._matches(path)
@@ -105,9 +90,8 @@ def _written_turns(path: Path) -> dict[str, list[Turn]]:
             name, start = origin["source_recording"], origin["source_start"]
             said = row.record["supervisions"][0]
             end = start + row.record["duration"]
-            spoken[name].append(
-                Turn(name, said["speaker"], start, end, text=said.get("text"), id=str(row.paths[0]))
-            )
+            turn = Turn(name, said["speaker"], start, end, text=said.get("text"))
+            spoken[name].append(turn._replace(id=str(row.paths[0])))
     return spoken
 
 
@@ -116,7 +100,7 @@ def recordings_before(source: Path, after: Path, reading: Reading) -> Recordings
     jobs = Recordings.of(source, after, reading).jobs
     jobs = jobs if reading.separately else grouping.refusing_lone_microphones(jobs)
     if reading.rttm is not None:
-        jobs = turn_jobs(jobs, reading.rttm, reading.join)
+        jobs = turn_jobs(with_turns(jobs, reading.rttm, reading.join))
     elif spoken := _written_turns(after / TURNS):
         meetings, jobs = matched_turns(jobs, spoken, after / TURNS, reading.join), []
         for meeting in meetings:
@@ -136,13 +120,8 @@ def listed_targets(table: Path) -> dict[int, Job]:
 
 
 @functools.cache
-def _references(report: Path, time: int) -> dict[str, int]:
-    rows = [row.cells for row in manifest.read_table(report, ["output"])]
-    paths = {
-        Path(r["output"]).parts: r["reference"] for r in rows if r.get("reference", "").isdecimal()
-    }
-    tails = ((parts[at:], channel) for parts, channel in paths.items() for at in range(len(parts)))
-    return {"/".join(tail): int(channel) for tail, channel in tails}
+def _references(report: Path, time: int) -> dict[str, str]:
+    return {name: row.get("reference", "") for name, row in reported_outputs(report)}
 
 
 def chosen_reference(output: Path, after: Path) -> int | None:
@@ -151,7 +130,8 @@ def chosen_reference(output: Path, after: Path) -> int | None:
     if not report.is_file():
         return None
     name = Path(os.path.relpath(output, report.parent)).as_posix()
-    return _references(report, report.stat().st_mtime_ns).get(name)
+    reference = _references(report, report.stat().st_mtime_ns).get(name, "")
+    return int(reference) if reference.isdecimal() else None
 
 
 def read_channel(
@@ -162,10 +142,8 @@ def read_channel(
     recording.select(kept if recording.channels > 1 else None)
     recording = recording if job.turn is None else turn_of(recording, job.turn)
     recording.select([channel if recording.channels > 1 else 0])
-    samples, rate = (
-        np.nan_to_num(recording.read()[0], posinf=0, neginf=0),
-        rate or recording.sample_rate,
-    )
+    samples = np.nan_to_num(recording.read()[0], posinf=0, neginf=0)
+    rate = rate or recording.sample_rate
     return speech.resample(samples, recording.sample_rate, rate), rate
 
 
@@ -192,6 +170,10 @@ def _listed_texts(home: Path) -> dict[str, str]:
     return texts
 
 
+def _home(source: Path) -> Path:
+    return source if source.is_dir() else source.parent
+
+
 def _records(job: Job) -> list[dict[str, str]]:
     """A row, and then its supervisions in order of time."""
     record = (job.turn.record if job.turn else job.entry and job.entry.record) or {}
@@ -201,10 +183,10 @@ def _records(job: Job) -> list[dict[str, str]]:
 def transcript(job: Job, source: Path) -> str:
     if job.turn is not None:
         return job.turn.text or ""
-    (record, *said), home = _records(job), source if source.is_dir() else source.parent
+    record, *said = _records(job)
     own = next((record[k] for k in ("text", "transcript", "wrd", "sentence") if record.get(k)), "")
     spoken = " ".join(one.get("text") or "" for one in said)
-    return str(own or spoken or _listed_texts(home).get(job.name, "")).strip()
+    return str(own or spoken or _listed_texts(_home(source)).get(job.name, "")).strip()
 
 
 @functools.cache
@@ -214,8 +196,4 @@ def _listed_languages(home: Path) -> dict[str, str]:
 
 def language_of(job: Job, source: Path) -> str:
     named = (one[k] for one in _records(job) for k in ("language", "lang", "locale") if one.get(k))
-    return str(
-        next(
-            named, _listed_languages(source if source.is_dir() else source.parent).get(job.name, "")
-        )
-    )
+    return str(next(named, _listed_languages(_home(source)).get(job.name, "")))

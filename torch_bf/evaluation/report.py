@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+from collections import defaultdict
 from typing import Any
 
 import jinja2
@@ -13,9 +14,8 @@ from torch_bf.evaluation.examples import REFERENCE, Example
 
 
 def fill(template: str, **values: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("torch_bf.evaluation"), autoescape=True
-    )
+    loader = jinja2.PackageLoader("torch_bf.evaluation")
+    environment = jinja2.Environment(loader=loader, autoescape=True)
     return environment.get_template(template).render(**values)
 
 
@@ -26,43 +26,29 @@ def image(figure: Figure, kind: str = "png") -> str:
 
 
 def _bars(rows: list[tables.Row]) -> Figure:
-    levels = sorted(
-        tables.grouped((r for r in rows if r["method"] != "unprocessed"), "rmnr").items()
-    )
-    return figures.bars(
-        {
-            f"{tables.MEASURES[measure]} (dB)": {
-                f"RMNR {rmnr:g} dB": {
-                    m: tables.values(r, measure) for m, r in tables.grouped(own, "method").items()
-                }
-                for rmnr, own in levels
-            }
-            for measure in ("seg_dir_gain", "seg_ddr")
-        }
-    )
+    panels = defaultdict[str, Any](lambda: defaultdict(dict))
+    enhanced = sorted((r for r in rows if r["method"] != "unprocessed"), key=lambda r: r["rmnr"])
+    for (rmnr, method), own in tables.grouped(enhanced, "rmnr", "method").items():
+        for measure in ("seg_dir_gain", "seg_ddr"):
+            levels = panels[f"{tables.MEASURES[measure]} (dB)"]
+            levels[f"RMNR {rmnr:g} dB"][method] = tables.values(own, measure)
+    return figures.bars(panels)
+
+
+def _spectrograms(example: Example) -> str:
+    signals = {REFERENCE: example.desired, **example.outputs}
+    return image(figures.spectrograms(signals, example.sample_rate, 3), "jpeg")
 
 
 def render(rows: list[tables.Row], examples: list[Example]) -> str:
     segmental = [row for row in rows if math.isfinite(row.get("seg_dir_gain", math.nan))]
     studies = tables.grouped(segmental, "study").items()
+    compared = {name: own for name, own in studies if len(tables.grouped(own, "method")) > 1}
     shown = {example.rmnr: example for example in reversed(examples)}
     return fill(
         "report.html",
-        charts={
-            name: image(_bars(own))
-            for name, own in studies
-            if len(tables.grouped(own, "method")) > 1
-        },
+        charts={name: image(_bars(own)) for name, own in compared.items()},
         tables=tables.summarise(rows),
         directivity=image(figures.directivity()),
-        examples=[
-            (
-                e,
-                image(
-                    figures.spectrograms({REFERENCE: e.desired, **e.outputs}, e.sample_rate, 3),
-                    "jpeg",
-                ),
-            )
-            for _, e in sorted(shown.items())
-        ],
+        examples=[(example, _spectrograms(example)) for _, example in sorted(shown.items())],
     )

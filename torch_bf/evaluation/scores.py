@@ -10,7 +10,7 @@ import torch
 from pesq import PesqError, pesq
 from pystoi import stoi
 from torch import Tensor
-from torchmetrics.functional import audio as audio_metrics
+from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio
 
 from torch_bf import metrics
 from torch_bf.evaluation import words
@@ -61,29 +61,27 @@ def _unit_peak(signal: Tensor) -> Array:
 
 def segmental(parts: Tensor, filtered: Tensor, rate: int) -> dict[str, float]:
     """The paper's, from the desired signal and the interference before and after the filters."""
-    before, after = (
-        metrics.seg_dir(p[0], p[1], parts[0], sample_rate=rate) for p in (parts, filtered)
-    )
-    return {
-        "seg_dir_gain": float(after - before),
-        "seg_ddr": float(metrics.seg_ddr(parts[0], filtered[0], sample_rate=rate)),
-    }
+    before = metrics.seg_dir(parts[0], parts[1], sample_rate=rate)
+    after = metrics.seg_dir(filtered[0], filtered[1], parts[0], sample_rate=rate)
+    distortion = metrics.seg_ddr(parts[0], filtered[0], sample_rate=rate)
+    return {"seg_dir_gain": float(after - before), "seg_ddr": float(distortion)}
 
 
 def of_one_channel(
-    output: Tensor, desired: Tensor, rate: int, text: str, recogniser: str | None
+    output: Tensor,
+    desired: Tensor,
+    rate: int,
+    text: str | None = None,
+    recogniser: str | None = None,
 ) -> dict[str, float]:
     found, wanted = _unit_peak(output), _unit_peak(desired)
-    si_sdr = audio_metrics.scale_invariant_signal_distortion_ratio(
-        torch.from_numpy(found), torch.from_numpy(wanted)
-    )
+    si_sdr = scale_invariant_signal_distortion_ratio(torch.tensor(found), torch.tensor(wanted))
     scores = {
         "si_sdr": float(si_sdr) if found.any() and wanted.any() else math.nan,
         "stoi": _stoi(found, wanted, rate),
         "pesq": _pesq(found, wanted, rate),
     }
     if recogniser is not None and text:
-        scores |= words.count_errors(
-            text, words.recognise(recogniser, output.numpy(), rate), recogniser
-        )
+        heard = words.recognise(recogniser, output.numpy(), rate)
+        scores |= words.count_errors(text, heard, recogniser)
     return scores

@@ -1,6 +1,7 @@
 """Means, intervals and the paper's claims, from an evaluation's rows."""
 
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,23 +22,12 @@ MEASURES = {
 NEAR_DB = 1.5
 BLIND = "mod-pmwf:noise=online"
 # (claim, measure, method, relation, rivals)
+RIVALS = ("gev-mvdr", "ur-mwf", "isce", "imce")
 CLAIMS = (
-    (
-        "Mod-PMWF has the best SegDIR gain",
-        "seg_dir_gain",
-        "mod-pmwf",
-        "above",
-        ("gev-mvdr", "ur-mwf", "isce", "imce"),
-    ),
+    ("Mod-PMWF has the best SegDIR gain", "seg_dir_gain", "mod-pmwf", "above", RIVALS),
     ("Its SegDDR is above ISCE's", "seg_ddr", "mod-pmwf", "above", ("isce",)),
     (f"Its SegDDR is near (±{NEAR_DB} dB)", "seg_ddr", "mod-pmwf", "near", ("gev-mvdr", "imce")),
-    (
-        "UR-MWF has the best SegDDR",
-        "seg_ddr",
-        "ur-mwf",
-        "above",
-        ("mod-pmwf", "gev-mvdr", "isce", "imce"),
-    ),
+    ("UR-MWF has the best SegDDR", "seg_ddr", "ur-mwf", "above", ("mod-pmwf", *RIVALS)),
     (f"UR-MWF gains little (±{NEAR_DB} dB)", "seg_dir_gain", "ur-mwf", "near", ("unprocessed",)),
     ("Blind Mod-PMWF beats ISCE in SegDIR", "seg_dir_gain", BLIND, "above", ("isce",)),
     ("Blind Mod-PMWF beats ISCE in SegDDR", "seg_ddr", BLIND, "above", ("isce",)),
@@ -51,9 +41,8 @@ class Table(NamedTuple):
 
     def markdown(self) -> str:
         lines = [self.header, ["---"] * len(self.header), *self.rows]
-        cells = (
-            "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines
-        )
+        escaped = ([cell.replace("|", r"\|") for cell in line] for line in lines)
+        cells = (f"| {' | '.join(line)} |" for line in escaped)
         return "\n".join([f"### {self.title}", "", *cells, ""])
 
 
@@ -64,10 +53,11 @@ def interval(values: Sequence[float] | Array) -> tuple[float, float]:
     return float(np.mean(values)), float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
 
 
-def grouped(rows: Iterable[Row], key: str) -> dict[Any, list[Row]]:
+def grouped(rows: Iterable[Row], *keys: str) -> dict[Any, list[Row]]:
+    """By one key's value, or by a tuple of several."""
     groups: dict[Any, list[Row]] = {}
     for row in rows:
-        groups.setdefault(row[key], []).append(row)
+        groups.setdefault(operator.itemgetter(*keys)(row), []).append(row)
     return groups
 
 
@@ -104,9 +94,8 @@ def _by_number(rows: list[Row], key: str) -> dict[str, list[Row]]:
 def _size(rows: list[Row]) -> str:
     once = [row for row in rows if row["method"] == rows[0]["method"]]
     words = int(np.nansum(values(once, "words")))
-    return f"{len(once)} {'turns' if 'turn' in rows[0] else 'cases'}" + f", {words} words" * bool(
-        words
-    )
+    size = f"{len(once)} {'turns' if 'turn' in rows[0] else 'cases'}"
+    return f"{size}, {words} words" if words else size
 
 
 def _verdict(level: list[Row], measure: str, method: str, relation: str, rival: str) -> str:
@@ -114,9 +103,8 @@ def _verdict(level: list[Row], measure: str, method: str, relation: str, rival: 
     mean, half = interval(values(by_method[method], measure) - values(by_method[rival], measure))
     held = mean - half > 0 if relation == "above" else abs(mean) + half < NEAR_DB
     failed = mean + half < 0 if relation == "above" else abs(mean) - half > NEAR_DB
-    return (
-        f"{mean:+.2f} ± {half:.2f}, {'held' if held else 'did not hold' if failed else 'undecided'}"
-    )
+    verdict = "held" if held else "did not hold" if failed else "undecided"
+    return f"{mean:+.2f} ± {half:.2f}, {verdict}"
 
 
 def claims(title: str, rows: list[Row]) -> Table:
@@ -126,11 +114,11 @@ def claims(title: str, rows: list[Row]) -> Table:
         [
             claim,
             rival,
-            *(_verdict(level, measure, method, relation, rival) for level in levels.values()),
+            *(_verdict(own, measure, method, relation, rival) for own in levels.values()),
         ]
         for claim, measure, method, relation, rivals in CLAIMS
         for rival in rivals
-        if {method, rival} <= present
+        if rival != method and {method, rival} <= present
     ]
     return Table(title, ["Claim", "Against", *(f"RMNR {level:g} dB" for level in levels)], lines)
 
@@ -141,9 +129,8 @@ def summarise(rows: list[Row]) -> list[Table]:
     Studies that are named ``SET/CONDITION``, or ``SET/CONDITION/PART``, share their set's table.
     """
     result = []
-    named = [
-        row | dict(zip(("set", "condition"), row["study"].split("/"), strict=False)) for row in rows
-    ]
+    names = (dict(zip(("set", "condition"), r["study"].split("/"), strict=False)) for r in rows)
+    named = [*map(dict.__or__, rows, names)]
     for position, (name, own) in enumerate(grouped(named, "set").items()):
         title = f"{name}: means of {_size(own)}"
         if all("condition" in row for row in own):
@@ -154,10 +141,7 @@ def summarise(rows: list[Row]) -> list[Table]:
             by_talkers = _by_number(own, "talkers")
             result.append(_means(f"{name}: by number of talkers", by_talkers, "Talkers"))
         segmental = np.isfinite(values(own, "seg_dir_gain")).any()
-        if (
-            position == 0
-            and segmental
-            and (table := claims(f"{name}: the paper's claims", own)).rows
-        ):
+        has_claims = position == 0 and segmental
+        if has_claims and (table := claims(f"{name}: the paper's claims", own)).rows:
             result.append(table)
     return result

@@ -35,15 +35,10 @@ def _separated(case: Case, error: float = 0.0) -> list[Tensor]:
     """
     mixture, rate, outputs = case.signals["mixture"], case.sample_rate, []
     shifts = error * np.random.default_rng(len(case.turns)).choice([-1, 1], (len(case.turns), 2))
-    told = [
-        Turn(
-            "a",
-            t.speaker,
-            round(max(0, t.start + a), 3),
-            round(min(t.end + b, mixture.shape[1] / rate - 1e-3), 3),
-        )
-        for t, (a, b) in zip(case.turns, shifts.tolist(), strict=True)
-    ]
+    told, last = [], mixture.shape[1] / rate - 1e-3
+    for turn, (early, late) in zip(case.turns, shifts.tolist(), strict=True):
+        start, end = max(0, turn.start + early), min(turn.end + late, last)
+        told.append(Turn("a", turn.speaker, round(start, 3), round(end, 3)))
     with tempfile.TemporaryDirectory() as name:
         audio, rttm = Path(name, "a.wav"), Path(name, "a.rttm")
         write_audio(audio, [mixture], rate, mixture.shape)

@@ -52,9 +52,8 @@ def _is_whisper(recogniser: Any) -> bool:
 def _languages(recogniser: Any) -> dict[str, int]:
     """Each code's token, for a Whisper of many languages."""
     config = getattr(recogniser.model, "generation_config", None)
-    tokens = (
-        getattr(config, "lang_to_id", None) if getattr(config, "is_multilingual", False) else {}
-    )
+    is_multilingual = getattr(config, "is_multilingual", False)
+    tokens = getattr(config, "lang_to_id", None) if is_multilingual else {}
     return {token.strip("<|>"): index for token, index in (tokens or {}).items()}
 
 
@@ -79,11 +78,8 @@ def in_heard_language(name: str, clips: Iterable[tuple[Array, int]]) -> str:
     if not lacks_language(name):
         return name
     recogniser, tokens = load(name), _languages(load(name))
-    model, extractor, scores = (
-        recogniser.model,
-        recogniser.feature_extractor,
-        torch.zeros(len(tokens)),
-    )
+    model, extractor = recogniser.model, recogniser.feature_extractor
+    scores = torch.zeros(len(tokens))
     start = torch.tensor([[model.generation_config.decoder_start_token_id]])
     for samples, rate in clips:
         audio = resample(samples[: PIECE_SECONDS * rate], rate, extractor.sampling_rate)
@@ -140,9 +136,8 @@ def normalised(text: str, name: str | None = None, like: str | None = None) -> s
     is_english = language == "en" or (not language and letters.isascii())
     if recogniser is not None and _is_whisper(recogniser) and is_english:
         text = recogniser.tokenizer.normalize(text)
-    return " ".join(
-        filter(None, (word.strip("'") for word in regex.findall(_WORD, text.casefold())))
-    )
+    found = (word.strip("'") for word in regex.findall(_WORD, text.casefold()))
+    return " ".join(filter(None, found))
 
 
 def count_errors(said: str, heard: str, name: str | None = None) -> dict[str, int]:

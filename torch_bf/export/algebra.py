@@ -170,9 +170,8 @@ class OnnxAlgebra(Algebra):
         for done in range(size):
             left, row = size - done, graph.part(rest, 1, 0, 1)
             pivot = Scalar(graph, graph("Slice", row, [0, 0], [1, 1], [0, 2]))
-            ready = (
-                pivot > self.least_pivot if ready is None else ready & (pivot > self.least_pivot)
-            )
+            usable = pivot > self.least_pivot
+            ready = usable if ready is None else ready & usable
             # After a bad pivot the rows are zero, so that nothing grows.
             scale = 1 / self.sqrt(self.where(ready, pivot, np.inf))
             row = graph("Mul", graph("Concat", row, one, axis=2), scale.name)

@@ -1,5 +1,6 @@
 """An enhancer's stages on one frame. A frame is ``(channel, 2, freq)``: real, then imaginary."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from torch.utils._pytree import tree_map_only
 from torch_bf.enhancer import Enhancer
 from torch_bf.export.graph import GraphBuilder
 from torch_bf.export.recursions import one_frame
-from torch_bf.files.atomic import atomic_path
+from torch_bf.files.writing import write_bytes
 from torch_bf.modules import checks
 from torch_bf.modules.calls import from_logits
 from torch_bf.modules.network import MaskEstimator
@@ -47,9 +48,8 @@ def _analyse(graph: GraphBuilder, stft: STFT, channels: int) -> str:
 
 def _synthesise(graph: GraphBuilder, stft: STFT, y: str, channels: int) -> str:
     window, units = stft.windows(torch.zeros(0, dtype=torch.float64))[1].numpy(), np.eye(stft.bins)
-    transform = (
-        np.fft.irfft(np.vstack([units, 1j * units]), stft.window)[:, -len(window) :] * window
-    )
+    frames = np.fft.irfft(np.vstack([units, 1j * units]), stft.window)
+    transform = frames[:, -len(window) :] * window
     frame = graph("MatMul", graph("Reshape", y, [channels, -1]), transform)
     tail, keep = graph.state(torch.zeros(channels, stft.delay))
     total = graph("Add", frame, graph("Pad", tail, [0, 0, 0, stft.hop]))
@@ -80,9 +80,8 @@ def _stepped(
         def flat(*values: Tensor) -> list[Tensor]:
             given, before = dict(zip(held, values[len(examples) :], strict=False)), None
             if given:
-                parts = [
-                    _like(given[n], held[n]) if n in held else None for n in range(len(leaves))
-                ]
+                restored = {n: _like(given[n], like) for n, like in held.items()}
+                parts = [*map(restored.get, range(len(leaves)))]
                 before = _pytree.tree_unflatten(parts, structure)
             found, after = step(before, *values[: len(examples)])
             return [*found, *(_real(_pytree.tree_leaves(after)[n]) for n in held)]
@@ -130,9 +129,8 @@ def _beamform(graph: GraphBuilder, stage: Beamforming, x: str, like: Tensor, cal
         names = from_logits(estimator(like[None], None)[0])
         arguments = {name: torch.zeros(like.shape[1:]) for name in names}
         changing = dict(zip(names, rows, strict=True))
-    for recursion in stage.beamformer.bind(
-        like, **stage.with_noise(arguments, call, like)
-    ).recursions:
+    bound = stage.beamformer.bind(like, **stage.with_noise(arguments, call, like))
+    for recursion in bound:
         if recursion.options.iterations == EXACT:
             raise ValueError("the exact eigenvector cannot be exported; give GEVMVDR iterations")
         rows = one_frame(graph, recursion, x, changing)
@@ -167,9 +165,8 @@ def _post_filter(
         phases = _phase_differences(whole) if stage.guards_voices else None
         share, guard = restored_share(sizes, stage.strength, phases, guard, True)
         # A graph's states exist from the start, so those still to come get their shape here.
-        later = [
-            one or tree_map_only(Tensor, torch.zeros_like, (state, guard)) for one in states[1:]
-        ]
+        zeros = functools.partial(tree_map_only, Tensor, torch.zeros_like, (state, guard))
+        later = [one or zeros() for one in states[1:]]
         return [found + y * share[0]], [*later, (state, guard)]
 
     return _stepped(graph, network, step, examples, frames)[0]
@@ -191,9 +188,8 @@ def _check(enhancer: Enhancer, channels: int) -> None:
     checks.check_reference(enhancer.reference_channel, channels)
     for stage in enhancer.stages:
         own = getattr(stage, "estimator", None)
-        if type(stage) not in (StandIn, Beamforming, PostFilter, CausalDryMix) or (
-            type(own) is MaskEstimator
-        ):
+        is_known = type(stage) in (StandIn, Beamforming, PostFilter, CausalDryMix)
+        if not is_known or type(own) is MaskEstimator:
             raise ValueError(
                 f"{type(getattr(stage, 'wpe', own or stage)).__name__} cannot be exported: only "
                 "the beamformers, the live preset's stages and networks of plain torch can"
@@ -241,6 +237,5 @@ def export(
     sizes["state_size"] = graph.state_size
     onnx.helper.set_model_props(model, {name: str(size) for name, size in sizes.items()})
     onnx.checker.check_model(model)
-    with atomic_path(path) as partial:
-        partial.write_bytes(model.SerializeToString())
+    write_bytes(path, model.SerializeToString())
     return sizes

@@ -48,9 +48,8 @@ class _OnnxFrame(OnnxAlgebra, Frame):
         if slot.kind != "lower":
             return found
         inverse = torch.linalg.inv_ex(value.to(torch.complex128))[0].nan_to_num(0, 0, 0)
-        return Factor(
-            **vars(found), inverse=self._quantity(slot, self.graph.constant(_laid_out(inverse)))
-        )
+        name = self.graph.constant(_laid_out(inverse))
+        return Factor(**vars(found), inverse=self._quantity(slot, name))
 
     def previous(self, name: str) -> Any:
         return self._quantity(self._bound.layout.state[name], self._states[name][0])

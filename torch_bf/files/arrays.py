@@ -45,16 +45,11 @@ def _shape(name: str) -> Array | None:
 
 def _cells(line: str) -> list[str]:
     """A comma separates cells only where nothing else does."""
-    gap = next(
-        (g for g in (r"[;\t|]", r",\s", r"(?<=\d)\s+(?=[-+.\d])", ",") if re.search(g, line)),
-        r"\s+",
-    )
+    gaps = r"[;\t|]", r",\s", r"(?<=\d)\s+(?=[-+.\d])", ","
+    gap = next((gap for gap in gaps if re.search(gap, line)), r"\s+")
     gap = r"\s*,\s*" if gap == r",\s" else gap
-    parts = (
-        re.findall(r'"([^"]*)"', line)
-        if re.fullmatch(r'("[^"]*"\W?)+', line)
-        else re.split(gap, line)
-    )
+    is_quoted = re.fullmatch(r'("[^"]*"\W?)+', line)
+    parts = re.findall(r'"([^"]*)"', line) if is_quoted else re.split(gap, line)
     cells = [cell.strip(' "').lower().replace("\u2212", "-") for cell in parts]
     return cells[: max((n + 1 for n, cell in enumerate(cells) if cell), default=0)]
 
@@ -76,12 +71,11 @@ def _table(path: Path) -> Array:
     columns, channel = list[tuple[int, float]](), None
     for line, text in numbered_lines(read_text(path)):
         cells, where = [] if _COMMENT.match(text) else _cells(text), f"{path}, line {line}"
+        label = (cells + [""] * (1 + (channel or 0)))[channel or 0]
         if header := _columns(cells, where):
             columns = header
             channel = next((n for n, cell in enumerate(cells) if _CHANNEL.fullmatch(cell)), None)
-        elif any(map(_SUMMARY.fullmatch, cells)) and not re.search(
-            r"\d", (cells + [""] * 9)[channel or 0]
-        ):
+        elif any(map(_SUMMARY.fullmatch, cells)) and not re.search(r"\d", label):
             continue
         elif cells and (rows or columns or all(map(NUMBER.fullmatch, filter(None, cells)))):
             padded = cells + [""] * max((n for n, _ in columns), default=0)
@@ -91,14 +85,9 @@ def _table(path: Path) -> Array:
                     f"{where}: expected x, y and perhaps z, found {len(units)} cells; "
                     "name the columns in a header if there are others"
                 )
-            rows.append(
-                [unit * number(f"{where}: a coordinate", c) for c, unit in [*units, ("0", 1)][:3]]
-            )
-            labels.append(
-                None
-                if channel is None
-                else re.fullmatch(r"\D*(\d+)", (cells + [""] * channel)[channel])
-            )
+            lengths = [unit * number(f"{where}: a coordinate", cell) for cell, unit in units]
+            rows.append([*lengths, 0.0][:3])
+            labels.append(channel is not None and re.fullmatch(r"\D*(\d+)", label))
     if not rows:
         raise ValueError(f"{path} holds no row of x, y and perhaps z")
     if not all(labels):
@@ -109,9 +98,8 @@ def _table(path: Path) -> Array:
 
 
 def _distances(positions: Array) -> Array:
-    return np.linalg.norm(positions[:, None] - positions, axis=-1) + np.diag(
-        [np.inf] * len(positions)
-    )
+    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    return distances + np.diag([np.inf] * len(positions))
 
 
 def _check_spacing(name: str, positions: Array) -> None:
@@ -168,11 +156,9 @@ def limits_of(positions: Array, highest_hertz: float) -> list[str]:
     """What this array cannot tell."""
     notes, aliasing = [], SOUND_SPEED / (2 * _distances(positions).min())
     if (axis := line_azimuth(positions)) is not None:
-        notes.append(
-            f"{'an upright array' if tells_elevation(positions) else 'a line'} cannot tell its two "
-            "sides apart, so directions are given "
-            f"from {axis:g}° to {axis + 180:g}°"
-        )
+        shape = "an upright array" if tells_elevation(positions) else "a line"
+        half = f"from {axis:g}° to {axis + 180:g}°"
+        notes.append(f"{shape} cannot tell its two sides apart, so directions are given {half}")
     if aliasing < highest_hertz:
         notes.append(
             f"above {aliasing:.0f} Hz the microphones are over half a wavelength apart, "

@@ -26,20 +26,15 @@ def _declared_seconds(container: Any, stream: Any, file: BinaryIO) -> float:
     if name == "mp3":
         file.seek(0)
         tag = file.read(10)
-        file.seek(
-            10 + sum(b << 7 * (3 - n) for n, b in enumerate(tag[6:])) if tag[:3] == b"ID3" else 0
-        )
+        tag_size = 10 + sum(byte << 7 * (3 - n) for n, byte in enumerate(tag[6:]))
+        file.seek(tag_size if tag[:3] == b"ID3" else 0)
         first = file.read(64)
         if not any(mark in first for mark in (b"Xing", b"Info", b"VBRI")):
             return 0.0
         at = max(first.find(b"Xing"), first.find(b"Info"))
         rate = stream.codec_context.sample_rate
-        return (
-            int.from_bytes(first[at + 8 : at + 12])
-            * (1152 if rate >= 32000 else 576)
-            / rate
-            * (at >= 0)
-        )
+        frames = int.from_bytes(first[at + 8 : at + 12]) if at >= 0 else 0
+        return frames * (1152 if rate >= 32000 else 576) / rate
     if name in ("aac", "ac3", "eac3", "amr", "ogg"):
         return 0.0
     if stream.duration is not None:
@@ -66,11 +61,8 @@ class Decoder:
                     with av.open(part, "r", options=options, metadata_errors="ignore") as container:
                         yield from self._decode(container, file)
             except av.FFmpegError as error:
-                state = (
-                    "it is damaged"
-                    if self.facts.frames
-                    else "its format is not recognised, or it is truncated"
-                )
+                unread = "its format is not recognised, or it is truncated"
+                state = "it is damaged" if self.facts.frames else unread
                 raise ValueError(f"{state} ({error.strerror})") from error
 
     def _frames(self, container: Any, stream: Any) -> Iterator[Any]:
@@ -92,23 +84,20 @@ class Decoder:
         if not tracks or tracks[0].codec_context is None:
             raise ValueError("it holds no audio that can be decoded")
         if len(tracks) > 1:
-            self.facts = self.facts._replace(
-                note=f"the first of its {len(tracks)} audio tracks was used"
-            )
+            note = f"the first of its {len(tracks)} audio tracks was used"
+            self.facts = self.facts._replace(note=note)
         codec, before, converter = tracks[0].codec_context, self.facts.frames, None
         original = int.from_bytes((codec.extradata or b"")[12:16], "little")
         for frame in self._frames(container, tracks[0]):
             # Opus is decoded at 48 kHz, and remembers the rate that it was made from.
-            rate = (
-                original if "opus" in codec.name and original in OPUS_RATES else frame.sample_rate
-            )
+            is_resampled = "opus" in codec.name and original in OPUS_RATES
+            rate = original if is_resampled else frame.sample_rate
             form = (rate, frame.layout.nb_channels)
             check_limits(*form[::-1])
             if self.facts.channels and form != self.facts[:2]:
                 raise ValueError(f"its (rate, channels) change from {self.facts[:2]} to {form}")
-            self.facts = Facts(
-                *form, self.facts.frames, _SUBTYPES.get(codec.name[:7], "FLOAT"), self.facts.note
-            )
+            subtype = _SUBTYPES.get(codec.name[:7], "FLOAT")
+            self.facts = Facts(*form, self.facts.frames, subtype, self.facts.note)
             converter, frame.pts = converter or av.AudioResampler("flt", rate=rate), None
             yield from self._blocks(converter.resample(frame))
         if converter is None:
@@ -124,7 +113,7 @@ class Decoder:
             yield frame.to_ndarray().reshape(-1, self.facts.channels)
 
 
-def _version(path: Path) -> tuple[int, ...]:
+def version_of(path: Path) -> tuple[int, ...]:
     status = path.stat()
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
@@ -139,7 +128,7 @@ def _facts(path: Path, version: tuple[int, ...]) -> Facts:
 
 def facts(path: Path) -> Facts:
     """Only decoding tells the true length."""
-    return _facts(path, _version(path))
+    return _facts(path, version_of(path))
 
 
 @functools.lru_cache(maxsize=KEPT_DECODED)
@@ -149,9 +138,8 @@ def _spooled(path: Path, version: tuple[int, ...]) -> Samples:
         for block in decoder:
             spool.write(block.tobytes())
         spool.flush()
-        return np.memmap(
-            spool, np.float32, "r", shape=(decoder.facts.frames, decoder.facts.channels)
-        )
+        shape = decoder.facts.frames, decoder.facts.channels
+        return np.memmap(spool, np.float32, "r", shape=shape)
 
 
 def blocks(path: Path, start: int, size: int) -> Iterator[Samples]:
@@ -159,5 +147,5 @@ def blocks(path: Path, start: int, size: int) -> Iterator[Samples]:
     if not start:
         yield from Decoder(path)
         return
-    samples = _spooled(path, _version(path))
+    samples = _spooled(path, version_of(path))
     yield from (np.array(samples[at : at + size]) for at in range(start, len(samples), size))

@@ -1,6 +1,7 @@
 """Checks on containers other than WAV, for the faults that decoders read past without a word."""
 
 import io
+import math
 import mmap
 import os
 import re
@@ -54,11 +55,8 @@ def _declared_size(file: BinaryIO, head: bytes) -> int | None:
         fields = dict(re.findall(rb"(\w+) -\w+ (\d+)", head))
         if b"sample_count" not in fields or not head[8:16].strip().isdigit():
             return None
-        count, channels, width = (
-            int(fields.get(name, 1))
-            for name in (b"sample_count", b"channel_count", b"sample_n_bytes")
-        )
-        return int(head[8:16]) + count * channels * width
+        sizes = b"sample_count", b"channel_count", b"sample_n_bytes"
+        return int(head[8:16]) + math.prod(int(fields.get(name, 1)) for name in sizes)
     at = 8
     while head[:4] == b"caff" and file.seek(at) and len(chunk := file.read(12)) == 12:
         size = int.from_bytes(chunk[4:], signed=True)

@@ -80,20 +80,16 @@ def locate(cell: str, table: Path) -> Path:
         raise ValueError(f"{cell!r} is a command, and commands are never run")
     first = table.parent / cell
     if os.path.exists(first):
-        return (
-            Path(os.path.abspath(first))
-            if ".." not in first.parts
-            else first.parent.resolve() / first.name
-        )
+        goes_up = ".." in first.parts  # Perhaps out of a link.
+        return first.parent.resolve() / first.name if goes_up else Path(os.path.abspath(first))
     other = cell.replace("\\", "/")
     found = next((p for p in (table.parent / other, cell, other) if os.path.exists(p)), first)
     return Path(os.path.abspath(found))
 
 
 def _span(cells: dict[str, str]) -> Span | None:
-    first, last = (
-        next((c for c in names if c in cells), "") for names in (START_COLUMNS, END_COLUMNS)
-    )
+    first = next((name for name in START_COLUMNS if name in cells), "")
+    last = next((name for name in END_COLUMNS if name in cells), "")
     if not first and not last:
         return None
     start = number(first, cells[first]) if first else 0.0
@@ -106,11 +102,8 @@ def _span(cells: dict[str, str]) -> Span | None:
         elif length:
             unit = "samples" if (end - start) / length > 1500 else last
     for name in (first, last):
-        if (
-            name in ("start", "stop")
-            and last == "stop"
-            and re.fullmatch(r"[1-9]\d{0,2}[.,]000", cells[name])
-        ):
+        may_be_samples = name in ("start", "stop") and last == "stop"
+        if may_be_samples and re.fullmatch(r"[1-9]\d{0,2}[.,]000", cells[name]):
             raise ValueError(f"{name} = {cells[name]} could be seconds, or thousands of samples")
     end = None if end == -1 else end
     if start < 0 or (end is not None and end <= start):
@@ -172,16 +165,10 @@ def _plain_entry(row: manifest.Row, table: Path, columns: Sequence[str]) -> Entr
         cells = {name: cells[name] for name in ("offset", "duration") if name in cells}
         channels = _selected(row.record, column)
     span = _span(cells)
-    return Entry(
-        "kaldi" if suffix_of(table) == ".scp" else kind,
-        row.line,
-        row.cells.get("id", ""),
-        _paths(row, column, table),
-        _paths(row, "noise", table) if "noise" in row.cells else (),
-        span,
-        channels,
-        record=row.record or row.cells,
-    )
+    kind, name = "kaldi" if suffix_of(table) == ".scp" else kind, row.cells.get("id", "")
+    paths = _paths(row, column, table)
+    noise = _paths(row, "noise", table) if "noise" in row.cells else ()
+    return Entry(kind, row.line, name, paths, noise, span, channels, record=row.record or row.cells)
 
 
 def _lhotse_entry(row: manifest.Row, table: Path) -> Entry:
@@ -194,9 +181,7 @@ def _lhotse_entry(row: manifest.Row, table: Path) -> Entry:
         raise ValueError(f"its audio is to be transformed ({names}); save that audio first")
     wanted = record.get("channel") if is_cut else recording.get("channel_ids")
     wanted = [wanted] if isinstance(wanted, int) else wanted
-    sources = [
-        s for s in recording["sources"] if wanted is None or set(s["channels"]) & set(wanted)
-    ]
+    sources = [s for s in recording["sources"] if wanted is None or {*s["channels"]} & {*wanted}]
     for source in sources:
         if source["type"] != "file":
             raise ValueError(
@@ -204,11 +189,9 @@ def _lhotse_entry(row: manifest.Row, table: Path) -> Entry:
             )
     held = [channel for source in sources for channel in source["channels"]]
     channels = tuple(held.index(channel) for channel in wanted or sorted(held))
-    span = (
-        _span({"offset": str(record["start"]), "duration": str(record["duration"])})
-        if is_cut
-        else None
-    )
+    span = None
+    if is_cut:
+        span = _span({"offset": str(record["start"]), "duration": str(record["duration"])})
     paths = tuple(locate(source["source"], table) for source in sources)
     kind = "cut" if is_cut else "recording"
     return Entry(kind, row.line, str(record["id"]), paths, (), span, channels, record=record)
@@ -220,12 +203,10 @@ def _entry(row: manifest.Row, table: Path, columns: Sequence[str]) -> Entry:
     try:
         return _lhotse_entry(row, table) if lhotse else _plain_entry(row, table, columns)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        cause = (
-            error if isinstance(error, ValueError) else f"it is not as Lhotse writes it ({error!r})"
-        )
-        return Entry(
-            "table", row.line, row.cells.get("id", ""), problem=f"{table}, line {row.line}: {cause}"
-        )
+        is_own = isinstance(error, ValueError)
+        cause = error if is_own else f"it is not as Lhotse writes it ({error!r})"
+        problem = f"{table}, line {row.line}: {cause}"
+        return Entry("table", row.line, row.cells.get("id", ""), problem=problem)
 
 
 def _kaldi_segments(path: Path, recordings: list[Entry]) -> Iterator[Entry]:

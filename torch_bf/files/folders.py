@@ -4,15 +4,10 @@ import contextlib
 import os
 from pathlib import Path
 
-SUFFIXES = tuple(
-    f".{name}"
-    for names in (
-        "wav wave bwf rf64 w64 flac aif aiff aifc au snd caf sph nist wv ape tta",
-        "mp3 mp2 ogg oga opus spx m4a m4b aac ac3 eac3 amr wma mka weba",
-        "mp4 m4v mov mkv webm 3gp avi",
-    )
-    for name in names.split()
-)
+_LOSSLESS = "wav wave bwf rf64 w64 flac aif aiff aifc au snd caf sph nist wv ape tta"
+_LOSSY = "mp3 mp2 ogg oga opus spx m4a m4b aac ac3 eac3 amr wma mka weba"
+_VIDEO = "mp4 m4v mov mkv webm 3gp avi"
+SUFFIXES = tuple(f".{name}" for name in f"{_LOSSLESS} {_LOSSY} {_VIDEO}".split())
 _MARKS = (b"fLaC", b"OggS", b"NIST_1A", b"ID3", b".snd", b"caff", b"RF64")
 _NEVER_AUDIO = (
     *(".txt", ".csv", ".tsv", ".json", ".jsonl", ".gz", ".md", ".scp", ".rttm", ".lab"),

@@ -1,6 +1,7 @@
-"""What counts as a recording, and which versions of a stored format are read."""
+"""What is accepted: as a recording, as a stored format's version, and as a choice."""
 
-from typing import NamedTuple
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,3 +38,9 @@ def check_version(where: object, found: object, newest: int) -> None:
             f"{where} has format_version {found}, and this torch_bf reads up to version {newest}. "
             "A newer file needs a newer torch_bf."
         )
+
+
+def check_among(name: str, given: Iterable[Any], known: Collection[str]) -> None:
+    for value in given:
+        if value not in known:
+            raise ValueError(f"{name} must be one of {', '.join(known)}, found {value!r}")

@@ -2,17 +2,17 @@
 
 import csv
 import gzip
+import io
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch_bf.files.atomic import atomic_path
 from torch_bf.files.folders import SUFFIXES as AUDIO_SUFFIXES
 from torch_bf.files.limits import check_version
 from torch_bf.files.text import numbered_lines, parse_json, read_text, suffix_of
-from torch_bf.files.writing import naming
+from torch_bf.files.writing import write_bytes
 
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 SUFFIXES = (".csv", ".tsv", ".scp", *JSON_SUFFIXES)
@@ -38,9 +38,7 @@ def is_manifest(path: Path) -> bool:
 
 
 def _cells(pairs: Iterable[tuple[str, Any]]) -> dict[str, str]:
-    texts = {
-        key.strip().lower(): "" if value is None else str(value).strip() for key, value in pairs
-    }
+    texts = {key.strip().lower(): "" if v is None else str(v).strip() for key, v in pairs}
     return {key: text for key, text in texts.items() if text}
 
 
@@ -126,9 +124,8 @@ def _json_rows(path: Path, text: str, bad: BadLines) -> list[Row]:
         records = [(n, {"id": key, **value}) for n, (key, value) in enumerate(only.items(), 1)]
     for number, record in records:
         if not isinstance(record, dict):
-            bad[number] = (
-                f"{path}, line {number}: expected a JSON object, found {str(record)[:80]!r}"
-            )
+            found = str(record)[:80]
+            bad[number] = f"{path}, line {number}: expected a JSON object, found {found!r}"
     return [Row(n, _cells(record.items()), record) for n, record in records if n not in bad]
 
 
@@ -160,27 +157,18 @@ def write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     def inert(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    with (
-        naming(path),
-        atomic_path(path) as partial,
-        partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
-    ):
-        # Quoting all text also keeps it in one cell where the list separator is a semicolon.
-        needs_quotes = any(
-            ";" in cell for row in rows for cell in row.values() if isinstance(cell, str)
-        )
-        names = list({key: None for row in rows for key in row})
-        writer = csv.DictWriter(
-            file, names, quoting=csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
-        )
-        writer.writeheader()
-        writer.writerows({key: inert(cell) for key, cell in row.items()} for row in rows)
+    # Quoting all text also keeps it in one cell where the list separator is a semicolon.
+    texts = (cell for row in rows for cell in row.values() if isinstance(cell, str))
+    quoting: Any = csv.QUOTE_NONNUMERIC if any(";" in t for t in texts) else csv.QUOTE_MINIMAL
+    names = [*dict.fromkeys(key for row in rows for key in row)]
+    writer = csv.DictWriter(table := io.StringIO(), names, quoting=quoting)
+    writer.writeheader()
+    writer.writerows({key: inert(cell) for key, cell in row.items()} for row in rows)
+    write_bytes(path, table.getvalue().encode(errors="backslashreplace"))
 
 
 def encode_lines(name: str, lines: Iterable[Any]) -> bytes:
     """Text or JSON records, a line each, gzipped if the file's name says so."""
-    texts = (
-        line if isinstance(line, str) else json.dumps(line, ensure_ascii=False) for line in lines
-    )
+    texts = (one if isinstance(one, str) else json.dumps(one, ensure_ascii=False) for one in lines)
     data = "".join(f"{text}\n" for text in texts).encode(errors="backslashreplace")
     return gzip.compress(data, mtime=0) if name.lower().endswith(".gz") else data

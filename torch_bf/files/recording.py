@@ -69,9 +69,8 @@ def _opened(path: Path) -> Iterator[_Sequential | None]:
                     raise ValueError(f"its header lacks the length, which {sound.subtype} needs")
                 layout = (sound.samplerate, sound.channels, sound.subtype)
                 endian = "BIG" if data.big_endian else "LITTLE"
-                raw = _Sequential(
-                    containers.FilePart(file, data.offset), "r", *layout, endian, "RAW"
-                )
+                samples = containers.FilePart(file, data.offset)
+                raw = _Sequential(samples, "r", *layout, endian, "RAW")
                 sound = stack.enter_context(raw)
                 sound.note = data.note
             yield sound
@@ -106,11 +105,10 @@ def _filled(
     """Each of the empty blocks, which join to ``frames``, with zeros past the file's own end."""
     with _opened(path) as sound:
         first, piece = min(start, facts.frames), min(READ_FRAMES, max(1, frames))
-        source = (
-            compressed.blocks(path, first, piece)
-            if sound is None
-            else _native_blocks(sound, first, piece)
-        )
+        if sound is None:
+            source = compressed.blocks(path, first, piece)
+        else:
+            source = _native_blocks(sound, first, piece)
         rest, at = np.empty((0, facts.channels), np.float32), start
         for block in blocks:
             done, expected = 0, max(0, min(block.shape[1], facts.frames - at))

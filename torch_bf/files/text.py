@@ -70,9 +70,8 @@ def read_text(path: Path) -> str:
 
 def numbered_lines(text: str) -> list[tuple[int, str]]:
     """Those that are not blank."""
-    return [
-        (number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()
-    ]
+    lines = enumerate(map(str.strip, text.split("\n")), 1)
+    return [(number, line) for number, line in lines if line]
 
 
 def parse_json(text: str, where: str) -> Any:
@@ -80,11 +79,8 @@ def parse_json(text: str, where: str) -> Any:
         value = json.loads(text)
         level, depth = [value], 0
         while level and text.count("[") + text.count("{") > MOST_NESTING >= depth:
-            parts = [
-                v.values() if isinstance(v, dict) else v
-                for v in level
-                if isinstance(v, dict | list)
-            ]
+            parts = [one for one in level if isinstance(one, list)]
+            parts += [[*one.values()] for one in level if isinstance(one, dict)]
             level, depth = [item for part in parts for item in part], depth + bool(parts)
     except RecursionError:
         depth = MOST_NESTING + 1

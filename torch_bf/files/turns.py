@@ -36,6 +36,10 @@ def _is_number(text: str) -> bool:
     return bool(NUMBER.fullmatch(text))
 
 
+def _is_confidence(word: str) -> bool:
+    return word == "<NA>" or (_is_number(word) and not word.isdecimal())
+
+
 def _rttm_fields(text: str) -> tuple[list[str], list[str]]:
     """The fields up to the speaker, and the words from there on, less a tail that is surely one.
 
@@ -50,11 +54,7 @@ def _rttm_fields(text: str) -> tuple[list[str], list[str]]:
     words, tail = fields[at + 4 :], 0
     while "<NA>" in words[1:-1] and words[-1] != "<NA>" and not _is_number(words[-1]):
         words.pop()  # Fields of a tool's own, after the standard ones.
-    while (
-        words[1:]
-        and tail < 2
-        and (words[-1] == "<NA>" or (_is_number(words[-1]) and not words[-1].isdecimal()))
-    ):
+    while words[1:] and tail < 2 and _is_confidence(words[-1]):
         words, tail = words[:-1], tail + 1
     words = [" ".join(words)] if tail == 2 else words
     return [*fields[:1], " ".join(fields[1 : at - 1]), *fields[at - 1 : at + 4]], words
@@ -80,15 +80,13 @@ def _rttm_turn(text: str, where: str, confidences: set[str]) -> Turn | None:
 
 
 def _supervision(record: Any, where: str) -> Turn:
-    if missing := [
-        key for key in ("recording_id", "speaker", "start", "duration") if record.get(key) is None
-    ]:
+    needed = "recording_id", "speaker", "start", "duration"
+    if missing := [key for key in needed if record.get(key) is None]:
         raise ValueError(f"a Lhotse supervision needs {' and '.join(missing)}")
     start, length = (number(name, record[name]) for name in ("start", "duration"))
     who = str(record["recording_id"]), str(record["speaker"])
-    return Turn(
-        *who, start, start + length, where, str(record.get("id", "")), record.get("text"), record
-    )
+    name = str(record.get("id", ""))
+    return Turn(*who, start, start + length, where, name, record.get("text"), record)
 
 
 def _segment(text: str, where: str, speakers: dict[str, str], texts: dict[str, str]) -> Turn:
@@ -98,15 +96,8 @@ def _segment(text: str, where: str, speakers: dict[str, str], texts: dict[str, s
             f"expected an id of utt2spk, a recording and two times, found {text[:80]!r}"
         )
     start, end = number("the start", rest[1]), number("the end", rest[2])
-    return Turn(
-        rest[0],
-        speakers[name],
-        start,
-        TO_THE_END if end == -1 else end,
-        where,
-        name,
-        texts.get(name),
-    )
+    end = TO_THE_END if end == -1 else end
+    return Turn(rest[0], speakers[name], start, end, where, name, texts.get(name))
 
 
 def read_turns(path: Path) -> Iterator[Turn | tuple[str, str]]:
@@ -127,12 +118,10 @@ def read_turns(path: Path) -> Iterator[Turn | tuple[str, str]]:
         try:
             if not isinstance(content, str):
                 turn: Turn | None = _supervision(content, where)
+            elif kaldi:
+                turn = _segment(content, where, speakers, texts)
             else:
-                turn = (
-                    _segment(content, where, speakers, texts)
-                    if kaldi
-                    else _rttm_turn(content, where, confidences)
-                )
+                turn = _rttm_turn(content, where, confidences)
             if turn is not None and not 0 <= turn.start <= turn.end <= TO_THE_END:
                 raise ValueError(
                     f"a turn must have 0 ≤ start ≤ end, found {turn.start:g} and {turn.end:g}"

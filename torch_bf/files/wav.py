@@ -54,11 +54,8 @@ def _has_more_samples(file: BinaryIO, end: int, size: int, order: str) -> bool:
     after = file.read(16)
     if after.startswith((b"RIFF", b"RF64")) or after[1:5] == b"RIFF":
         raise ValueError(f"it is several WAV files joined: another starts at byte {end}")
-    described = any(
-        after[pad:].startswith((b"ID3", b"TAG", b"LIST"))
-        or _is_chunk(after[pad:], order, size - end)
-        for pad in (0, 1)
-    )
+    is_tag = any(after[pad:].startswith((b"ID3", b"TAG", b"LIST")) for pad in (0, 1))
+    described = is_tag or any(_is_chunk(after[pad:], order, size - end) for pad in (0, 1))
     return size - end > _LEAST_STALE_BYTES and not described
 
 
@@ -82,9 +79,7 @@ def inspect(file: BinaryIO) -> WavData | None:
     unknown = length >= PLACEHOLDER_FROM and (length > available or length == 0xFFFFFFFF)
     if head[:4] == b"RF64" and len(chunks.get(b"ds64", b"")) >= 16:
         length, unknown = struct.unpack("<Q", chunks[b"ds64"][8:16])[0], False
-    unknown = unknown or (
-        length == 0 and available > 0 and not _is_chunk(samples, order, available)
-    )
+    unknown |= length == 0 and available > 0 and not _is_chunk(samples, order, available)
     frame_bytes = _check_format(chunks[b"fmt "], order, samples if unknown else samples[:length])
     if not unknown and length // frame_bytes > available // frame_bytes:
         raise ValueError(

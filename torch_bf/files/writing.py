@@ -1,9 +1,11 @@
 """Write audio so that a file is whole or absent, and the same bytes each time."""
 
-import tempfile
+import itertools
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO
 
 import numpy as np
 import soundfile
@@ -49,29 +51,18 @@ def quantise(samples: Samples, bits: int, gain: float = 1.0) -> NDArray[np.integ
     return scaled.astype(np.int16 if bits == 16 else np.int32)
 
 
-def _with_peak(blocks: Iterable[Samples], folder: Path) -> tuple[Iterator[Samples], float]:
-    """The blocks again, once all have been seen. Most wait in a file, so memory stays level."""
+def _with_peak(blocks: Iterable[Samples], spool: IO[bytes]) -> tuple[Iterator[Samples], float]:
+    """The blocks again, once all have been seen. Most wait in the file, so memory stays level."""
     held, spooled, room, peak = list[Samples](), 0, HELD_BYTES, 0.0
-    with ExitStack() as stack:
-        for block in blocks:
-            peak = max(peak, block.max(initial=0), -block.min(initial=0))
-            if (room := room - block.nbytes) >= 0:
-                held.append(block)
-                continue
-            if not spooled:
-                spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+    for block in blocks:
+        peak = max(peak, block.max(initial=0), -block.min(initial=0))
+        if (room := room - block.nbytes) >= 0:
+            held.append(block)
+        else:
             np.save(spool, block)
             spooled += 1
-        opened = stack.pop_all()
-
-    def again() -> Iterator[Samples]:
-        with opened:
-            yield from held
-            if spooled:
-                spool.seek(0)
-                yield from (np.load(spool) for _ in range(spooled))
-
-    return again(), float(peak)
+    spool.seek(0)
+    return itertools.chain(held, (np.load(spool) for _ in range(spooled))), float(peak)
 
 
 def write_bytes(
@@ -104,10 +95,11 @@ def write_audio(
                 f"FLAC holds at most 8 channels, and {path} needs {channels}; use .wav"
             )
     bits, gain = 8 * SUBTYPE_BYTES[subtype], 1.0
-    with atomic_path(path) as partial:
+    # The spool becomes a file only once something is written to it.
+    with atomic_path(path) as partial, SpooledTemporaryFile(1, dir=str(path.parent)) as spool:
         if subtype != "FLOAT":
             with naming(path):
-                blocks, peak = _with_peak(blocks, path.parent)
+                blocks, peak = _with_peak(blocks, spool)
             gain = 1 / max(1, peak)
         try:
             settings = (sample_rate, channels, subtype)
@@ -115,9 +107,8 @@ def write_audio(
                 # That chunk holds the time of day.
                 soundfile._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, soundfile._ffi.NULL, 0)
                 size = max(1, PIECE_SAMPLES // channels)
-                for piece in (
-                    b[:, n : n + size] for b in blocks for n in range(0, b.shape[1], size)
-                ):
+                pieces = (b[:, n : n + size] for b in blocks for n in range(0, b.shape[1], size))
+                for piece in pieces:
                     data: NDArray = piece if subtype == "FLOAT" else quantise(piece, bits, gain)
                     sound.write((data << 8 if bits == 24 else data).T)
             # An encoder writes its last frames on closing, where libsndfile reports no failure.

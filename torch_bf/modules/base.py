@@ -6,17 +6,8 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from torch_bf.modules import checks
-from torch_bf.modules.binding import (
-    Arguments,
-    BoundRecursion,
-    at_channels,
-    flatten_batch,
-    flatten_signal,
-    leading_axes,
-    resume,
-    suspend,
-)
+from torch_bf.modules import binding, checks
+from torch_bf.modules.binding import Arguments, BoundRecursion
 from torch_bf.modules.calls import from_logits
 from torch_bf.modules.settings import Configurable, Value, per_point
 from torch_bf.ops.recursion import ALL_CHANNELS, Options
@@ -30,27 +21,6 @@ class CommonOptions(TypedDict, total=False):
     guard: bool
     learnable: Iterable[str]
     backend: str
-
-
-class BoundBeamformer:
-    """A checked call with its noise SCM factorised, to run on chunk after chunk.
-
-    The last recursion filters. One before it is the tracker, whose update rate is its mask.
-    """
-
-    def __init__(self, recursions: list[BoundRecursion]) -> None:
-        self.recursions, self.leading = recursions, recursions[0].leading
-
-    def __call__(
-        self, signals: list[Tensor], states: list[Tensor], lengths: Tensor | None = None
-    ) -> tuple[Tensor, list[Tensor]]:
-        """Signals and the output are ``(batch, channel, freq, time)``."""
-        if len(self.recursions) == 1:
-            y, state = self.recursions[0](signals, states[0], lengths)
-            return y, [state]
-        tracked, tracker_state = self.recursions[0](signals[:1], states[0], lengths)
-        y, state = self.recursions[1](signals, states[1], lengths, noise_mask=tracked[:, 1:])
-        return y, [tracker_state, state]
 
 
 class Beamformer(Configurable):
@@ -125,56 +95,52 @@ class Beamformer(Configurable):
         separate: bool = False,
         reference_channel: int | Tensor | None = None,
         **arguments: Any,
-    ) -> BoundBeamformer:
-        """@private The call's checks and fixed work, done once for all chunks of x's form."""
+    ) -> list[BoundRecursion]:
+        """@private The call's checks and fixed work, done once for all chunks of x's form.
+
+        The last recursion filters. One before it is the tracker, whose update rate is its mask.
+        """
         scms = {n: arguments.pop(n) for n in self._scm_arguments if arguments.get(n) is not None}
         masks = {n: arguments.pop(n) for n in self._mask_arguments if arguments.get(n) is not None}
         for name, scm in scms.items():
             checks.check_scm(name, scm, x)
         settings = self._resolve(x, arguments)
         settings.update({name: per_point(name, mask, x) for name, mask in masks.items()})
-        leading = leading_axes(x, settings, {**scms, "apply_to": apply_to}, lengths)
+        leading = binding.leading_axes(x, settings, {**scms, "apply_to": apply_to}, lengths)
         channels = int(x.shape[-3])
         reference = self.reference_channel if reference_channel is None else reference_channel
         # The kernel computes one channel for all items, or else all, from which each item picks.
         reference = reference if isinstance(reference, int) else None
         checks.check_reference(reference, channels)
-        options = Options(
-            channels,
-            ALL_CHANNELS if reference is None else reference,
-            self.guard,
-            apply_to=apply_to is not None or unit_vectors,
-            separate=separate,
-        )
+        column = ALL_CHANNELS if reference is None else reference
+        has_target = apply_to is not None or unit_vectors
+        options = Options(channels, column, self.guard, apply_to=has_target, separate=separate)
         leading = (channels, *leading) if unit_vectors else leading
-        call = Arguments(x, leading, options, settings, scms)
-        return BoundBeamformer(self._bind_recursions(call))
+        return self._bind_recursions(Arguments(x, leading, options, settings, scms))
 
-    def _run(
-        self,
-        x: Tensor,
-        state: Tensor | None,
-        apply_to: Tensor | None = None,
-        lengths: Any = None,
-        unit_vectors: bool = False,
-        reference_channel: int | Tensor | None = None,
-        **arguments: Any,
-    ) -> tuple[Tensor, Tensor]:
+    def _run(self, x: Tensor, state: Tensor | None, **arguments: Any) -> tuple[Tensor, Tensor]:
+        """The arguments are :meth:`bind`'s."""
+        apply_to, lengths = arguments.get("apply_to"), arguments.get("lengths")
+        reference = arguments.get("reference_channel")
         checks.check_spectrogram("x", x)
         checks.check_apply_to(apply_to, x)
         if lengths is not None:
-            lengths = checks.check_frames(lengths, x)
-        arguments["reference_channel"] = reference_channel
-        bound = self.bind(x, apply_to, lengths, unit_vectors, **arguments)
-        leading = bound.leading
-        if unit_vectors:
+            lengths = arguments["lengths"] = checks.check_frames(lengths, x)
+        recursions = self.bind(x, **arguments)
+        leading = recursions[0].leading
+        if arguments.get("unit_vectors"):
             identity = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
             apply_to = identity.reshape(-1, *[1] * (len(leading) - 1), x.shape[-3], 1, 1)
             apply_to = apply_to.expand(*leading, *x.shape[-3:])
-        signals = [flatten_signal(s.to(x.dtype), leading) for s in (x, apply_to) if s is not None]
-        lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
-        y, states = bound(signals, resume(bound.recursions, state, x), lengths)
+        given = [x] if apply_to is None else [x, apply_to.to(x.dtype)]
+        signals = [binding.flatten_signal(signal, leading) for signal in given]
+        lengths = None if lengths is None else binding.flatten_batch(lengths, leading, 0)
+        states, late = binding.resume(recursions, state, x), {}
+        if len(recursions) > 1:
+            tracked, states[0] = recursions[0](signals[:1], states[0], lengths)
+            late["noise_mask"] = tracked[:, 1:]
+        y, states[-1] = recursions[-1](signals, states[-1], lengths, **late)
         y = y.reshape(*leading, *y.shape[1:])
-        if reference_channel is not None and not isinstance(reference_channel, int):
-            y = at_channels(y, reference_channel)
-        return y, suspend(states, leading)
+        if reference is not None and not isinstance(reference, int):
+            y = binding.at_channels(y, reference)
+        return y, binding.suspend(states, leading)

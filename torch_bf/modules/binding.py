@@ -22,9 +22,8 @@ def flatten_batch(tensor: Tensor, leading: tuple[int, ...], axes: int) -> Tensor
 
 
 def _flatten_unless_shared(tensor: Tensor, leading: tuple[int, ...], axes: int) -> Tensor:
-    return flatten_batch(
-        tensor, leading if math.prod(tensor.shape[:-axes]) != 1 else (1,) * tensor.ndim, axes
-    )
+    is_shared = math.prod(tensor.shape[:-axes]) == 1
+    return flatten_batch(tensor, (1,) * tensor.ndim if is_shared else leading, axes)
 
 
 def flatten_signal(x: Tensor, leading: tuple[int, ...]) -> Tensor:
@@ -98,12 +97,10 @@ class BoundRecursion:
         self.layout = RECURSIONS[name].layout(options)
         self.state_size = total_size(self.layout.state)
         self.zero = x.real.new_zeros(x.shape[-2])
-        self.settings = {
-            n: self.operand(v) for n, v in settings.items() if n in self.layout.settings
-        }
-        self.constants = _flatten_unless_shared(
-            self._pack(self.layout.constants, constants), leading, 2
-        )
+        used = (name for name in self.layout.settings if name in settings)
+        self.settings = {name: self.operand(settings[name]) for name in used}
+        packed = self._pack(self.layout.constants, constants)
+        self.constants = _flatten_unless_shared(packed, leading, 2)
         self.start = start
 
     def operand(self, plane: Tensor) -> Tensor:
@@ -134,9 +131,8 @@ class BoundRecursion:
         return dispatch.run(self.name, self.options, self.backend, operands)
 
     def resident(self) -> dispatch.Resident:
-        return dispatch.Resident(
-            self.name, self.options, self.backend, self.constants, self.first_state()
-        )
+        state = self.first_state()
+        return dispatch.Resident(self.name, self.options, self.backend, self.constants, state)
 
 
 def resume(recursions: list[BoundRecursion], state: Any, x: Tensor) -> list[Tensor]:

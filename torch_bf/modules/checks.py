@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bf.ops.transforms import is_transformed
+from torch_bf.ops.transforms import is_recorded, is_transformed
 from torch_bf.padding import per_item
 
 MOST_CHANNELS = 128
@@ -28,9 +28,7 @@ def is_readable(tensor: Tensor) -> bool:
 
 def is_untracked(*tensors: Tensor | None) -> bool:
     """Whether nothing records or transforms work on these, so that it may bypass torch."""
-    present = [tensor for tensor in tensors if tensor is not None]
-    recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in present)
-    return not recorded and all(map(is_readable, present))
+    return not is_recorded(*tensors) and all(t is None or is_readable(t) for t in tensors)
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -39,11 +37,15 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def check_channels(name: str, tensor: Tensor, axis: int, layout: str) -> None:
-    if not 1 <= tensor.shape[axis] <= MOST_CHANNELS:
+def _check_axes(name: str, tensor: Tensor, axes: int, layout: str) -> None:
+    """The channel is the first of the last ``axes``."""
+    shape = tuple(tensor.shape)
+    if len(shape) < axes:
+        raise ValueError(f"{name} must be {layout}, found shape {shape}")
+    if not 1 <= shape[-axes] <= MOST_CHANNELS:
         raise ValueError(
             f"{name} must be {layout} with 1 to {MOST_CHANNELS} channels, found shape "
-            f"{tuple(tensor.shape)} with {tensor.shape[axis]}. Are its axes swapped?"
+            f"{shape} with {shape[-axes]}. Are its axes swapped?"
         )
 
 
@@ -53,9 +55,7 @@ def check_waveform(name: str, waveform: Any) -> None:
         raise TypeError(
             f"{name} must be a real floating-point tensor {layout}, found {describe(waveform)}"
         )
-    if waveform.ndim < 2:
-        raise ValueError(f"{name} must be {layout}, found shape {tuple(waveform.shape)}")
-    check_channels(name, waveform, -2, layout)
+    _check_axes(name, waveform, 2, layout)
 
 
 def check_spectrogram(name: str, x: Any) -> None:
@@ -65,9 +65,7 @@ def check_spectrogram(name: str, x: Any) -> None:
             f"{name} must be a complex64 or complex128 spectrogram {layout}, found {describe(x)}. "
             "For waveforms, use torch_bf.Enhancer."
         )
-    if x.ndim < 3:
-        raise ValueError(f"{name} must be {layout}, found shape {tuple(x.shape)}")
-    check_channels(name, x, -3, layout)
+    _check_axes(name, x, 3, layout)
 
 
 def check_device(name: str, tensor: Tensor, x: Tensor) -> None:
@@ -111,12 +109,8 @@ def check_state(state: Any, shape: tuple[int, ...], x: Tensor) -> None:
 
 def check_scm(name: str, scm: Any, x: Tensor) -> None:
     channels, bins = x.shape[-3], x.shape[-2]
-    if (
-        not isinstance(scm, Tensor)
-        or scm.ndim < 3
-        or scm.shape[-3] not in (1, bins)
-        or tuple(scm.shape[-2:]) != (channels, channels)
-    ):
+    shapes = [(count, channels, channels) for count in (1, bins)]
+    if not isinstance(scm, Tensor) or tuple(scm.shape[-3:]) not in shapes:
         raise ValueError(
             f"{name} must be (..., freq, channel, channel) = (..., {bins}, {channels}, {channels}) "
             f"for x of shape {tuple(x.shape)}, read as (..., channel, freq, time); found "
@@ -145,9 +139,7 @@ def broadcast_leading(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     for shape in shapes.values():
         for axis, size in enumerate(shape, rank - len(shape)):
             if size != 1 and result[axis] not in (1, size):
-                found = ", ".join(
-                    f"{name} {leading}" for name, leading in shapes.items() if leading
-                )
+                found = ", ".join(f"{name} {axes}" for name, axes in shapes.items() if axes)
                 raise ValueError(f"the leading axes must broadcast, found {found}")
             if size != 1:
                 result[axis] = size

@@ -74,12 +74,8 @@ class CACGMM(Configurable):
 
     def _check_activity(self, activity: Any, x: Tensor) -> Tensor:
         usable = isinstance(activity, Tensor) and activity.ndim >= 2 and not activity.is_complex()
-        if (
-            not usable
-            or activity.shape[-1] != x.shape[-1]
-            or activity.shape[-2] == 0
-            or self.classes not in (None, activity.shape[-2])
-        ):
+        classes, frames = activity.shape[-2:] if usable else (0, 0)
+        if not classes or frames != x.shape[-1] or self.classes not in (None, classes):
             raise ValueError(
                 f"activity must be (..., class, time) = (..., {self.classes or 'class'}, "
                 f"{x.shape[-1]}), found {checks.describe(activity)}"

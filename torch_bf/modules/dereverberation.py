@@ -54,7 +54,7 @@ class Predictor(Configurable):
         backend = "fused" if is_fused else "products"
         if self.backend == "torch" or is_transformed() or torch.compiler.is_compiling():
             backend = "torch"
-        return dereverberate(problem, batch.x, power, loading, floor, target, backend)
+        return dereverberate(problem, (batch.x, power, loading, floor), target, backend)
 
 
 class WPE(Predictor):
@@ -290,9 +290,7 @@ def _unpack(
     sizes = [2 * part.shape[2] * part.shape[3] for part in like]
     checks.check_state(state, (*leading, sum(sizes) + 1, x.shape[-2]), x)
     *numbers, clock = flatten_batch(state, leading, 2).mT.split([*sizes, 1], -1)
-    parts = [
-        torch.complex(flat[..., 0::2], flat[..., 1::2]).reshape(part.shape)
-        for flat, part in zip(numbers, like, strict=True)
-    ]
+    values = (torch.complex(flat[..., 0::2], flat[..., 1::2]) for flat in numbers)
+    parts = map(Tensor.reshape_as, values, like)
     phase = clock.detach().flatten()[:1].sum().long()
     return online_prediction.OnlineState(*parts), int(phase) if checks.is_readable(phase) else phase

@@ -5,16 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_bf.modules import checks
-from torch_bf.modules.binding import (
-    Arguments,
-    BoundRecursion,
-    flatten_batch,
-    flatten_signal,
-    leading_axes,
-    resume,
-    suspend,
-)
+from torch_bf.modules import binding, checks
+from torch_bf.modules.binding import Arguments, BoundRecursion
 from torch_bf.modules.settings import Configurable, Value, per_point
 from torch_bf.ops.recursion import Options
 
@@ -31,10 +23,10 @@ def _flatten_call(
 ) -> tuple[Arguments, Tensor, Tensor | None]:
     if lengths is not None:
         lengths = checks.check_frames(lengths, x)
-    leading = leading_axes(x, settings, {}, lengths)
-    flat_lengths = None if lengths is None else flatten_batch(lengths, leading, 0)
+    leading = binding.leading_axes(x, settings, {}, lengths)
+    flat_lengths = None if lengths is None else binding.flatten_batch(lengths, leading, 0)
     call = Arguments(x, leading, Options(int(x.shape[-3])), settings)
-    return call, flatten_signal(x, leading), flat_lengths
+    return call, binding.flatten_signal(x, leading), flat_lengths
 
 
 class RecursiveSCM(Configurable):
@@ -73,8 +65,8 @@ class RecursiveSCM(Configurable):
         settings["mask"] = per_point("mask", 1.0 if mask is None else mask, x)
         call, flat, lengths = _flatten_call(x, settings, lengths)
         recursion = BoundRecursion("scm", self.backend, call)
-        rows, state = recursion([flat], resume([recursion], state, x)[0], lengths)
-        return _as_matrices(rows, call), suspend([state], call.leading)
+        rows, state = recursion([flat], binding.resume([recursion], state, x)[0], lengths)
+        return _as_matrices(rows, call), binding.suspend([state], call.leading)
 
 
 class SpeechPresenceTracker(Configurable):
@@ -137,16 +129,17 @@ class SpeechPresenceTracker(Configurable):
         call, flat, lengths = _flatten_call(x, {"beta": per_point("beta", 0.0, x)}, lengths)
         tracker = self._recursion_for(x, call.leading, self.backend)
         scm = BoundRecursion("normalised_scm", self.backend, call)
-        states = resume([tracker, scm], state, x)
+        states = binding.resume([tracker, scm], state, x)
         tracked, states[0] = tracker([flat], states[0], lengths)
         rows, states[1] = scm([flat], states[1], lengths, mask=tracked[:, 1:])
         presence = tracked[:, 0].reshape(*call.leading, *x.shape[-2:])
-        return (presence, _as_matrices(rows, call)), suspend(states, call.leading)
+        return (presence, _as_matrices(rows, call)), binding.suspend(states, call.leading)
 
     def presence(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """A chunk's presence alone, which stores no per-frame SCM, and this method's own state."""
         checks.check_spectrogram("x", x)
         leading = tuple(x.shape[:-3])
         tracker = self._recursion_for(x, leading, self.backend)
-        tracked, state = tracker([flatten_signal(x, leading)], resume([tracker], state, x)[0], None)
-        return tracked[:, 0].reshape(*leading, *x.shape[-2:]), suspend([state], leading)
+        [first] = binding.resume([tracker], state, x)
+        tracked, state = tracker([binding.flatten_signal(x, leading)], first, None)
+        return tracked[:, 0].reshape(*leading, *x.shape[-2:]), binding.suspend([state], leading)

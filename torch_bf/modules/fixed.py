@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_bf.modules.base import Beamformer, CommonOptions
 from torch_bf.modules.binding import Arguments, BoundRecursion
+from torch_bf.modules.calls import spelled_out
 from torch_bf.modules.noise_based import bind_fixed, gev_filter, pmwf_filter
 from torch_bf.modules.settings import Value
-from torch_bf.modules.signatures import spelled_out
 from torch_bf.ops.recursion import Algebra
 from torch_bf.ops.recursions.common import reciprocal
 

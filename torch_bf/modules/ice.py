@@ -1,6 +1,6 @@
 """Online independent component extraction, which needs no knowledge of the noise."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -8,9 +8,10 @@ from torch import Tensor
 from torch_bf.modules import checks
 from torch_bf.modules.base import Beamformer, CommonOptions
 from torch_bf.modules.binding import Arguments, BoundRecursion
-from torch_bf.modules.calls import checked, given
+from torch_bf.modules.calls import spelled_out, taking
 from torch_bf.modules.settings import Lengths, PerPoint, Value
-from torch_bf.modules.signatures import spelled_out
+
+SETTINGS = ("beta", "floor", "loading")
 
 
 @spelled_out
@@ -40,22 +41,13 @@ class OnlineICE(Beamformer):
         super().__init__({"beta": beta, "floor": floor}, **options)
         self.sources = checks.check_count("sources", sources, 1)
 
-    @checked
-    def separate(
-        self,
-        x: Tensor,
-        *,
-        apply_to: Tensor | None = None,
-        lengths: Lengths = None,
-        beta: PerPoint = None,
-        floor: PerPoint = None,
-        loading: PerPoint = None,
-    ) -> Tensor:
+    @taking({"apply_to": Tensor | None, "lengths": Lengths, **dict.fromkeys(SETTINGS, PerPoint)})
+    def separate(self, x: Tensor, **arguments: Any) -> Tensor:
         """The sources before remixing, ``(..., source, channel, freq, time)``, without the guard.
 
         Their order is arbitrary in each frequency. A reference channel drops the channel axis.
         """
-        rows = self._run(x, None, separate=True, **given(locals(), "x"))[0]
+        rows = self._run(x, None, separate=True, **arguments)[0]
         if self.reference_channel is not None:
             return rows
         return rows.unflatten(-3, (x.shape[-3], self.sources)).transpose(-4, -3)
@@ -65,6 +57,5 @@ class OnlineICE(Beamformer):
         if sources > channels:
             raise ValueError(f"{sources} sources need at least as many channels, found {channels}")
         start = {"filters": torch.eye(channels, sources, dtype=x.dtype, device=x.device)}
-        return [
-            BoundRecursion("ice", self.backend, call.with_options(sources=sources), start=start)
-        ]
+        call = call.with_options(sources=sources)
+        return [BoundRecursion("ice", self.backend, call, start=start)]

@@ -30,9 +30,8 @@ def check_parts(beamformer: Any, wpe: Any) -> None:
 def _checked_mask(name: str, mask: Any, x: Tensor) -> Tensor:
     (batch, channels), points = x.shape[:2], x.shape[2:]
     fits = isinstance(mask, Tensor) and mask.ndim in (4, 5)
-    if not fits or (len(mask), *mask.shape[2:]) not in [
-        (batch, *own, *points) for own in ((), (1,), (channels,))
-    ]:
+    shapes = [(batch, *own, *points) for own in ((), (1,), (channels,))]
+    if not fits or (len(mask), *mask.shape[2:]) not in shapes:
         raise ValueError(
             f"{name} must be (batch, talker, freq, time) or (batch, talker, channel, freq, time) "
             f"for x of shape {tuple(x.shape)}, found {checks.describe(mask)}"
@@ -63,9 +62,8 @@ class Mask(NamedTuple):
             return sums.mean_scm(x, self.weights, backend)
         total = self.weights.sum(-1, keepdim=True)
         scale = torch.where(total > 0, total, 1).rsqrt() * x.shape[-1] ** 0.5
-        return sums.mean_scm(
-            self.ratios * x * scale[:, None], torch.ones_like(self.weights), backend
-        )
+        masked = self.ratios * x * scale[:, None]
+        return sums.mean_scm(masked, torch.ones_like(self.weights), backend)
 
 
 def masks_by_talker(
@@ -82,9 +80,8 @@ def masks_by_talker(
             f"found shape {tuple(noise.shape)}"
         )
     inside = None if lengths is None else within(lengths, x)
-    pairs = zip(
-        speech.unbind(1), noise.expand(-1, speech.shape[1], *noise.shape[2:]).unbind(1), strict=True
-    )
+    noise = noise.expand(-1, speech.shape[1], *noise.shape[2:])
+    pairs = zip(speech.unbind(1), noise.unbind(1), strict=True)
     return [(Mask.of(own, inside), Mask.of(other, inside)) for own, other in pairs]
 
 
@@ -238,28 +235,23 @@ class MaskBasedBeamformer(nn.Module):
         a complex mask only the power counts. Train through this what will run as a stream.
         """
         self._check(x)
-        whole_only = [
-            p for p in (self.beamformer, self.wpe) if isinstance(p, WPD | WPE | FixedBeamformer)
-        ]
+        parts = self.beamformer, self.wpe
+        whole_only = [part for part in parts if isinstance(part, WPD | WPE | FixedBeamformer)]
         if whole_only or self.reference_channel == "auto":
             found = type(whole_only[0]).__name__ if whole_only else "reference_channel='auto'"
             raise ValueError(f"{found} needs the whole utterance, so it cannot stream")
         assert isinstance(self.beamformer, Beamformer)
         talkers = masks_by_talker(x, speech_mask, noise_mask, None)
-        speech, noise = (
-            torch.stack([masks[n].weights for masks in talkers], 1).clamp(max=1) for n in (0, 1)
-        )
+        speech = torch.stack([own.weights for own, _ in talkers], 1).clamp(max=1)
+        noise = torch.stack([other.weights for _, other in talkers], 1).clamp(max=1)
         x, states = x[:, None], []
         if self.wpe is not None:
             rows = self.wpe.state_rows(x.shape[-3])
-            own, state = (
-                (None, None) if state is None else (state[..., :rows, :], state[..., rows:, :])
-            )
+            own, state = (None, None) if state is None else state.tensor_split([rows], -2)
             x, own = self.wpe.stream(x, own, speech * whole.power(x).mean(-3))
             states.append(own)
         masks = {"speech_mask": speech, "noise_mask": noise}
         masks = {name: masks[name] for name in self.beamformer._mask_arguments}
-        y, state = self.beamformer.stream(
-            x, state, **masks, reference_channel=self.reference_channel
-        )
+        reference = self.reference_channel
+        y, state = self.beamformer.stream(x, state, **masks, reference_channel=reference)
         return y, torch.cat([*states, state], -2)

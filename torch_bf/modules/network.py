@@ -78,9 +78,8 @@ class MaskEstimator(nn.Module):
             bound = self.tracker._recursion_for(x, leading, self.tracker.backend)
             state["tracker"] = bound, bound.resident()
         bound, run = state["tracker"]
-        return run(bound.inputs([flatten_signal(x, leading)]))[:, 0].reshape(
-            *leading, *x.shape[-2:]
-        )
+        tracked = run(bound.inputs([flatten_signal(x, leading)]))
+        return tracked[:, 0].reshape(*leading, *x.shape[-2:])
 
     def _filtered(self, name: str, x: Tensor, state: dict[str, Any], mask: Tensor | None) -> Tensor:
         """Against the noise under the mask or, with none, against white noise."""
@@ -111,10 +110,8 @@ class MaskEstimator(nn.Module):
         ratios += [now / fast, fast / medium, medium / slow, shares[0, 0], shares[2, 0]]
         ratios += [slow / slow[..., : BANDS * BAND_BINS, :].mean(-2, keepdim=True)]
         logs = 0.6 * torch.stack(ratios, -1).nan_to_num(1, 1, 1).clamp(1e-3, 1e3).log()
-        directed = (
-            4 * torch.stack([ratios[1], *shares[:, 1]], -1).nan_to_num(0, 0, 0).clamp(0, 1) - 2
-        )
-        return torch.cat([logs, directed, 2 * presence[..., None] - 1], dim=-1), presence
+        directed = torch.stack([ratios[1], *shares[:, 1]], -1).nan_to_num(0, 0, 0).clamp(0, 1)
+        return torch.cat([logs, 4 * directed - 2, 2 * presence[..., None] - 1], dim=-1), presence
 
     def forward(self, x: Tensor, state: Any = None) -> tuple[dict[str, Tensor], Any]:
         """From ``(..., channel, freq, time)`` to arguments, each ``(..., freq, time)``."""

@@ -27,10 +27,8 @@ def algebra_for(x: Tensor) -> TensorAlgebra:
 def clean_scm(scm: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The Hermitian part in double precision, zeroed where not finite, and where it is finite."""
     scm = scm.to(x.dtype if x.device.type == "mps" else torch.complex128)
-    finite = (
-        torch.view_as_real(scm.detach().resolve_conj()).abs().sum((-3, -2, -1))
-        < algebra_for(x).huge
-    )
+    size = torch.view_as_real(scm.detach().resolve_conj()).abs().sum((-3, -2, -1))
+    finite = size < algebra_for(x).huge
     scm = torch.where(finite[..., None, None], scm, 0)
     return (scm + scm.mH) / 2, finite[..., None, None]
 

@@ -44,9 +44,9 @@ class RunningFilter:
     def __init__(self, beamformer: Beamformer, x: Tensor, arguments: dict[str, Any]) -> None:
         checks.check_spectrogram("x", x)
         with torch.no_grad():
-            bound = beamformer.bind(x, **arguments)
-        self._recursions, self._leading = bound.recursions, bound.leading
-        self._runs = [recursion.resident() for recursion in bound.recursions]
+            self._recursions = beamformer.bind(x, **arguments)
+        self._leading = self._recursions[0].leading
+        self._runs = [recursion.resident() for recursion in self._recursions]
         self._seen: list[Any] = [()] * len(self._runs)
         self._inputs: list[Any] = [None] * len(self._runs)
         self._output = LastView()

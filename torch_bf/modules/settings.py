@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
+from torch_bf.files.limits import check_among
 from torch_bf.modules import checks
 from torch_bf.ops.dispatch import BACKENDS
 
@@ -66,8 +67,14 @@ class Setting(nn.Module):
             _check_range(name, initial.min().item(), initial.max().item(), name not in FRACTIONS)
         self.name = name
         self.register_buffer("initial", initial)
-        offset = torch.zeros_like(initial, dtype=torch.get_default_dtype())
-        self.offset = nn.Parameter(offset) if learnable else None
+        self.offset: nn.Parameter | None = None
+        if learnable:
+            self.learn()
+
+    def learn(self) -> None:
+        if self.offset is None:
+            offset = torch.zeros_like(self.initial, dtype=torch.get_default_dtype())
+            self.offset = nn.Parameter(offset)
 
     def forward(self) -> Tensor:
         return self.initial if self.offset is None else _moved(self.name, self.initial, self.offset)
@@ -159,12 +166,10 @@ class Configurable(nn.Module):
                 )
         if backend == "triton":
             raise ValueError("backend='triton' is now called 'cuda'")
-        if backend not in BACKENDS:
-            raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, found {backend!r}")
+        check_among("backend", [backend], BACKENDS)
         self.backend = backend
-        self.settings = nn.ModuleDict(
-            {name: Setting(name, value, name in self.learnable) for name, value in values.items()}
-        )
+        settings = {name: Setting(name, v, name in self.learnable) for name, v in values.items()}
+        self.settings = nn.ModuleDict(settings)
 
     def __getattr__(self, name: str) -> Any:
         if (name in FRACTIONS or name in KNEES) and name in self.settings:
@@ -180,10 +185,7 @@ class Configurable(nn.Module):
         """@private Make every setting learnable, from its present value."""
         self.learnable = tuple(self.settings)
         for setting in self.settings.values():
-            if setting.offset is None:
-                setting.offset = nn.Parameter(
-                    torch.zeros_like(setting.initial, dtype=torch.get_default_dtype())
-                )
+            cast(Setting, setting).learn()
 
     def config(self) -> dict[str, Any]:
         """Constructor arguments that rebuild the module with its present values."""

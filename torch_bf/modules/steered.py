@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bf import directions, functional
+from torch_bf.files.limits import check_among
 from torch_bf.modules import checks
 from torch_bf.modules.calls import given
 from torch_bf.modules.supervised import PMWF
@@ -56,8 +57,7 @@ class SteeredBeamformer(nn.Module):
         alpha: float = 0.995,
     ) -> None:
         super().__init__()
-        if kind not in KINDS:
-            raise ValueError(f"kind must be one of {', '.join(KINDS)}, found {kind!r}")
+        check_among("kind", [kind], KINDS)
         if isinstance(positions, nn.Parameter):
             self.positions = positions
         else:
@@ -83,9 +83,8 @@ class SteeredBeamformer(nn.Module):
             azimuth, elevation: In degrees: numbers, or tensors over the leading axes.
             noise_scm, noise_mask: For ``"mvdr"``, as for the other beamformers.
         """
-        return self.stream(x, None, azimuth, elevation, noise_scm=noise_scm, noise_mask=noise_mask)[
-            0
-        ]
+        noise = {"noise_scm": noise_scm, "noise_mask": noise_mask}
+        return self.stream(x, None, azimuth, elevation, **noise)[0]
 
     def stream(
         self,
@@ -104,20 +103,16 @@ class SteeredBeamformer(nn.Module):
         positions, hertz = self.positions.to(x.real.dtype), bin_frequencies(x, self.sample_rate)
         steering = directions.steering_vector(positions, hertz, azimuth, elevation)[..., None]
         if self.kind == "mvdr":
-            return self.adaptive.stream(
-                x, state, speech_scm=steering * steering.mH, **(noise or {"noise_mask": 1.0})
-            )
+            noise = noise or {"noise_mask": 1.0}
+            return self.adaptive.stream(x, state, speech_scm=steering * steering.mH, **noise)
         if noise:
             raise TypeError(f"only mvdr takes {', '.join(noise)}, and this beam is {self.kind}")
         field = torch.eye(x.shape[-3], dtype=x.dtype, device=x.device)
         if self.kind == "superdirective":
-            field = functional.load_diagonal(
-                directions.diffuse_coherence(positions, hertz), self.loading
-            )
-        weights, reference = (
-            functional.lcmv_weights(steering, field),
-            checks.check_reference(self.reference_channel, x.shape[-3]),
-        )
+            coherence = directions.diffuse_coherence(positions, hertz)
+            field = functional.load_diagonal(coherence, self.loading)
+        reference = checks.check_reference(self.reference_channel, x.shape[-3])
+        weights = functional.lcmv_weights(steering, field)
         weights = weights if reference is None else weights[..., reference, None]
         y = functional.apply_weights(weights[..., None, :, :], x)
         return y if reference is None else y.squeeze(-3), None

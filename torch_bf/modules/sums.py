@@ -18,6 +18,7 @@ from torch_bf.modules.binding import flatten_signal
 from torch_bf.ops import dispatch, whole
 from torch_bf.ops.packing import pack, unpack
 from torch_bf.ops.recursion import Operands, Options, Slot
+from torch_bf.ops.transforms import is_recorded
 from torch_bf.precision import product, weighted_outer_sum
 
 # Beyond this, matrix products are as fast as the unrolled kernels, and need no compiling.
@@ -78,8 +79,8 @@ def guided_weights(
     channels = torch.arange(math.isqrt(scms.shape[1] // 2), device=scms.device)
     unit = (columns[:, None, None] == channels[:, None, None]).to(scms.dtype.to_complex())
     inputs = [unit.expand(-1, -1, scms.shape[-1], -1), loading[:, None], mu[:, None]]
-    is_recorded = torch.is_grad_enabled() and any(t.requires_grad for t in (scms, loading, mu))
-    if is_recorded and scms.is_cuda and len(channels) > dispatch.MOST_CHANNELS["cuda", True]:
+    is_large = scms.is_cuda and len(channels) > dispatch.MOST_CHANNELS["cuda", True]
+    if is_large and is_recorded(scms, loading, mu):
         backend = "torch"  # Its backward kernel would take minutes to compile.
     return run("guided_weights", backend_for("guided_weights", unit, backend), inputs, scms)[0]
 

@@ -5,6 +5,7 @@ from typing import Unpack
 from torch import Tensor
 
 from torch_bf.modules.binding import Arguments, BoundRecursion
+from torch_bf.modules.calls import spelled_out
 from torch_bf.modules.noise_based import (
     NoiseBasedBeamformer,
     NoiseOptions,
@@ -13,7 +14,6 @@ from torch_bf.modules.noise_based import (
     with_speech_mask,
 )
 from torch_bf.modules.settings import Value
-from torch_bf.modules.signatures import spelled_out
 from torch_bf.ops.recursion import FIXED, Algebra
 from torch_bf.ops.recursions.common import factorise
 
@@ -40,11 +40,8 @@ class SupervisedBeamformer(NoiseBasedBeamformer):
             )
         if "speech_mask" in settings:
             return super()._bind_recursions(with_speech_mask(call))
-        if (
-            "noise_scm" in scms
-            and "noise_mask" not in settings
-            and settings["gamma"].shape[-1] == 1
-        ):
+        is_steady = "noise_mask" not in settings and settings["gamma"].shape[-1] == 1
+        if "noise_scm" in scms and is_steady:
             return bind_fixed(self, call)
         return super()._bind_recursions(call.with_options(speech=FIXED))
 

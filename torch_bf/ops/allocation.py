@@ -25,10 +25,10 @@ def allocate_gradients(
     inputs: list[Tensor], wanted: list[bool], lengths: Tensor | None
 ) -> list[Tensor]:
     """Full in batch and frequency; autograd's caller sums over the axes that were broadcast."""
+    own = (tensor for tensor, want in zip(inputs, wanted, strict=False) if want)
     return [
         _stream(
             inputs[0], t.shape[1], t.shape[3], lengths is not None or not t.is_complex(), t.dtype
         )
-        for t, want in zip(inputs, wanted, strict=False)
-        if want
+        for t in own
     ]

@@ -6,7 +6,7 @@ With z a frame of unit norm, class k has the density ``π_k / det B_k · (zᴴB_
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_bf.ops import dispatch, recycling, whole
 from torch_bf.ops.cuda import clustering as on_cuda
 from torch_bf.ops.tensor_algebra import identity_like
+from torch_bf.ops.transforms import is_recorded
 from torch_bf.precision import product, widest
 
 # Added to the masks in each maximisation, so that a class with no frames is the whole input's.
@@ -110,9 +111,8 @@ def _on_tensors(x: Tensor, masks: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
         return torch.cat([masks, (scores.logsumexp(-2) * heard)[..., None, :]], -2)
 
     operands, entries = (x, masks, fit.activity, fit.loading), x[:, 0].numel() * x.shape[-2]
-    found = (
-        rows(*operands) if fit.shared_priors else whole.in_blocks_of_bins(rows, entries, *operands)
-    )
+    in_blocks = functools.partial(whole.in_blocks_of_bins, rows, entries)
+    found = (rows if fit.shared_priors else in_blocks)(*operands)
     return found[..., :-1, :], found[..., -1, :]
 
 
@@ -137,14 +137,8 @@ def _on_cuda(x: Tensor, masks: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
     x, masks = x.contiguous(), masks.to(x.dtype.to_real())  # Every iteration reads x along time.
     iterate = functools.partial(on_cuda.iterate, least_mask=LEAST_MASK, lengths=fit.lengths)
     if not fit.shared_priors:
-        step = iterate(
-            x,
-            masks,
-            fit.loading,
-            iterations=fit.iterations,
-            activity=fit.activity,
-            last_unguided=fit.last_unguided,
-        )
+        guidance: Any = {"activity": fit.activity, "last_unguided": fit.last_unguided}
+        step = iterate(x, masks, fit.loading, iterations=fit.iterations, **guidance)
         return step.masks, step.log_likelihood
     # Shared priors join all bins, so each iteration is a launch.
     masks, forms = masks * whole.heard_points(x, fit.lengths)[..., None, :], None
@@ -165,11 +159,8 @@ def backend_for(backend: str, x: Tensor, masks: Tensor, fit: Fit) -> str:
     """The kernels record no gradients, and the CPU's has no shared priors."""
     too_large = functools.partial(on_cuda.too_large, x, masks.shape[-2])
     chosen = dispatch.backend_per_bin(backend, "the cACGMM", x, too_large)
-    operands = (x, masks, fit.loading, fit.activity, fit.saliency)
-    is_recorded = torch.is_grad_enabled() and any(
-        t is not None and t.requires_grad for t in operands
-    )
-    return "torch" if is_recorded or (chosen == "numba" and fit.shared_priors) else chosen
+    needs_gradients = is_recorded(x, masks, fit.loading, fit.activity, fit.saliency)
+    return "torch" if needs_gradients or (chosen == "numba" and fit.shared_priors) else chosen
 
 
 def fit_masks(x: Tensor, masks: Tensor, fit: Fit, backend: str) -> tuple[Tensor, Tensor]:

@@ -15,18 +15,14 @@ from torch_bf.ops.fused.program import Kernel
 from torch_bf.ops.in_place import carried
 from torch_bf.ops.recursion import EXACT, Operands, Options
 from torch_bf.ops.recursions import RECURSIONS
-from torch_bf.ops.transforms import is_transformed
+from torch_bf.ops.transforms import is_recorded, is_transformed
 from torch_bf.precision import constant_when_compiled
 
 logger = logging.getLogger("torch_bf")
 BACKENDS = ("auto", "numba", "cuda", "torch")
 # Kernels are unrolled, so compile time bounds their size. Keys: (backend, factorises each frame).
-MOST_CHANNELS = {
-    ("numba", False): 64,
-    ("numba", True): 32,
-    ("cuda", False): 16,
-    ("cuda", True): 8,
-}
+MOST_CHANNELS = {("numba", False): 64, ("numba", True): 32}
+MOST_CHANNELS |= {("cuda", False): 16, ("cuda", True): 8}
 # The same bound on channels² × repeats, for power iterations and ICE's sources.
 MOST_REPEATED_ENTRIES = {"numba": 16384, "cuda": 512}
 
@@ -55,15 +51,13 @@ def obstacle(backend: str, name: str, options: Options, device: str) -> str | No
     # It is a factorisation's backward pass that takes minutes, and a lone solve can avoid its own.
     most = MOST_CHANNELS[backend, layout.factorises and (backend != "cuda" or bool(layout.state))]
     if options.channels > most:
-        return (
-            f"its {name} kernel serves up to {most} channels, and the input has {options.channels}"
-        )
+        found = f"the input has {options.channels}"
+        return f"its {name} kernel serves up to {most} channels, and {found}"
     repeats = max(options.iterations, options.sources)
     most = MOST_REPEATED_ENTRIES[backend] // options.channels**2
     if repeats > most:
-        return (
-            f"at {options.channels} channels it serves {most} iterations or sources, not {repeats}"
-        )
+        served = f"{most} iterations or sources"
+        return f"at {options.channels} channels it serves {served}, not {repeats}"
     return None
 
 
@@ -96,9 +90,8 @@ def _chosen(backend: str, name: str, x: Tensor, why_not: Callable[[str], str | N
 def _cuda_works(device: str) -> bool:
     from torch_bf.ops.cuda import probe
 
-    if device != "cpu" and (
-        not torch.cuda.is_available() or torch.cuda.is_current_stream_capturing()
-    ):
+    may_run = torch.cuda.is_available() and not torch.cuda.is_current_stream_capturing()
+    if device != "cpu" and not may_run:
         return True  # The tensors are fake, or a CUDA graph is being recorded: nothing may run now.
     return probe.failure(torch.device(device)) is None
 
@@ -133,9 +126,8 @@ def is_bare_cuda(*tensors: Tensor) -> bool:
     """Whether a CUDA kernel with no gradient may take the place of torch's ops on these."""
     if not tensors[0].is_cuda or torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    is_recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     is_wide_enough = tensors[0].dtype.to_real() in (torch.float32, torch.float64)
-    serves = is_wide_enough and not is_recorded and not is_transformed()
+    serves = is_wide_enough and not is_recorded(*tensors) and not is_transformed()
     return serves and _cuda_works(str(tensors[0].device))
 
 

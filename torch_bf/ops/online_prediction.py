@@ -93,9 +93,8 @@ class _Solving(NamedTuple):
 
         def moved(values: Tensor) -> Tensor:
             places = torch.arange(values.shape[-1] + total - frames, device=values.device)
-            return pad(values, (interval, total - frames)).index_select(
-                -1, places + interval - phase
-            )
+            padded = pad(values, (interval, total - frames))
+            return padded.index_select(-1, places + interval - phase)
 
         stops = {stop: stop <= phase + frames for stop in range(interval, total + 1, interval)}
         y, sums, filters = self._run(moved(joined), moved(root), moved(forgetting), state, stops)

@@ -17,6 +17,10 @@ from torch_bf.precision import product
 LEAST_FLOOR, IDLE_FLOOR = 1e-12, 1e-9
 
 
+# x, the first iteration's power if it is given, the loading and the floor.
+Operands = tuple[Tensor, Tensor | None, Tensor, Tensor]
+
+
 class Taps(NamedTuple):
     taps: int
     delay: int
@@ -122,7 +126,7 @@ def in_kernel(problem: Problem, *operands: Any, keeps: bool = False) -> tuple[Te
     rows = keeps * (taps + 1) * channels
     kept = x.new_zeros(batch, bins, problem.iterations, rows, taps * channels)
     if x.is_cuda:
-        return on_cuda.dereverberate(problem, x, power, loading, floor, kept), kept
+        return on_cuda.dereverberate(problem, operands, kept), kept
     from torch_bf.ops.cpu import per_bin, prediction
 
     given = x.real.new_empty(0, 0, 0) if power is None else power

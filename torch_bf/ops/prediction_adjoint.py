@@ -11,9 +11,16 @@ import torch
 from torch import Tensor
 
 from torch_bf.ops import whole
-from torch_bf.ops.prediction import LEAST_FLOOR, Problem, in_kernel, inverse_power, on_tensors
+from torch_bf.ops.prediction import (
+    LEAST_FLOOR,
+    Operands,
+    Problem,
+    in_kernel,
+    inverse_power,
+    on_tensors,
+)
 from torch_bf.ops.tensor_algebra import identity_like
-from torch_bf.ops.transforms import is_transformed
+from torch_bf.ops.transforms import is_recorded, is_transformed
 from torch_bf.precision import product
 
 
@@ -94,32 +101,25 @@ class _Dereverberation(torch.autograd.Function):
         entries = ctx.problem.entries_per_bin(operands[0]) // (1 + operands[0].is_cpu)
         blocks = whole.blocks_of_bins(entries, *operands, solutions, arriving)
         parts = zip(*(_gradients(ctx.problem, wanted[0], *block) for block in blocks), strict=True)
-        return (
-            None,
-            None,
-            *(torch.cat(p, 1) if w else None for p, w in zip(parts, wanted, strict=True)),
-        )
+        gradients = [torch.cat(p, 1) if w else None for p, w in zip(parts, wanted, strict=True)]
+        return None, None, *gradients
 
 
 def dereverberate(
-    problem: Problem,
-    x: Tensor,
-    power: Tensor | None,
-    loading: Tensor,
-    floor: Tensor,
-    target: Tensor | None,
-    backend: str,
+    problem: Problem, operands: Operands, target: Tensor | None, backend: str
 ) -> Tensor:
     """``power`` weights the first iteration. ``target`` is filtered in place of ``x``.
 
     ``backend`` is ``"fused"``, ``"products"``, or ``"torch"`` for plain autograd.
     """
+    x, power, loading, floor = operands
     if x.numel() == 0:
         return x
     power = None if power is None else power.nan_to_num(0, 0, 0).clamp(min=0)
-    operands = x, power, loading + whole.least_loading(x.dtype), floor.clamp(min=LEAST_FLOOR)
+    loading, floor = loading + whole.least_loading(x.dtype), floor.clamp(min=LEAST_FLOOR)
+    operands = x, power, loading, floor
     if target is not None or backend == "torch":
         return on_tensors(problem, *operands, target=target)[0]
-    if torch.is_grad_enabled() and any(o is not None and o.requires_grad for o in operands):
+    if is_recorded(*operands):
         return _Dereverberation.apply(problem, backend == "fused", *operands)
     return (in_kernel if backend == "fused" else on_tensors)(problem, *operands)[0]

@@ -39,10 +39,9 @@ def contiguous(tensor: Tensor) -> Tensor:
         return tensor
     copy = empty(tensor, tuple(tensor.shape), tensor.dtype)
     # Transposed in one go, a long signal's cache lines would be gone before their second use.
-    for place, piece in zip(
-        copy.split(COPIED_FRAMES, -1), tensor.split(COPIED_FRAMES, -1), strict=True
-    ):
-        place.copy_(piece)
+    for start in range(0, tensor.shape[-1], COPIED_FRAMES):
+        piece = slice(start, start + COPIED_FRAMES)
+        copy[..., piece] = tensor[..., piece]
     return copy
 
 

@@ -10,7 +10,16 @@ from torch_bf.ops.recursion import Algebra
 from torch_bf.ops.transforms import is_transformed
 
 
+def trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+
+
 class TensorAlgebra(Algebra):
+    trace = staticmethod(trace)
+    detach = staticmethod(torch.detach)
+    sqrt = staticmethod(torch.sqrt)
+    exp = staticmethod(torch.exp)
+
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(dtype)
         self._dtype, self._device = dtype, device
@@ -20,20 +29,8 @@ class TensorAlgebra(Algebra):
             chosen = torch.full((), chosen, dtype=self._dtype, device=self._device)
         return torch.where(condition, chosen, otherwise)
 
-    def detach(self, scalar: Tensor) -> Tensor:
-        return scalar.detach()
-
-    def sqrt(self, scalar: Tensor) -> Tensor:
-        return scalar.sqrt()
-
-    def exp(self, scalar: Tensor) -> Tensor:
-        return scalar.exp()
-
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         return (left.conj() * right).real.sum((-2, -1), keepdim=True)
-
-    def trace(self, matrix: Tensor) -> Tensor:
-        return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
 
     def add_diagonal(self, matrix: Tensor, scalar: Tensor) -> Tensor:
         return matrix + scalar * identity_like(matrix)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bf.ops.tensor_algebra import identity_like
+from torch_bf.ops.tensor_algebra import identity_like, trace
 from torch_bf.ops.transforms import is_transformed
 from torch_bf.precision import weighted_outer_sum, widest
 
@@ -71,10 +71,6 @@ def normalised(x: Tensor, heard: Tensor) -> Tensor:
 def weighted_covariance(x: Tensor, weights: Tensor, other: Tensor | None = None) -> Tensor:
     """``Σ w x otherᴴ``, summed in the input's precision and returned in double."""
     return widest(weighted_outer_sum(x, weights, other))
-
-
-def trace(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
 
 
 def least_loading(dtype: torch.dtype) -> float:

@@ -62,9 +62,8 @@ class Group(NamedTuple):
     lengths: list[int]
 
     def of(self, values: Tensor) -> Tensor:
-        return (
-            values if len(self.items) == len(values) else values[moved(self.items, values.device)]
-        )
+        is_everyone = len(self.items) == len(values)
+        return values if is_everyone else values[moved(self.items, values.device)]
 
     def cut(self, x: Tensor) -> Tensor:
         """From the batch's waveforms, ``(item, channel, time)``."""

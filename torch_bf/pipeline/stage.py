@@ -1,6 +1,5 @@
 """The stage: one step of an :class:`~torch_bf.Enhancer`."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -142,14 +141,6 @@ class FilterStage(Stage):
             return filtered(signal), state
         own = signal if self._borrows and call.stages[-1] is self else filtered(signal)
         return own._replace(apply_to=filtered(signal.apply_to)), state
-
-    def config(self) -> dict[str, Any]:
-        """@private The constructor's arguments, which are attributes, with the STFT spelt out."""
-        framing = {} if self.stft is None else self.stft.options
-        own = inspect.signature(type(self)).parameters
-        return framing | {
-            name: getattr(self, name) for name in own if name not in (*framing, "stft")
-        }
 
 
 def looks_ahead(module: nn.Module | None) -> bool:

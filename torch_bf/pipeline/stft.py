@@ -59,11 +59,8 @@ class STFT:
         if latency is not None:
             latency = check_count("latency, in samples,", latency, 2)
             hop = latency // (2 if latency <= 2 * usual_hop else 4) or 1 if hop is None else hop
-            window = (
-                max(latency, 2 * round(LONG_SECONDS / 2 * sample_rate))
-                if window is None
-                else window
-            )
+            usual_window = max(latency, 2 * round(LONG_SECONDS / 2 * sample_rate))
+            window = usual_window if window is None else window
         elif hop is None:
             hop = usual_hop if window is None else max(1, window // HOPS_PER_WINDOW)
         self.hop = check_count("hop", hop, 1)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_bf.files.limits import check_version
+from torch_bf.files.limits import check_among, check_version
 from torch_bf.files.text import read_text
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.estimators import SpeechPresenceTracker
@@ -37,8 +37,7 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def build_method(method: str, **config: Any) -> Beamformer:
     """A beamformer by its name on the command line."""
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}, found {method!r}")
+    check_among("method", [method], METHODS)
     class_name, defaults = METHODS[method]
     return build_beamformer(class_name, {**defaults, **config})
 
@@ -49,10 +48,8 @@ def retimed(beamformer: Beamformer, sample_rate: int, stft: STFT) -> Beamformer:
     if step == 1:
         return beamformer
     if isinstance(beamformer, NoiseBasedBeamformer):
-        config["tracker"] = config["tracker"] or {
-            **beamformer.tracker.config(),
-            "alpha": config["alpha"],
-        }
+        default = {**beamformer.tracker.config(), "alpha": config["alpha"]}
+        config["tracker"] = config["tracker"] or default
     for own in (config, config.get("tracker", {})):
         own |= {name: np.power(own[name], step).tolist() for name in FORGETTING if name in own}
         own |= {n: math.ceil(own[n] / step) for n in ("warmup", "recovery") if own.get(n)}
@@ -88,28 +85,23 @@ def settings_at(
         for key, curve in curves.items():
             value = np.interp(frequencies, preset["hertz"], curve)
             setting = key.removesuffix("_seconds")
-            values[setting] = (
-                value if setting == key else [*map(exp, -stft.hop / sample_rate / value)]
-            )
+            is_plain = setting == key
+            values[setting] = value if is_plain else [*map(exp, -stft.hop / sample_rate / value)]
         return values
 
     # These count the preset's own frames.
     usual = {name: SpeechPresenceTracker().config()[name] for name in ("warmup", "recovery")}
     frames = preset.get("hop_seconds", STFT(sample_rate).hop / sample_rate) * sample_rate / stft.hop
-    counts = {
-        name: max(1, round(n * frames)) if n else n
-        for name, n in (usual | preset.get("tracker_options", {})).items()
-    }
+    given = usual | preset.get("tracker_options", {})
+    counts = {name: max(1, round(n * frames)) if n else n for name, n in given.items()}
     tracker = {**settings(preset["tracker"]), **counts}
     return {**settings(preset["settings"]), **preset.get("options", {}), "tracker": tracker}
 
 
 def _framing(preset: dict[str, Any], sample_rate: int, latency: int | None) -> STFT:
     """The preset's own in samples, or its window at another latency."""
-    window, hop, own = (
-        round(preset[name] * sample_rate) if name in preset else None
-        for name in ("window_seconds", "hop_seconds", "latency_seconds")
-    )
+    seconds = (preset.get(f"{name}_seconds") for name in ("window", "hop", "latency"))
+    window, hop, own = (None if one is None else round(one * sample_rate) for one in seconds)
     if latency in (None, own):
         return STFT(sample_rate, window, hop, latency=own)
     return STFT(sample_rate, window, latency=latency)
@@ -139,8 +131,13 @@ def build(
     return build_beamformer(class_name, {**config, **common}), stft, preset.get("noise", "auto")
 
 
-def describe(beamformer: Any, stft: STFT, sample_rate: int, noise: str = "auto") -> dict[str, Any]:
-    """A trained beamformer as a preset."""
+def time_constant(forgetting: np.ndarray, hop_seconds: float) -> np.ndarray:
+    return -hop_seconds / np.log(forgetting.clip(max=1 - 1e-12))
+
+
+def describe(enhancer: Any) -> dict[str, Any]:
+    """A trained enhancer of one beamformer as a preset."""
+    beamformer, stft, sample_rate = enhancer.beamformer, enhancer.stft, enhancer.sample_rate
     hertz = np.arange(stft.bins) * sample_rate / stft.window
 
     def curves(module: Any) -> dict[str, list[float]]:
@@ -148,23 +145,20 @@ def describe(beamformer: Any, stft: STFT, sample_rate: int, noise: str = "auto")
         for name, setting in module.settings.items():
             value = np.broadcast_to(setting().detach().cpu().numpy(), stft.bins)
             if name in FORGETTING:
-                name, value = (
-                    f"{name}_seconds",
-                    -stft.hop / sample_rate / np.log(value.clip(max=1 - 1e-12)),
-                )
+                name, value = f"{name}_seconds", time_constant(value, stft.hop / sample_rate)
             result[name] = [float(f"{number:.6g}") for number in value]
         return result
 
     config, tracker = beamformer.config(), curves(beamformer.tracker)
     if config["tracker"] is None:  # The default tracker uses the beamformer's alpha.
         tracker["alpha_seconds"] = curves(beamformer)["alpha_seconds"]
+    sizes = {name: size for name, size in stft.options.items() if name != "root"}
+    framing = {f"{name}_seconds": size / sample_rate for name, size in sizes.items()}
     return {
         "format_version": FORMAT_VERSION,
         "class": type(beamformer).__name__,
-        **{
-            f"{name}_seconds": n / sample_rate for name, n in stft.options.items() if name != "root"
-        },
-        "noise": noise,
+        **framing,
+        "noise": enhancer.noise,
         "hertz": hertz.tolist(),
         "settings": curves(beamformer),
         "tracker": tracker,

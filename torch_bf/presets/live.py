@@ -17,7 +17,7 @@ from torch_bf.storage import build_beamformer
 
 
 @dataclass(frozen=True)
-class Live:
+class Live(parts.Checked):
     """Stand-ins for dead microphones → guide and slow filter → network → dry mix.
 
     Attributes:
@@ -41,9 +41,6 @@ class Live:
     voice_guard: bool = True
     most_dry_share: float = 0.75
     own_error_db: tuple[float, float] = (-10.0, -14.0)
-
-    def __post_init__(self) -> None:
-        parts.check_settings(self)
 
     def stages(
         self,

@@ -11,7 +11,7 @@ from torch_bf.stages.turns import TurnBeamforming
 
 
 @dataclass(frozen=True)
-class Meeting:
+class Meeting(parts.Checked):
     """Microphone check → WPE → a mask for each talker → a filter for each turn.
 
     This is guided source separation (Boeddeker et al., CHiME-5 workshop, 2018).
@@ -60,9 +60,6 @@ class Meeting:
     speaking_chance: float = 0.35
     longest_pause_seconds: float = 0.8
     widening_seconds: float = 0.05
-
-    def __post_init__(self) -> None:
-        parts.check_settings(self)
 
     def stages(self, rate: int) -> list[Stage]:
         """@private"""

@@ -20,7 +20,7 @@ from torch_bf.storage import build_beamformer
 
 
 @dataclass(frozen=True)
-class Offline:
+class Offline(parts.Checked):
     """Microphone check → WPE → guide → filter → network → filter → network → dry mix.
 
     Attributes:
@@ -63,9 +63,6 @@ class Offline:
     own_error_db: tuple[float, float] = (-8.0, -13.0)
     clean_floor_db: tuple[float, float] = (-20.0, -30.0)
     short_clip_seconds: float = 1.0
-
-    def __post_init__(self) -> None:
-        parts.check_settings(self)
 
     def stages(
         self, rate: int, network: nn.Module | bool, strength: float | None, options: dict[str, Any]

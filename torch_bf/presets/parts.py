@@ -44,26 +44,29 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def check_settings(settings: Any) -> None:
-    """Each field of a preset, by its type and by the unit that its name ends in."""
-    for field in dataclasses.fields(settings):
-        name, value = field.name, getattr(settings, field.name)
-        if field.type is bool:
-            fits, wanted = isinstance(value, bool), "True or False"
-        elif field.type is int:
-            fits, wanted = _is_number(value) and value == int(value) > 0, "a whole number above 0"
-        elif name.endswith("_db"):
-            is_pair = isinstance(value, tuple | list) and len(value) == 2
-            fits = is_pair and all(map(_is_number, value)) and value[0] != value[1]
-            wanted = "two different numbers"
-        elif name.endswith(("_share", "_chance", "strength", "same_place")):
-            fits, wanted = _is_number(value) and 0 <= value <= 1, "between 0 and 1"
-        elif name.endswith(("_seconds", "_degrees")):
-            fits, wanted = _is_number(value) and value > 0, "a number above 0"
-        else:
-            fits, wanted = name != "mu" or (_is_number(value) and value >= 0), "at least 0"
-        if not fits:
-            raise ValueError(f"{name} must be {wanted}, found {value!r}")
+def _requirement(name: str, kind: Any, value: Any) -> tuple[bool, str]:
+    """Whether a setting meets it, by its type and by the unit that its name ends in."""
+    if kind is bool:
+        return isinstance(value, bool), "True or False"
+    if kind is int:
+        return _is_number(value) and value == int(value) > 0, "a whole number above 0"
+    if name.endswith("_db"):
+        is_pair = isinstance(value, tuple | list) and len(value) == 2
+        fits = is_pair and all(map(_is_number, value)) and value[0] != value[1]
+        return fits, "two different numbers"
+    if name.endswith(("_share", "_chance", "strength", "same_place")):
+        return _is_number(value) and 0 <= value <= 1, "between 0 and 1"
+    if name.endswith(("_seconds", "_degrees")):
+        return _is_number(value) and value > 0, "a number above 0"
+    return name != "mu" or (_is_number(value) and value >= 0), "at least 0"
+
+
+class Checked:
+    def __post_init__(self: Any) -> None:
+        for field in dataclasses.fields(self):
+            fits, wanted = _requirement(field.name, field.type, value := getattr(self, field.name))
+            if not fits:
+                raise ValueError(f"{field.name} must be {wanted}, found {value!r}")
 
 
 def guide_settings(

@@ -16,7 +16,7 @@ from torch_bf.stages.toward import TowardDirection
 
 
 @dataclass(frozen=True)
-class Toward:
+class Toward(parts.Checked):
     """Microphone check → WPE → find the talkers → a mask for the nearest → its filter.
 
     If ``causal``: a mask from each point's direction → a recursive Wiener filter.
@@ -44,7 +44,7 @@ class Toward:
     memory_seconds: float = 2.0
 
     def __post_init__(self) -> None:
-        parts.check_settings(self)
+        super().__post_init__()
         if not math.isfinite(self.azimuth):
             raise ValueError(f"the direction must be a number of degrees, found {self.azimuth}")
 

@@ -7,64 +7,6 @@ are the modules'. Each beamformer returns W, ``(..., freq, time, channel, channe
 returns as ``tracked_scm``.
 """
 
-from torch_bf.reference.beamformers import (
-    apply_weights,
-    gev_mvdr,
-    guided_mwf,
-    guided_weights,
-    hybrid_mwf,
-    mod_pmwf,
-    online_ice,
-    pmwf,
-    recursive_scm,
-    sdw_mwf,
-    track_presence,
-    ur_mwf,
-)
-from torch_bf.reference.directions import (
-    diffuse_coherence,
-    gcc_phat,
-    music,
-    srp_phat,
-    steered_beam,
-    steering_vector,
-)
-from torch_bf.reference.per_bin import (
-    cacgmm,
-    held_out_fits,
-    mask_based,
-    online_wpe,
-    place_similarity,
-    shared_cacgmm,
-    wpd,
-    wpe,
-)
+import lazy_loader
 
-__all__ = [
-    "apply_weights",
-    "cacgmm",
-    "diffuse_coherence",
-    "gcc_phat",
-    "gev_mvdr",
-    "guided_mwf",
-    "guided_weights",
-    "held_out_fits",
-    "hybrid_mwf",
-    "mask_based",
-    "mod_pmwf",
-    "music",
-    "online_ice",
-    "online_wpe",
-    "place_similarity",
-    "pmwf",
-    "recursive_scm",
-    "sdw_mwf",
-    "shared_cacgmm",
-    "srp_phat",
-    "steered_beam",
-    "steering_vector",
-    "track_presence",
-    "ur_mwf",
-    "wpd",
-    "wpe",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

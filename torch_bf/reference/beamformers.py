@@ -246,9 +246,8 @@ def guided_mwf(
     level, kept = _trace(_h(frames) @ frames), _trace(_h(y) @ y)
     share, rate = np.minimum(1, _divide(kept, level)), (1 - _scalar(slow_beta)) * (level > _TINY)
     speech = _recurse(frames, rate * share, None)
-    weights, ready = guided_weights(
-        speech, _recurse(frames, rate * (1 - share) ** 4, None), mu, loading
-    )
+    noise = _recurse(frames, rate * (1 - share) ** 4, None)
+    weights, ready = guided_weights(speech, noise, mu, loading)
     z = _h(weights) @ frames
     passed = _trace(_h(z) @ z)
     ratio = np.where(passed > 1e-8 * level, _divide(kept, passed), 0)
@@ -270,11 +269,10 @@ def gev_mvdr(
     x = _vectors(x)
     noise, ready, known = _noise(x, **noise_source)
     noise, regular = _load(noise, loading)
-    captured = (
-        _recurse(x, 1 - _scalar(beta), noise if known else None)
-        if speech_mask is None
-        else _speech(x, None, speech_mask, beta)
-    )
+    if speech_mask is None:
+        captured = _recurse(x, 1 - _scalar(beta), noise if known else None)
+    else:
+        captured = _speech(x, None, speech_mask, beta)
     ratio = np.linalg.inv(noise) @ captured
     ready = ready & regular & (_trace(ratio) > _NEGLIGIBLE)
     if iterations is None:
@@ -307,9 +305,7 @@ def online_ice(
     channels = x.shape[-2]
     scms, regular = _load(_recurse(x, 1 - _scalar(beta), None), loading)
     ready = regular & _has_full_rank(_trace(_h(x) @ x) > _TINY, channels)
-    demixing = np.zeros((*x.shape[:-3], channels, sources), np.complex128) + np.eye(
-        channels, sources
-    )
+    demixing = np.tile(np.eye(channels, sources, dtype=np.complex128), (*x.shape[:-3], 1, 1))
     weighted: list[Setting] = [0.0] * sources
     weights = []
 

@@ -185,10 +185,8 @@ def place_similarity(z: Array, masks: Array) -> Array:
     """
     total, weight, channels = 0.0, 0.0, len(z)
     for now, own in zip(_bins(z), masks.swapaxes(0, 1), strict=True):
-        directions, trust = (
-            np.array([_strongest(now, m) for m in own]),
-            own.sum(1) / (own.sum(1) + 5),
-        )
+        directions = np.array([_strongest(now, m) for m in own])
+        trust = own.sum(1) / (own.sum(1) + 5)
         alike = (channels * np.abs(directions.conj() @ directions.T) ** 2 - 1) / (channels - 1)
         total, weight = total + alike * np.outer(trust, trust), weight + np.outer(trust, trust)
     return np.asarray(total / weight)
@@ -240,9 +238,8 @@ def mask_based(x: Array, speech_mask: Array, noise_mask: Array, rule: str) -> Ar
         if rule == "ban":
             steering = steering / abs(steering) * np.sqrt(np.mean(abs(steering) ** 2))
         if rule == "rank-1":
-            speech = (
-                np.outer(steering, steering.conj()) * np.trace(speech) / sum(abs(steering) ** 2)
-            )
+            outer = np.outer(steering, steering.conj())
+            speech = outer * np.trace(speech) / sum(abs(steering) ** 2)
         ratio = np.linalg.solve(noise, speech)
         weights = ratio / ((rule == "rank-1") + np.trace(ratio))
         weights = np.outer(vector, steering.conj()) if rule in ("gev", "ban") else weights

@@ -32,9 +32,8 @@ def _excerpts(recording: Recording, most: int, seconds: float) -> list[Tensor]:
     """They tile a recording that is short enough."""
     size = round(seconds * recording.sample_rate)
     count = min(most, -(-recording.frames // size))
-    starts = [
-        max(n * size, n * (recording.frames - size) // max(1, count - 1)) for n in range(count)
-    ]
+    last, steps = recording.frames - size, max(1, count - 1)
+    starts = [max(n * size, n * last // steps) for n in range(count)]
     return [sanitised(torch.from_numpy(recording.part(at, at + size).read())) for at in starts]
 
 
@@ -77,9 +76,8 @@ def locate(recording: Recording, positions: Array, count: int | None) -> list[So
     check_array(torch.from_numpy(positions), recording.channels)
     if recording.frames == 0:
         raise ValueError(f"{recording} holds no samples")
-    return sources_in(
-        torch.cat(_with_sound(recording), -1), positions, recording.sample_rate, count
-    )
+    waveform = torch.cat(_with_sound(recording), -1)
+    return sources_in(waveform, positions, recording.sample_rate, count)
 
 
 def direction_of(voice: Tensor, mixture: Tensor, positions: Array, rate: int) -> Source | None:
@@ -103,18 +101,15 @@ def picture(recording: Recording, positions: Array, sources: list[Source]) -> by
     from matplotlib.figure import Figure
 
     rate, axis = recording.sample_rate, line_azimuth(positions)
-    stft, parts = (
-        long_stft(WINDOW_SECONDS, rate),
-        _excerpts(recording, MOST_COLUMNS, COLUMN_SECONDS),
-    )
+    stft = long_stft(WINDOW_SECONDS, rate)
+    parts = _excerpts(recording, MOST_COLUMNS, COLUMN_SECONDS)
     x = stft(torch.nn.utils.rnn.pad_sequence([part.T for part in parts], batch_first=True).mT)
     hertz, (low, high) = bin_frequencies(x, rate), (0, 360) if axis is None else (axis, axis + 180)
     band = (hertz >= min(BAND_HERTZ[0], rate / 8)) & (hertz <= BAND_HERTZ[1])
     power = whole.power(x[:, :, band]).sum(1).transpose(0, 1)
     loud = loud_points(power.flatten(1)).view_as(power).transpose(0, 1)
-    steering = directions.steering_vector(
-        torch.from_numpy(positions).float(), hertz[band], torch.linspace(low, high, 181)
-    )
+    places, azimuths = torch.from_numpy(positions).float(), torch.linspace(low, high, 181)
+    steering = directions.steering_vector(places, hertz[band], azimuths)
     spectra = directions.srp_phat(steering, x[:, :, band], loud)
     spectra = (spectra - spectra.mean(-1, keepdim=True)).relu() * loud.mean((1, 2))[:, None].sqrt()
     figure = Figure(figsize=(10, 4), layout="constrained")

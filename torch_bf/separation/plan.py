@@ -33,9 +33,8 @@ def stretches(
     runs, context, reached = list[list[Turn]](), settings.context_seconds, 0.0
     for turn in turns:
         length = max(turn.end, runs[-1][0].end) - runs[-1][0].start if runs else math.inf
-        if length > settings.stretch_seconds and not (
-            cuts_turns and turn.start < reached - context
-        ):
+        would_repeat = cuts_turns and turn.start < reached - context
+        if length > settings.stretch_seconds and not would_repeat:
             runs.append([])
         runs[-1].append(turn)
         reached = max(reached, turn.end)
@@ -70,11 +69,8 @@ class Window(NamedTuple):
         for turn in self.turns:
             parts = (self.heard, range(self.block.start, self.block.stop))
             own = (samples_of(turn, self.rate, part) for part in parts)
-            yield Span(
-                item,
-                speakers.index(turn.speaker),
-                *(range(r.start - first, r.stop - first) for r in own),
-            )
+            heard, wanted = (range(part.start - first, part.stop - first) for part in own)
+            yield Span(item, speakers.index(turn.speaker), heard, wanted)
 
     def twins(self, speaker: str) -> list[str]:
         """Those who speak at nearly the same times."""

@@ -6,7 +6,7 @@ import logging
 import math
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Literal
 
@@ -50,17 +50,8 @@ class Tracks:
         self._spools[seat].seek(sample * self.channels * self._dtype.itemsize)
         return self._spools[seat]
 
-    def fill(
-        self,
-        pieces: Iterable[tuple[Turn, Piece]],
-        seats: dict[str, int],
-        see: Callable[[Piece], object] = lambda piece: None,
-    ) -> None:
-        """``seats`` numbers the speakers of the turns."""
-        for turn, piece in pieces:
-            audio = piece.audio.T.to(self._dtype)
-            self._at(seats[turn.speaker], piece.start).write(audio.numpy().tobytes())
-            see(piece)
+    def add(self, seat: int, piece: Piece) -> None:
+        self._at(seat, piece.start).write(piece.audio.T.to(self._dtype).numpy().tobytes())
 
     def span(self, turn: Spoken | Turn) -> tuple[int, int]:
         return round(turn.start * self.rate), min(self.samples, round(turn.end * self.rate))
@@ -103,10 +94,9 @@ class Tracks:
             yield chunk
 
 
-def seat_turns(turns: list[Spoken]) -> tuple[list[Turn], dict[str, int]]:
-    """Labelled by seat, and each label's number."""
-    labelled = [Turn("", str(turn.seat), turn.start, turn.end) for turn in turns]
-    return labelled, {str(turn.seat): turn.seat for turn in turns}
+def seat_turns(turns: list[Spoken]) -> list[Turn]:
+    """Labelled by seat."""
+    return [Turn("", str(turn.seat), turn.start, turn.end) for turn in turns]
 
 
 def separate(
@@ -160,12 +150,11 @@ def separate(
     turns = diarisation.turns(read, shape, speakers) if samples else []
     separation = GuidedSeparation(channels, sample_rate, reference_channel, settings, worker)
     kept = channels if reference_channel is None else 1
-    tracks = Tracks(
-        (kept, samples), sample_rate, torch.promote_types(waveform.dtype, torch.float32)
-    )
+    precision = torch.promote_types(waveform.dtype, torch.float32)
+    tracks = Tracks((kept, samples), sample_rate, precision)
     with tracks.files, torch.no_grad():
-        labelled, seats = seat_turns(turns)
-        tracks.fill(separation.pieces(read, samples, labelled), seats)
+        for turn, piece in separation.pieces(read, samples, seat_turns(turns)):
+            tracks.add(int(turn.speaker), piece)
         if embed is not None:
             turns = by_voice(
                 turns, lambda t: tracks.speech(t).to(waveform.device), embed, sample_rate, speakers

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_bf.files.arrays import SOUND_SPEED as SOUND_SPEED
-from torch_bf.files.arrays import array_positions as array_positions
+from torch_bf.files.arrays import SOUND_SPEED
 
 Array = NDArray[Any]
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_bf.simulation import acoustics
+from torch_bf.files.arrays import array_positions
+from torch_bf.files.limits import check_among
 from torch_bf.simulation.styles import STYLES
 
 RECORDED_NOISES = ("recorded", "recorded-point")
@@ -106,11 +107,9 @@ class SceneConfig:
                 raise ValueError(f"{name} must be at least {bound}, found {getattr(self, name)}")
         if max(self.talkers) > MOST_TALKERS:
             raise ValueError(f"talkers must be at most {MOST_TALKERS}, found {self.talkers}")
-        if not set(self.noises) <= set(NOISES):
-            raise ValueError(f"noises must be among {', '.join(NOISES)}, found {self.noises}")
-        if not set(self.styles) <= set(STYLES):
-            raise ValueError(f"styles must be among {', '.join(STYLES)}, found {self.styles}")
+        check_among("noises", self.noises, NOISES)
+        check_among("styles", self.styles, STYLES)
         if not 0 <= self.overlap <= 0.6:
             raise ValueError(f"overlap must lie between 0 and 0.6, found {self.overlap}")
         for array in self.arrays:
-            acoustics.array_positions(array)
+            array_positions(array)

@@ -61,9 +61,8 @@ def _modelled_noise(
         crowds = [[speech.utterance(rng, voices[i], count, rate) for i in row] for row in picks]
         signals = np.array([with_unit_power(np.sum(crowd, axis=0)) for crowd in crowds])
     else:
-        signals = acoustics.coloured(
-            rng, shape, 2.0 if kind == "traffic" else rng.uniform(0, 1.6), rate
-        )
+        slope = 2.0 if kind == "traffic" else rng.uniform(0, 1.6)
+        signals = acoustics.coloured(rng, shape, slope, rate)
     if kind == "traffic":
         signals *= 1 + 0.3 * np.sin(2 * np.pi * rng.uniform(0.1, 0.4) * time + rng.uniform(0, 7))
     field = with_unit_power(acoustics.diffuse(signals, room.microphones, rate))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_bf.files.arrays import array_positions
 from torch_bf.files.folders import audio_files
 from torch_bf.files.recording import Recording
 from torch_bf.simulation import acoustics
@@ -42,7 +43,7 @@ def simulated_room(
     import pyroomacoustics
 
     pyroomacoustics.constants.set("num_threads", 1)  # The order of its sums depends on the count.
-    microphones = acoustics.array_positions(array)
+    microphones = array_positions(array)
     reach = distance + WALL_CLEARANCE
     size = np.maximum(rng.uniform([5, 4, 2.6], [8, 6, 3.2]), [2 * reach + 0.5, 2 * reach + 0.5, 0])
     centre = rng.uniform([reach, reach, 1.1], [size[0] - reach, size[1] - reach, 1.5])
@@ -52,9 +53,8 @@ def simulated_room(
 
     def respond(place: Array, positions: Array) -> Array:
         material = pyroomacoustics.Material(absorption)
-        room = pyroomacoustics.ShoeBox(
-            size, sample_rate, materials=material, max_order=min(order, HIGHEST_ORDER)
-        )
+        most = min(order, HIGHEST_ORDER)
+        room = pyroomacoustics.ShoeBox(size, sample_rate, materials=material, max_order=most)
         room.add_source(place).add_microphone_array((centre + positions).T).compute_rir()
         length = min(round(1.2 * t60 * sample_rate), *(len(row[0]) for row in room.rir))
         return np.array([row[0][:length] for row in room.rir], np.float32)
@@ -65,36 +65,25 @@ def simulated_room(
             break
         absorption = 1 - (1 - absorption) ** error
     responses = [respond(place, microphones) for place in places]
-    return Room(
-        array,
-        microphones,
-        responses,
-        azimuths,
-        acoustics.reverberation_time(responses[0], sample_rate),
-    )
+    t60 = acoustics.reverberation_time(responses[0], sample_rate)
+    return Room(array, microphones, responses, azimuths, t60)
 
 
 def modelled_room(
     rng: np.random.Generator, array: str, t60: float, sources: int, sample_rate: int
 ) -> Room:
     """A plane wave and a decaying diffuse tail 6 dB weaker, which needs no room simulator."""
-    microphones, length = acoustics.array_positions(array), round(t60 * sample_rate)
+    microphones, length = array_positions(array), round(t60 * sample_rate)
     azimuths, directions = _directions(rng, sources)
     time, responses = np.arange(length) / sample_rate, []
     for direction in directions:
         delays = 0.003 - microphones @ direction / acoustics.SOUND_SPEED
-        tail = acoustics.diffuse(
-            rng.standard_normal((len(delays), length)), microphones, sample_rate
-        )
+        noise = rng.standard_normal((len(delays), length))
+        tail = acoustics.diffuse(noise, microphones, sample_rate)
         tail = acoustics.with_unit_power(tail * 10 ** (-3 * time / t60) * (time > 0.008))
         responses.append(np.sinc((time - delays[:, None]) * sample_rate) + tail / 2 / length**0.5)
-    return Room(
-        array,
-        microphones,
-        responses,
-        azimuths,
-        acoustics.reverberation_time(responses[0], sample_rate),
-    )
+    t60 = acoustics.reverberation_time(responses[0], sample_rate)
+    return Room(array, microphones, responses, azimuths, t60)
 
 
 def measured_room(
@@ -106,11 +95,8 @@ def measured_room(
         groups.setdefault("_".join(path.stem.split("_")[:-1][:2]), []).append(path)
     if not groups:
         raise ValueError(f"{folder} holds no impulse responses")
-    name, microphones, responses = (
-        sorted(groups)[index % len(groups)],
-        acoustics.array_positions(array),
-        [],
-    )
+    name = sorted(groups)[index % len(groups)]
+    microphones, responses = array_positions(array), []
     for order in rng.permutation(len(groups[name])):
         recording = Recording(groups[name][order])
         if recording.channels != len(microphones):
@@ -119,9 +105,7 @@ def measured_room(
                 f"has {len(microphones)}"
             )
         response = resample(recording.read(), recording.sample_rate, sample_rate)
-        responses.append(
-            response[:, max(0, int(np.abs(response).max(0).argmax()) - sample_rate // 200) :]
-        )
-    return Room(
-        name, microphones, responses, [], acoustics.reverberation_time(responses[0], sample_rate)
-    )
+        peak = int(np.abs(response).max(0).argmax())
+        responses.append(response[:, max(0, peak - sample_rate // 200) :])
+    t60 = acoustics.reverberation_time(responses[0], sample_rate)
+    return Room(name, microphones, responses, [], t60)

@@ -140,9 +140,8 @@ def read_case(row: dict[str, Any]) -> Case:
     recordings = {name: Recording(row[name]) for name in SIGNALS}
     mixture = recordings["mixture"]
     for name, recording in recordings.items():
-        shapes = [
-            (r.sample_rate, r.channels, r.frames * (name != "noise")) for r in (recording, mixture)
-        ]
+        frames = name != "noise"  # That may have any length.
+        shapes = [(r.sample_rate, r.channels, r.frames * frames) for r in (recording, mixture)]
         if shapes[0] != shapes[1]:
             raise ValueError(
                 f"{recording} has (rate, channels, samples) {shapes[0]}, and {mixture} "

@@ -77,9 +77,8 @@ def _comes_and_goes(
     """Each talker has a share of the time, stretched at random into the neighbours'."""
     start = (talker - rng.uniform(0, 0.8)) / talkers * count
     stop = (talker + 1 + rng.uniform(-0.2, 0.8)) / talkers * count
-    return np.clip(
-        np.minimum(np.arange(count) - start, stop - np.arange(count)) / (0.02 * rate), 0, 1
-    )
+    inside = np.minimum(np.arange(count) - start, stop - np.arange(count))
+    return np.clip(inside / (0.02 * rate), 0, 1)
 
 
 def _drawn(rng: np.random.Generator, options: tuple[Any, ...]) -> Any:
@@ -89,7 +88,7 @@ def _drawn(rng: np.random.Generator, options: tuple[Any, ...]) -> Any:
 
 def _cut_speech(
     rng: np.random.Generator, config: SceneConfig, files: list[list[Path]]
-) -> list[Array]:
+) -> tuple[list[Array], list[Utterance]]:
     rate, take_turns, tracks = config.sample_rate, rng.random() < config.turns, []
     count = round(config.seconds * rate)
     for talker, own in enumerate(files):
@@ -98,7 +97,7 @@ def _cut_speech(
         if take_turns:
             dry = dry * _comes_and_goes(rng, count, talker, len(files), rate)
         tracks.append(dry)
-    return tracks
+    return tracks, []
 
 
 def _conversation(
@@ -113,10 +112,8 @@ def _conversation(
         queues.append([usable[index] for index in rng.permutation(len(usable))])
     talkers = [number % len(files) for number in range(config.utterances)]
     paths = [queues[t][n // len(files) % len(queues[t])] for n, t in enumerate(talkers)]
-    clips, most = (
-        [speech.whole_utterance(path, rate) for path in paths],
-        round(config.seconds * rate),
-    )
+    clips = [speech.whole_utterance(path, rate) for path in paths]
+    most = round(config.seconds * rate)
     # A speaker may have only longer ones. What is cut short has no transcript.
     said = [texts.get(p.stem, "") * (len(c) <= most) for p, c in zip(paths, clips, strict=True)]
     clips = [clip[:most] for clip in clips]
@@ -165,11 +162,8 @@ def make_scene(config: SceneConfig, index: int, room: rooms.Room | None = None) 
         order.sort(key=lambda name: min(map(speech.duration, files[name])) > config.seconds)
     names = [order[talker % len(order)] for talker in range(talkers)]
     lead, own = round(rng.choice(config.lead) * rate), [files[name] for name in names]
-    tracks, said = (
-        _conversation(rng, config, own)
-        if config.utterances
-        else (_cut_speech(rng, config, own), [])
-    )
+    speak = _conversation if config.utterances else _cut_speech
+    tracks, said = speak(rng, config, own)
     count = lead + len(tracks[0])
     parts = np.zeros((2, len(room.microphones), count), np.float32)
     voices = np.zeros((talkers, count), np.float32)
@@ -190,14 +184,5 @@ def make_scene(config: SceneConfig, index: int, room: rooms.Room | None = None) 
         noise = noise * _jump(rng, config, count, total)
     noise = (noise * LEVEL / np.sqrt(np.mean(noise[:, lead:count] ** 2))).astype(np.float32)
     said = [one._replace(start=one.start + lead, stop=one.stop + lead) for one in said]
-    return Scene(
-        parts[0],
-        parts[1],
-        noise[:, :count],
-        noise[:, count:],
-        room,
-        names,
-        kind,
-        voices * gain,
-        said,
-    )
+    during, apart = noise[:, :count], noise[:, count:]
+    return Scene(parts[0], parts[1], during, apart, room, names, kind, voices * gain, said)

@@ -106,8 +106,6 @@ def utterance(
         parts.append(_load(files[rng.integers(len(files))], sample_rate))
     samples = np.concatenate(parts)
     samples = samples[rng.integers(len(samples) - needed + 1) :][:needed]
-    return (
-        samples[:count]
-        if speed == 1
-        else np.interp(np.arange(count) * speed, np.arange(needed), samples)
-    )
+    if speed == 1:
+        return samples[:count]
+    return np.interp(np.arange(count) * speed, np.arange(needed), samples)

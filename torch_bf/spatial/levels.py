@@ -50,6 +50,15 @@ def along_time(pool: Any, values: Tensor, reach: int) -> Tensor:
     return pool(flat, 2 * reach + 1, 1).view(values.shape)
 
 
+def per_sample(flags: Tensor, size: int, samples: int) -> Tensor:
+    """From frames of that size, which follow one another."""
+    return flags[..., None].expand(*flags.shape, size).flatten(-2)[..., :samples]
+
+
+def floored_log(values: Tensor, floor: float) -> Tensor:
+    return (values.relu() + floor).log()
+
+
 def low_power(x: Tensor) -> Tensor:
     """``(batch, channel, time, freq)`` of a spectrogram, in the bands that give the floor."""
     return power(x.detach().mT[..., :LOW_BINS])

@@ -35,11 +35,15 @@ def separation_degrees(first: Any, second: Any) -> Any:
     return abs((first - second + 180) % 360 - 180)
 
 
+def on_one_side(azimuth: float, axis: float | None) -> float:
+    """Of a line array's axis, since both sound alike."""
+    return azimuth if axis is None else axis + separation_degrees(azimuth, axis)
+
+
 def _whitener(positions: Tensor, hertz: Tensor) -> Tensor:
     """Against diffuse sound, which sharpens a small array's low frequencies."""
-    field = functional.load_diagonal(
-        directions.diffuse_coherence(positions, hertz), DIFFUSE_LOADING
-    )
+    coherence = directions.diffuse_coherence(positions, hertz)
+    field = functional.load_diagonal(coherence, DIFFUSE_LOADING)
     return torch.linalg.inv_ex(torch.linalg.cholesky_ex(field)[0])[0]
 
 
@@ -49,9 +53,8 @@ def _unit(vectors: Tensor) -> Tensor:
 
 def _looks(positions: Tensor, hertz: Tensor, whitener: Tensor, *angles: Tensor) -> Tensor:
     """``(freq, direction, channel)``: times a whitened frame of unit norm, they give cosines."""
-    return _unit(
-        product(whitener, directions.steering_vector(positions, hertz, *angles).movedim(0, -1))
-    ).mH
+    steering = directions.steering_vector(positions, hertz, *angles).movedim(0, -1)
+    return _unit(product(whitener, steering)).mH
 
 
 def _refined(
@@ -66,9 +69,8 @@ def _refined(
     for step in (2.0, 0.5, 0.1):
         ticks = step * torch.arange(-5, 6).to(hertz)
         ups = ticks[5:6] if is_line else ticks
-        around, up = torch.cartesian_prod(
-            best.azimuth + ticks, (best.elevation + ups).clamp(-75, 75)
-        ).T
+        elevations = (best.elevation + ups).clamp(-75, 75)
+        around, up = torch.cartesian_prod(best.azimuth + ticks, elevations).T
         steering = directions.steering_vector(positions, hertz, around, up).movedim(0, -1)
         index = (steering.conj() * product(scm, steering)).real.sum((0, 1)).argmax()
         best = best._replace(azimuth=float(around[index]), elevation=float(up[index]))
@@ -83,11 +85,8 @@ def levelled(x: Tensor) -> Tensor:
 
 def _check_fit(x: Tensor, weights: Tensor, hertz: Tensor, positions: Tensor, grid: Tensor) -> None:
     """Each pair's GCC-PHAT peaks near a source's delay, which the positions must account for."""
-    scm = (
-        functional.spatial_covariance(x.sgn(), weights)
-        * weights.sum(-1)[:, None, None]
-        / weights.sum()
-    )
+    scm = functional.spatial_covariance(x.sgn(), weights)
+    scm = scm * weights.sum(-1)[:, None, None] / weights.sum()
     scm = scm * (1 - torch.eye(len(x), device=x.device))
     reach = 2.5 * float(torch.cdist(positions, positions).max()) / SOUND_SPEED
     delays = torch.linspace(-reach, reach, 201).to(hertz)
@@ -130,9 +129,8 @@ def find_sources(
     is_flat = bool(positions[:, 2].std() < 1e-3)
     ups = (0.0,) if is_line else FLAT_ELEVATIONS if is_flat else [*ELEVATIONS]
     grid = torch.cartesian_prod(azimuths, hertz.new_tensor(ups))
-    cosines = product(
-        _looks(positions, hertz, whitener, *grid.T), _unit(product(whitener, x.transpose(0, 1)))
-    )
+    frames = _unit(product(whitener, x.transpose(0, 1)))
+    cosines = product(_looks(positions, hertz, whitener, *grid.T), frames)
     fits = whole.power(cosines).transpose(0, 1).flatten(1)
     fits = (fits / fits.amax(0).clamp(min=1e-9)) ** 8 * fits  # A point counts for its best few.
     flat, chosen = weights.flatten() / weights.sum().clamp(min=1e-9), list[int]()
@@ -158,9 +156,7 @@ def find_sources(
         mask = (flat * row * (row == own.amax(0))).view_as(weights)
         coarse = Source(float(grid[index, 0]), float(grid[index, 1]), float(mask.sum()))
         source = _refined(x, mask, hertz, positions, coarse, is_line)
-        azimuth = (
-            source.azimuth if axis is None else axis + separation_degrees(source.azimuth, axis)
-        )
+        azimuth = on_one_side(source.azimuth, axis)
         elevation = abs(source.elevation) if is_flat else source.elevation
         # A reflection may be refined into the source that it came from.
         if count or all(separation_degrees(azimuth, s.azimuth) > 2 * COARSE_DEGREES for s in found):
@@ -179,9 +175,6 @@ class DirectionMasks(nn.Module):
     def __init__(self, positions: list[list[float]], azimuth: float, sample_rate: int) -> None:
         super().__init__()
         self.positions, self.azimuth, self.sample_rate = positions, azimuth, sample_rate
-
-    def config(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("positions", "azimuth", "sample_rate")}
 
     def running_state(self) -> None:
         """@private Its masks are of one kind throughout, so the filter can stay set up."""

@@ -60,9 +60,8 @@ class SpatialMixture:
         self, masks: Tensor, rounds: int = LATER_ROUNDS, activity: Tensor | None = None
     ) -> Tensor:
         masks, loading = normalize(masks + 1e-6, 1, -2), masks.new_full((1, 1, 1), LOADING)
-        fit = clustering.Fit(
-            rounds, loading, activity, shared_priors=True, saliency=self.loud + 0.1
-        )
+        saliency = self.loud + 0.1
+        fit = clustering.Fit(rounds, loading, activity, shared_priors=True, saliency=saliency)
         return clustering.fit_unit_frames(self._z, self.outer, self._heard, masks, fit)
 
     def candidates(self, count: int, least: int, same_place: float) -> Tensor:
@@ -128,9 +127,7 @@ class SpatialMixture:
         channels = self._z.shape[1]
         for _ in range(STEERED_ROUNDS):
             own = self.own(masks)
-            delays = self.paths(
-                signatures.principal_eigenvectors(signatures.scms_of(own, self.outer)), own.sum(-1)
-            )[1]
+            delays = self.paths(signatures.of_classes(own, self.outer), own.sum(-1))[1]
             if delays.abs().amax(1).sort()[0][len(delays) // 2] > SMALL_ARRAY_SECONDS:
                 break
             turns = self.hertz[:, None, None] * pad(delays[:, : channels - 1], (1, 0)).T
@@ -144,17 +141,14 @@ class SpatialMixture:
     def _merged(self, masks: Tensor, least: int, same_place: float) -> Tensor:
         own = self.own(masks)
         scms, counts = signatures.scms_of(own, self.outer), own.sum(-1)
-        directions, groups = (
-            signatures.principal_eigenvectors(scms),
-            [[k] for k in range(own.shape[1])],
-        )
+        directions = signatures.principal_eigenvectors(scms)
+        groups = [[k] for k in range(own.shape[1])]
         delays = self.paths(directions, counts)[1]
         while len(groups) > least:
             firsts = [group[0] for group in groups]
             alike = signatures.similarity(directions[:, firsts], counts[:, firsts]).triu(1)
-            alike *= (signatures.delay_gaps(delays[firsts]) < SAME_PATH_GAP) | (
-                alike > SURELY_SAME_PLACE
-            )
+            share_a_path = signatures.delay_gaps(delays[firsts]) < SAME_PATH_GAP
+            alike *= share_a_path | (alike > SURELY_SAME_PLACE)
             if alike.max() < same_place:
                 break
             first, second = divmod(int(alike.argmax()), len(groups))

@@ -64,10 +64,8 @@ def _floor(level: Tensor, working: Tensor) -> Tensor:
     """
     heard = working.any(1)
     mean = (level * working[..., None]).sum(1) / working.sum(1).clamp(min=1)[..., None]
-    smooth = (
-        along_time(avg_pool1d, mean.mT, 2)
-        / along_time(avg_pool1d, heard.to(mean.dtype), 2).clamp(min=0.1)[:, None]
-    )
+    share = along_time(avg_pool1d, heard.to(mean.dtype), 2).clamp(min=0.1)
+    smooth = along_time(avg_pool1d, mean.mT, 2) / share[:, None]
     levels, inside = band_levels(smooth.mT).mT, heard[:, None]
     least = running_floor(levels, inside, FLOOR_REACH)
     return along_time(max_pool1d, torch.where(inside, least + 1e3, 0), FLOOR_REACH).mean(1) - 1e3

@@ -43,9 +43,8 @@ def rewhitened(scms: Tensor, field: Tensor) -> Tensor:
 def centred(outer: Tensor) -> Tensor:
     """Less what a frame with no direction gives on average."""
     channels = math.isqrt(outer.shape[-2])
-    return (
-        outer - torch.eye(channels, dtype=outer.dtype, device=outer.device).view(-1, 1) / channels
-    )
+    identity = torch.eye(channels, dtype=outer.dtype, device=outer.device)
+    return outer - identity.view(-1, 1) / channels
 
 
 def scms_of(masks: Tensor, outer: Tensor) -> Tensor:
@@ -60,6 +59,10 @@ def principal_eigenvectors(scms: Tensor) -> Tensor:
         powers = product(powers, powers)
     largest = powers.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
     return normalize(powers.take_along_dim(largest, -1)[..., 0], dim=-1, eps=1e-30)
+
+
+def of_classes(masks: Tensor, outer: Tensor) -> Tensor:
+    return principal_eigenvectors(scms_of(masks, outer))
 
 
 def above_chance(squared_cosines: Tensor, channels: int) -> Tensor:
@@ -115,7 +118,7 @@ def held_out_fits(masks: Tensor, outer: Tensor, weights: Tensor, fold: int) -> T
     fits = torch.zeros_like(masks[0])
     for fitted in (odd, 1 - odd):
         own = masks * fitted
-        alike = point_fits(principal_eigenvectors(scms_of(own, outer)), outer)
+        alike = point_fits(of_classes(own, outer), outer)
         alike = alike * (own.sum(-1, keepdim=True) > 0.5)
         fits = fits + (alike * weights[:, None]).mean(0) * (1 - fitted)
     return fits

@@ -47,9 +47,8 @@ def _liveliness(coarse: Tensor) -> Tensor:
     heard = (powers > 0).any(1, keepdim=True)
     levels = (powers + 1e-30).log()
     swings = mean_where((levels - mean_where(levels, heard)).square(), heard)[..., 0]
-    return powers.mean(-1) * (
-        swings.clamp(max=1) >= 0.1 * swings.amax(1, keepdim=True).clamp(max=1)
-    )
+    follows_speech = swings.clamp(max=1) >= 0.1 * swings.amax(1, keepdim=True).clamp(max=1)
+    return powers.mean(-1) * follows_speech
 
 
 def _coarse(x: Tensor, rate: int) -> Tensor:

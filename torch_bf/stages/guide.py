@@ -37,11 +37,8 @@ def _few_channels(waveform: Tensor, gaps: Any, scm: Any) -> tuple[Tensor, Any, A
     if scm is not None:
         scm = scm.expand(len(kept), -1, -1, -1).take_along_dim(kept[:, None], 2)
         scm = scm.take_along_dim(kept[:, None].mT, 3)
-    return (
-        waveform.take_along_dim(kept, 1),
-        None if gaps is None else gaps.take_along_dim(kept, 1),
-        scm,
-    )
+    gaps = None if gaps is None else gaps.take_along_dim(kept, 1)
+    return waveform.take_along_dim(kept, 1), gaps, scm
 
 
 class Guide(FilterStage):

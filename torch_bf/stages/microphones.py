@@ -11,7 +11,14 @@ from torch_bf.pipeline.deciding import may_be_any
 from torch_bf.pipeline.signal import Call, Signal, Taps
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.pipeline.stft import STFT
-from torch_bf.spatial.levels import LOW_BINS, along_time, band_levels, mean_where, smoothed
+from torch_bf.spatial.levels import (
+    LOW_BINS,
+    along_time,
+    band_levels,
+    mean_where,
+    per_sample,
+    smoothed,
+)
 from torch_bf.spatial.noise_floor import running_floor
 from torch_bf.stages import devices, nearest
 
@@ -242,10 +249,7 @@ class MicrophoneCheck(FilterStage):
                 is_other = torch.arange(x.shape[1], device=x.device)[:, None] != slot
                 broken = torch.where(is_mixed, is_other, broken)
         size = _frames(x[..., :0], rate).shape[-1]
-        broken, usable = (
-            flags[..., None].expand(-1, -1, -1, size).flatten(-2)[..., : x.shape[-1]]
-            for flags in (broken, usable)
-        )
+        broken, usable = (per_sample(flags, size, x.shape[-1]) for flags in (broken, usable))
 
         def mended(other: Signal) -> Signal:
             audio = (x if other is signal else devices.shifted(other.audio, offsets)) * usable

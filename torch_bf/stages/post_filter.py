@@ -132,9 +132,6 @@ class WaveformNetwork(nn.Module):
         super().__init__()
         self.model = model
 
-    def config(self) -> dict[str, Any]:
-        return {"model": self.model}
-
     def forward(self, y: Tensor, removed: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         hop = y.shape[-2] - 1
         stft = STFT(1, 2 * hop, hop, root=True)

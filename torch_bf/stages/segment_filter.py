@@ -14,7 +14,7 @@ from torch_bf.ops.whole import huge, power
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage, with_taps
 from torch_bf.pipeline.stft import STFT
-from torch_bf.spatial.levels import silent_frames
+from torch_bf.spatial.levels import per_sample, silent_frames
 from torch_bf.stages.microphones import (
     first_working,
     frames_with_gaps,
@@ -27,8 +27,7 @@ def _sounding(waveform: Tensor, size: int) -> Tensor:
     """``(batch, 1, time)``: false in the blocks of ``size`` samples that are digital silence."""
     samples = waveform.shape[-1]
     peaks = pad(waveform.detach().abs().amax(1, keepdim=True), (0, -samples % size))
-    blocks = peaks.unflatten(-1, (-1, size)).amax(-1, keepdim=True) > 0
-    return blocks.expand(-1, -1, -1, size).flatten(-2)[..., :samples]
+    return per_sample(peaks.unflatten(-1, (-1, size)).amax(-1) > 0, size, samples)
 
 
 class SegmentFilter(Configurable):
@@ -144,10 +143,8 @@ class FilteredEstimate(_Round):
         weights = recomputed(shared.weights, speech_power, shared.lead)
         y = segments.filtered(shared.spectrogram, weights)
         gain = shared.gain(speech_power, y[:, 0])
-        speech, heard = (
-            shared.waveform(y, gain),
-            _picked(signal.mixture, shared.lead, self.inner_stft),
-        )
+        speech = shared.waveform(y, gain)
+        heard = _picked(signal.mixture, shared.lead, self.inner_stft)
         return with_taps(speech=speech, heard=heard, segments=(shared, gain)), None
 
 

@@ -14,7 +14,13 @@ from torch_bf.ops import clustering, whole
 from torch_bf.pipeline.signal import Call, Signal
 from torch_bf.pipeline.stage import Filter, FilterStage
 from torch_bf.pipeline.stft import STFT
-from torch_bf.spatial.locating import Source, find_sources, levelled, separation_degrees
+from torch_bf.spatial.locating import (
+    Source,
+    find_sources,
+    levelled,
+    on_one_side,
+    separation_degrees,
+)
 from torch_bf.spatial.noise_floor import loud_points
 
 DIFFUSE_SHARE, LOADING, MU = 0.3, 1e-3, 2.0
@@ -62,8 +68,7 @@ class TowardDirection(FilterStage):
 
     def _sources(self, x: Tensor, positions: Tensor, rate: int) -> tuple[list[Source], bool]:
         """The wanted one first. If nobody is within reach, that is the direction itself."""
-        axis = line_azimuth(np.array(self.positions))
-        wanted = self.azimuth if axis is None else axis + separation_degrees(self.azimuth, axis)
+        wanted = on_one_side(self.azimuth, line_azimuth(np.array(self.positions)))
         found = find_sources(x, positions, rate, None)
         found.sort(key=lambda source: separation_degrees(source.azimuth, wanted))
         if found and separation_degrees(found[0].azimuth, wanted) <= self.reach_degrees:

@@ -105,9 +105,8 @@ def split_scenes(config: SceneConfig, share: float) -> tuple[SceneConfig, SceneC
     names = list(speakers_of(replace(config, speakers=(start, stop))))
     border = everyone.index(names[-held_out_count(len(names), share)]) / len(everyone)
     count, rooms = (max(1, round(number * share)) for number in (config.count, config.rooms))
-    validation = replace(
-        config, speakers=(border, stop), seed=config.seed + 1, count=count, rooms=rooms
-    )
+    other = replace(config, seed=config.seed + 1, count=count, rooms=rooms)
+    validation = replace(other, speakers=(border, stop))
     return replace(config, speakers=(start, border)), validation
 
 
@@ -148,11 +147,8 @@ class EnhancementData(LightningDataModule):
         if not 0 < validation < 1:
             raise ValueError(f"validation must lie between 0 and 1, found {validation}")
         check_count("batch_size", batch_size, 1)
-        for name, count in (
-            ("workers", workers),
-            ("prepare_workers", prepare_workers),
-            ("seed", seed),
-        ):
+        counts = {"workers": workers, "prepare_workers": prepare_workers, "seed": seed}
+        for name, count in counts.items():
             check_count(name, count, 0)
         if crop_seconds is not None and not crop_seconds >= 0.1:
             raise ValueError(f"crop_seconds must be at least 0.1, found {crop_seconds}")
@@ -160,11 +156,8 @@ class EnhancementData(LightningDataModule):
         self.batch_size, self.workers, self.seed = batch_size, workers, seed
         if prepare and pairs is not None:
             raise ValueError("data.prepare works on simulated scenes, and data.pairs was given")
-        self.prepare, self.prepare_workers, self.prepared = (
-            tuple(prepare),
-            prepare_workers,
-            prepared,
-        )
+        self.prepare, self.prepared = tuple(prepare), prepared
+        self.prepare_workers = prepare_workers
         self.sets: list[Dataset[Any]] = []
 
     def prepare_data(self) -> None:
@@ -187,12 +180,8 @@ class EnhancementData(LightningDataModule):
         task.suit(all("noise" in pair.files for pair in pairs), not any(narrow))
         pairs = [aligned(pair, rate, reference or 0, separates) for pair in pairs]
         if lags := [1000 * pair.lag / rate for pair in pairs if pair.lag]:
-            logger.info(
-                "Aligned %d targets with their mixtures, by %.1f to %.1f ms.",
-                len(lags),
-                min(lags),
-                max(lags),
-            )
+            span = f"{min(lags):.1f} to {max(lags):.1f} ms"
+            logger.info("Aligned %d targets with their mixtures, by %s.", len(lags), span)
         training, validation = split_pairs(pairs, self.validation)
         crop = round(self.crop_seconds * rate) if self.crop_seconds else None
         self.sets = [PairSet(training, crop, self.seed), PairSet(validation)]

@@ -32,14 +32,12 @@ from torch_bf.training.data import EnhancementData
 from torch_bf.training.start import stock_preset
 from torch_bf.training.task import EnhancementTask
 
-RESULTS = (
-    "enhancer.safetensors",
-    "network.safetensors",
-    "last.ckpt",
-    "preset.json",
-    "settings.png",
-    "validation.txt",
-)
+RESULTS = ["enhancer.safetensors", "network.safetensors", "preset.json", "last.ckpt"]
+RESULTS += ["settings.png", "validation.txt"]
+
+
+NEEDLESS_WARNINGS = ["LightningCLI's args parameter", "many workers", "is not empty"]
+NEEDLESS_WARNINGS += ["LeafSpec", "tensorboardX"]
 
 
 def set_aside(folder: Path) -> Path | None:
@@ -70,10 +68,8 @@ class ExportBest(Callback):
         self._start: Enhancer | None = None
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            n: getattr(self, n)
-            for n in ("best", "untrained", "learned", "si_sdr", "losses", "before")
-        }
+        kept = "best", "untrained", "learned", "si_sdr", "losses", "before"
+        return {name: getattr(self, name) for name in kept}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
@@ -90,15 +86,13 @@ class ExportBest(Callback):
         if self._has_folder:
             return
         self._has_folder, folder = True, Path(trainer.default_root_dir)
-        continues = (
-            trainer.ckpt_path and Path(trainer.ckpt_path).parent.resolve() == folder.resolve()
-        )
+        resumed_from = trainer.ckpt_path and Path(trainer.ckpt_path).parent.resolve()
+        continues = resumed_from == folder.resolve()
         if trainer.is_global_zero and not continues and (place := set_aside(folder)):
             print(f"Moved the results of an earlier run to {place}")
         if trainer.is_global_zero and self._validation_names:
-            write_bytes(
-                folder / "validation.txt", encode_lines("validation.txt", self._validation_names)
-            )
+            listing = folder / "validation.txt"
+            write_bytes(listing, encode_lines(listing.name, self._validation_names))
         if self._start is not None:
             self._export(trainer, self._start)
 
@@ -107,11 +101,8 @@ class ExportBest(Callback):
         if trainer.sanity_checking:
             if trainer.global_step:
                 return
-            self.untrained, self.si_sdr["start"], self.si_sdr["stock"] = (
-                loss,
-                si_sdr,
-                task.stock_si_sdr,
-            )
+            self.untrained = loss
+            self.si_sdr.update(start=si_sdr, stock=task.stock_si_sdr)
             for logger in trainer.loggers:
                 logger.log_metrics({"epoch": -1, "val_loss": loss, "val_si_sdr": si_sdr}, 0)
         self.losses.append([trainer.global_step, loss])
@@ -174,12 +165,8 @@ class ExportBest(Callback):
         if isinstance(network, PostFilterNetwork) and network.place.requires_grad:
             storage.write_network(folder / "network.safetensors", network)
         if enhancer.estimator is None and isinstance(enhancer.beamformer, NoiseBasedBeamformer):
-            preset = curves.describe(
-                enhancer.beamformer, enhancer.stft, enhancer.sample_rate, enhancer.noise
-            )
-            write_bytes(
-                folder / "preset.json", (json.dumps(preset).replace("], ", "],\n") + "\n").encode()
-            )
+            text = json.dumps(curves.describe(enhancer)).replace("], ", "],\n")
+            write_bytes(folder / "preset.json", f"{text}\n".encode())
 
 
 class _NamingCheckpointIO(TorchCheckpointIO):
@@ -209,13 +196,7 @@ class FitCLI(LightningCLI):
 
 def fit(arguments: list[str]) -> None:
     """Train as the arguments say, and save the best enhancer in the run's folder."""
-    for message in (
-        "LightningCLI's args parameter",
-        "many workers",
-        "LeafSpec",
-        "is not empty",
-        "tensorboardX",
-    ):
+    for message in NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", f".*{message}")
     defaults = {"default_root_dir": "runs", "max_epochs": 10, "log_every_n_steps": 5}
     if torch.backends.mps.is_available():  # It lacks float64 and complex linear algebra.
@@ -234,11 +215,7 @@ def fit(arguments: list[str]) -> None:
     )
     folder = Path(cli.trainer.default_root_dir)
     for callback in cli.trainer.checkpoint_callbacks:
-        if (
-            isinstance(callback, ModelCheckpoint)
-            and callback.dirpath is None
-            and callback.monitor is None
-        ):
+        if isinstance(callback, ModelCheckpoint) and not (callback.dirpath or callback.monitor):
             # A string, since it goes into the checkpoint and safe loading refuses a Path.
             callback.dirpath, callback.filename = str(folder.resolve()), "last"
             callback._enable_version_counter = False

@@ -65,9 +65,8 @@ def _named_speakers(record: dict[str, Any]) -> list[str]:
 
 
 def _manifest_pairs(source: Path) -> list[Pair]:
-    mixtures, targets = (
-        read_entries(source, columns=names)[0] for names in (MIXTURE_COLUMNS, TARGET_COLUMNS)
-    )
+    mixtures = read_entries(source, columns=MIXTURE_COLUMNS)[0]
+    targets = read_entries(source, columns=TARGET_COLUMNS)[0]
     if problem := next((row.problem for row in (*mixtures, *targets) if row.problem), ""):
         raise ValueError(f"{problem}; each row needs a mixture and a target")
     if not mixtures:
@@ -158,9 +157,8 @@ def _held_out_speakers(pairs: list[Pair], share: float) -> set[str]:
             heard_in[name] |= 1 << index
     own = [pair.speakers for pair in pairs]
     for held in dict.fromkeys([*[first] * any(speakers <= first for speakers in own), *own]):
-        if functools.reduce(operator.or_, (heard_in[name] for name in held)).bit_count() < len(
-            pairs
-        ):
+        touched = functools.reduce(operator.or_, (heard_in[name] for name in held))
+        if touched.bit_count() < len(pairs):
             return set(held)
     return set()
 

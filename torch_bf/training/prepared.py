@@ -69,9 +69,8 @@ class _Preparation(Dataset[Any]):
             # The last round gives the output, so it has two turns in three.
             last = preset == "second-round" or (preset == "either-round" and index % 3)
             seen += tap.seen[-1 if last else 0]
-        stacked = torch.stack(
-            [signal.mT for signal in (enhancer.stft(signals["desired"][0]), *seen)]
-        )
+        target = enhancer.stft(signals["desired"][0])
+        stacked = torch.stack([signal.mT for signal in (target, *seen)])
         return (torch.view_as_real(stacked) * 16).half().numpy()
 
 

@@ -25,14 +25,8 @@ def starting_point(
         latency_ms: For a causal preset, as ``--latency-ms`` takes it.
     """
     is_preset = init in presets.PRESETS or init.endswith(".json")
-    choice = EnhancerChoice(
-        None,
-        init if is_preset else None,
-        None if is_preset else init,
-        reference_channel,
-        network,
-        latency_ms=latency_ms,
-    )
+    preset, model = (init, None) if is_preset else (None, init)
+    choice = EnhancerChoice(None, preset, model, reference_channel, network, latency_ms=latency_ms)
     enhancer = choice.at(sample_rate).train().requires_grad_()
     if enhancer.reference_channel == "auto":
         enhancer.reference_channel = 0
@@ -48,9 +42,7 @@ def causal_start(
     sample_rate: int = 16000, reference_channel: int | None = None, latency_ms: float | None = None
 ) -> Enhancer:
     """The paper's Mod-PMWF, with its β and γ free to move. Arguments are as above."""
-    choice = EnhancerChoice(
-        preset="paper", reference_channel=reference_channel, latency_ms=latency_ms
-    )
+    choice = EnhancerChoice(None, "paper", None, reference_channel, latency_ms=latency_ms)
     enhancer = choice.at(sample_rate).train()
     config = enhancer.beamformer.config() | {"learnable": ("beta", "gamma")}
     enhancer.beamformer = build_beamformer("ModPMWF", config)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from torch_bf.enhancer import Enhancer
 from torch_bf.modules.settings import FORGETTING
+from torch_bf.presets import curves
 from torch_bf.training.task import all_settings, learned_settings
 
 MOST_PLOTTED = 6
@@ -21,9 +22,8 @@ def setting_values(enhancer: Enhancer) -> dict[str, Any]:
 def picture(enhancer: Enhancer, before: dict[str, Any], losses: Sequence[Sequence[float]]) -> bytes:
     """The validation loss at each step, and the settings before and after, β and γ first."""
     shown = learned_settings(enhancer) or all_settings(enhancer)
-    shown = sorted(shown, key=lambda one: not one[1].name.endswith(("beta", "gamma")))[
-        :MOST_PLOTTED
-    ]
+    shown.sort(key=lambda one: not one[1].name.endswith(("beta", "gamma")))
+    del shown[MOST_PLOTTED:]
     figure = Figure(figsize=(7, 2.4 + 1.4 * len(shown)), layout="constrained")
     first, *axes = figure.subplots(1 + len(shown), squeeze=False)[:, 0]
     first.plot(*np.reshape(losses, (-1, 2)).T, marker="o")
@@ -31,13 +31,8 @@ def picture(enhancer: Enhancer, before: dict[str, Any], losses: Sequence[Sequenc
     for axis, (name, setting, stft) in zip(axes, shown, strict=True):
         hertz = np.arange(stft.bins) * enhancer.sample_rate / stft.window
         after = np.broadcast_to(setting().detach().cpu().numpy(), hertz.shape)
-        axis.plot(
-            hertz,
-            np.broadcast_to(before.get(name, np.nan), hertz.shape),
-            "--",
-            color="grey",
-            label="before",
-        )
+        start = np.broadcast_to(before.get(name, np.nan), hertz.shape)
+        axis.plot(hertz, start, "--", color="grey", label="before")
         axis.plot(hertz, after, label="after")
         wide = after.min() > 0 and after.max() > 30 * after.min()
         axis.set(ylabel=name, yscale="log" if wide else "linear")
@@ -60,9 +55,7 @@ def describe_settings(enhancer: Enhancer) -> list[str]:
         values = setting().detach().cpu().numpy()
         line = f"  {name} = {span(values)}" + " over frequency" * (values.size > 1)
         if setting.name in FORGETTING:
-            milliseconds = (
-                -1e3 * stft.hop / enhancer.sample_rate / np.log(values.clip(max=1 - 1e-12))
-            )
+            milliseconds = 1e3 * curves.time_constant(values, stft.hop / enhancer.sample_rate)
             line += f", a time constant of {span(milliseconds, ' ms')}"
         lines.append(line)
     settings = sum(setting.initial.numel() for _, setting, _ in learned_settings(enhancer))

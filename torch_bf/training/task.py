@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_bf import metrics, storage
 from torch_bf.enhancer import Enhancer
-from torch_bf.files.limits import check_version
+from torch_bf.files.limits import check_among, check_version
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.settings import Setting
 from torch_bf.pipeline.noise import NOISE_MODES, recorded_scm
@@ -32,18 +32,19 @@ def _padded(signals: list[Tensor]) -> Tensor:
     return pad_sequence([signal.T for signal in signals], batch_first=True).mT.contiguous()
 
 
+def _finite(value: Tensor) -> float:
+    return float(value.nan_to_num(0, 0, 0))
+
+
 def all_settings(enhancer: Enhancer) -> list[tuple[str, Setting, STFT]]:
     """Each setting with its name, and the STFT whose frames and bins it counts in."""
     found = {}  # Stages may share a module.
     for stage in enhancer.stages:
+        stft = getattr(stage, "inner_stft", stage.stft or enhancer.stft)
         for name, setting in stage.named_modules():
             if isinstance(setting, Setting):
                 name = name.replace("settings.", "").removeprefix("beamformer.")
-                found[setting] = (
-                    name,
-                    setting,
-                    getattr(stage, "inner_stft", stage.stft or enhancer.stft),
-                )
+                found[setting] = name, setting, stft
     return [*found.values()]
 
 
@@ -59,9 +60,8 @@ def _matched(enhancer: Enhancer, output: Tensor, target: Tensor) -> tuple[Tensor
                 f"the enhancer returns {output.shape[-2]} talkers, and a target has "
                 f"{target.shape[-2]} channels; it needs one for each"
             )
-        orders = torch.tensor(
-            [*itertools.permutations(range(target.shape[1]))], device=target.device
-        )
+        permutations = [*itertools.permutations(range(target.shape[1]))]
+        orders = torch.tensor(permutations, device=target.device)
         fits = metrics.si_sdr(output.detach()[:, None], target[:, orders]).sum(-1)
         return output, target.take_along_dim(orders[fits.argmax(1), :, None], 1)
     if target.shape[1] == 1:
@@ -108,17 +108,11 @@ class EnhancementTask(LightningModule):
         self.enhancer, self.losses, self.noise = enhancer, losses or {"si_sdr": 1.0}, tuple(noise)
         self.rates, self.decay = (learning_rate, network_learning_rate), decay
         self.smoothness, self.recogniser = smoothness, recogniser
-        for kind, given, known in (
-            ("losses", self.losses, loss_functions.NAMES),
-            ("noise", self.noise, ("recording", "available", *NOISE_MODES)),
-        ):
-            if not given or not set(given) <= set(known):
-                raise ValueError(f"{kind} must be among {', '.join(known)}, found {list(given)}")
+        check_among("losses", self.losses, loss_functions.NAMES)
+        check_among("noise", self.noise or [None], ("recording", "available", *NOISE_MODES))
         amounts = {"learning_rate": learning_rate, "network_learning_rate": network_learning_rate}
-        amounts |= {
-            "smoothness": smoothness,
-            **{f"the weight of {n}": w for n, w in self.losses.items()},
-        }
+        amounts["smoothness"] = smoothness
+        amounts |= {f"the weight of {name}": weight for name, weight in self.losses.items()}
         for name, amount in amounts.items():
             if not 0 <= amount < math.inf:
                 raise ValueError(f"{name} must be at least 0, found {amount}")
@@ -170,11 +164,8 @@ class EnhancementTask(LightningModule):
 
     def configure_optimizers(self) -> Any:
         settings = [setting.offset for setting in self._settings()]
-        rest = [
-            p
-            for p in self.parameters()
-            if p.requires_grad and not any(p is offset for offset in settings)
-        ]
+        is_setting = {*map(id, settings)}
+        rest = [p for p in self.parameters() if p.requires_grad and id(p) not in is_setting]
         groups = zip((settings, rest), self.rates, strict=True)
         optimizer = torch.optim.Adam([{"params": p, "lr": rate} for p, rate in groups if p])
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.decay)]
@@ -193,9 +184,8 @@ class EnhancementTask(LightningModule):
         if "segmental" in self.losses:
             arguments["apply_to"] = torch.stack([target, mixture - target])
         output = enhancer(mixture, **arguments)
-        if isinstance(enhancer.reference_channel, int) and output.ndim == 2 + (
-            "segmental" in self.losses
-        ):
+        lacks_channels = output.ndim == 2 + ("segmental" in self.losses)
+        if lacks_channels and isinstance(enhancer.reference_channel, int):
             output = output.unsqueeze(-2)
         return self._weighted(*_matched(enhancer, output, target))
 
@@ -204,10 +194,8 @@ class EnhancementTask(LightningModule):
         if "segmental" in self.losses:
             raise ValueError("the segmental loss cannot be used with data.prepare")
         enhancer, stft = self.enhancer, self.enhancer.stft
-        x, mixture, target = (
-            pad_sequence([item[key][0].mT for item in items], batch_first=True).mT[:, None]
-            for key in ("filtered", "mixture", "target")
-        )
+        frames = ([item[key][0].mT for item in items] for key in ("filtered", "mixture", "target"))
+        x, mixture, target = (pad_sequence(own, batch_first=True).mT[:, None] for own in frames)
         stage = next(stage for stage in enhancer.stages if isinstance(stage, PostFilter))
         output = stage._step(Signal(x, mixture), None, Call(enhancer.sample_rate, 0))[0].audio
         samples = x.shape[-1] * stft.hop - stft.delay
@@ -241,32 +229,24 @@ class EnhancementTask(LightningModule):
         # Touching every parameter keeps the processes in step, also when a batch is empty.
         total = 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
         for (*_, noise), items in groups.items():
-            loss = (
-                self._prepared_loss(items)
-                if noise == "prepared"
-                else self._group_loss(items, noise)
-            )
+            is_prepared = noise == "prepared"
+            loss = self._prepared_loss(items) if is_prepared else self._group_loss(items, noise)
             total = total + loss / len(batch)
         return total
 
     def training_step(self, batch: list[Item], index: int) -> Tensor:
         loss = self.loss(batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=max(1, len(batch)))
-        curves = [
-            s.offset for s in self._settings() if s.offset is not None and s.offset.numel() > 1
-        ]
+        offsets = (setting.offset for setting in self._settings())
+        curves = [offset for offset in offsets if offset is not None and offset.numel() > 1]
         return loss + self.smoothness * sum(curve.diff().square().mean() for curve in curves)
 
     def validation_step(self, batch: list[Item], index: int) -> None:
         """Item by item, so that neither the batches nor the number of processes matter."""
         for item in batch:
-            loss, stock = (
-                self.loss([item]),
-                self._stock_si_sdr(item) if self.trainer.sanity_checking else math.nan,
-            )
-            self._validated += torch.tensor(
-                [1, float(loss.nan_to_num(0, 0, 0)), float(self._si_sdr.nan_to_num(0, 0, 0)), stock]
-            )
+            loss = _finite(self.loss([item]))
+            stock = self._stock_si_sdr(item) if self.trainer.sanity_checking else math.nan
+            self._validated += torch.tensor([1, loss, _finite(self._si_sdr), stock])
 
     def _stock_si_sdr(self, item: Item) -> float:
         """With the same noise source and latency. NaN for targets of another kind of output."""
@@ -274,24 +254,17 @@ class EnhancementTask(LightningModule):
         if "filtered" in item or any(stage.separates for stage in own.stages):
             return math.nan
         latency = own.stft.latency if own.stft.is_asymmetric else None
-        stock = Enhancer.from_preset(
-            stock_preset(own),
-            own.sample_rate,
-            reference_channel=own.reference_channel,
-            latency=latency,
-        ).to(self.device)
+        options = {"reference_channel": own.reference_channel, "latency": latency}
+        stock = Enhancer.from_preset(stock_preset(own), own.sample_rate, **options).to(self.device)
         noise = item["noise"] if (source := self._source(item)) == "recording" else source
         output = stock(item["mixture"], noise).view(1, -1, item["mixture"].shape[-1])
-        return -float(
-            loss_functions.si_sdr(*_matched(own, output, item["target"][None])).nan_to_num(0, 0, 0)
-        )
+        return -_finite(loss_functions.si_sdr(*_matched(own, output, item["target"][None])))
 
     def on_validation_epoch_end(self) -> None:
         own = self._validated.float().to(self.device)
         count, *totals = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
-        self.validation_loss, self.validation_si_sdr, self.stock_si_sdr = (
-            t / max(1, count) for t in totals
-        )
+        means = [total / max(1, count) for total in totals]
+        self.validation_loss, self.validation_si_sdr, self.stock_si_sdr = means
         self._validated = torch.zeros_like(self._validated)
         # Every process holds the same values already.
         self.log("val_loss", self.validation_loss, prog_bar=True, sync_dist=True)
@@ -312,9 +285,8 @@ class EnhancementTask(LightningModule):
         checkpoint["torch_bf_task"] = {**options, "enhancer": saved}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        check_version(
-            "the checkpoint", checkpoint.get("torch_bf_format_version"), CHECKPOINT_VERSION
-        )
+        version = checkpoint.get("torch_bf_format_version")
+        check_version("the checkpoint", version, CHECKPOINT_VERSION)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -332,9 +304,8 @@ class EnhancementTask(LightningModule):
                 if saved is not None:
                     (beside := Path(folder, beside.name)).write_bytes(saved.numpy().tobytes())
                 options["enhancer"] = own = Enhancer.load(beside).requires_grad_()
-                own.reference_channel = (
-                    0 if own.reference_channel == "auto" else own.reference_channel
-                )
+                if own.reference_channel == "auto":
+                    own.reference_channel = 0
         task = cls(**options)
         task.on_load_checkpoint(checkpoint)
         task.load_state_dict(checkpoint["state_dict"])

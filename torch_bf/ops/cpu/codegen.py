@@ -108,9 +108,8 @@ class FunctionWriter:
             # A decaying SCM would otherwise make silence many times slower than speech.
             self.lines += ["%callers_mode = alloca i32", "%mode = alloca i32"]
             self.call("void", "x86.sse.stmxcsr", ("ptr", "%callers_mode"))
-            mode = self.emit(
-                f"or i32 {self.emit('load i32, ptr %callers_mode')}, {FLUSH_DENORMALS}"
-            )
+            callers = self.emit("load i32, ptr %callers_mode")
+            mode = self.emit(f"or i32 {callers}, {FLUSH_DENORMALS}")
             self.lines.append(f"store i32 {mode}, ptr %mode")
             self.call("void", "x86.sse.ldmxcsr", ("ptr", "%mode"))
         bins = self.emit("trunc i64 %bins to i32")
@@ -137,14 +136,12 @@ class FunctionWriter:
         time = self.emit(f"add i64 %frame, {local}")
         self.old_state = self.offset("%state", self.emit(f"mul i64 {local}, %step"))
         self.new_state = self.offset(self.old_state, "%step")
-        self.now = {
-            s: self.offset(self.starts[s], self.emit(f"mul i64 {time}, {self.strides[s][2]}"))
-            for s in streams
-        }
+        steps = {s: self.emit(f"mul i64 {time}, {self.strides[s][2]}") for s in streams}
+        self.now = {stream: self.offset(self.starts[stream], steps[stream]) for stream in streams}
 
     def body(self, order: list[int]) -> None:
         buffered = defaultdict(list)
-        rows: dict[Place, list[int]] = defaultdict(list)
+        rows: dict[tuple[int, int], list[int]] = defaultdict(list)
         for place, index in self.program.writes.items():
             if len(place) == 2:
                 buffered[index].append(place)
@@ -163,12 +160,8 @@ class FunctionWriter:
                 self.stored[index] = place
             if position % BLOCK_OPERATIONS == 0:
                 self.break_block(position)
-        self.store_rows(
-            [
-                self.written_row(at[0], at[1], [*map(self.operand, parts)])
-                for at, parts in rows.items()
-            ]
-        )
+        written = [self.written_row(*at, [*map(self.operand, parts)]) for at, parts in rows.items()]
+        self.store_rows(written)
 
     def break_block(self, label: int) -> None:
         # What lies in a buffer is read again from there, which saves spilling a second copy.
@@ -201,9 +194,8 @@ class FunctionWriter:
             return self.emit(f"{operation} {self.mask} {operands[0]}, {operands[1]}")
         if operation == "where":
             condition, chosen, otherwise = operands
-            return self.emit(
-                f"select {self.mask} {condition}, {vector} {chosen}, {vector} {otherwise}"
-            )
+            choices = f"{vector} {chosen}, {vector} {otherwise}"
+            return self.emit(f"select {self.mask} {condition}, {choices}")
         if operation == "negate":
             return self.emit(f"fneg {vector} {operands[0]}")
         if operation == "reciprocal":
@@ -245,12 +237,9 @@ class FunctionWriter:
         count = words * self.target.lanes
         wide, gathered = f"<{count} x i64>", f"<{count} x i{bits}>"
         stride = self.splat(self.strides[stream][1], "i64", count)
-        steps = self.emit(
-            f"mul {wide} {stride}, {_literal('i64', [i // words for i in range(count)])}"
-        )
-        steps = self.emit(
-            f"add {wide} {steps}, {_literal('i64', [i % words * 8 for i in range(count)])}"
-        )
+        bins = _literal("i64", [i // words for i in range(count)])
+        parts = _literal("i64", [i % words * 8 for i in range(count)])
+        steps = self.emit(f"add {wide} {self.emit(f'mul {wide} {stride}, {bins}')}, {parts}")
         pointers = self.emit(f"getelementptr i8, ptr {address}, {wide} {steps}")
         values = self.call(
             gathered,

@@ -19,14 +19,7 @@ logger = logging.getLogger("torch_bf")
 
 # Beyond this many operations, register allocation takes longer than it can pay back.
 OPTIMISED_OPERATIONS = 50_000
-_SOURCES = (
-    "recursion.py",
-    "packing.py",
-    "recursions/*.py",
-    "fused/*.py",
-    "cpu/co*.py",
-    "cpu/loops.py",
-)
+_SOURCES = ("recursion.py", "packing.py", "recursions/*.py", "fused/*.py", "cpu/*.py")
 _engines: list[llvm.ExecutionEngine] = []  # They own the code, so they live as long as the process.
 
 
@@ -76,9 +69,8 @@ def _generate(kernel: Kernel) -> bytes:
     target, constants = target_for(kernel.dtype), total_size(trace.layout.constants)
     functions, declarations, operations = [], set(), 0
     for name, program in programs.items():
-        writer = FunctionWriter(
-            program, target, constants, name == "adjoint", trace.output_stream + 1
-        )
+        first_gradient = trace.output_stream + 1
+        writer = FunctionWriter(program, target, constants, name == "adjoint", first_gradient)
         functions.append(writer.write(name))
         declarations |= writer.declarations
         operations += writer.count

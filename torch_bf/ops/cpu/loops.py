@@ -115,9 +115,8 @@ def run_tasks(
         history = _tiles(tile_frames + 1, size, lanes, state)
         for tile in range(tiles - 1, -1, -1):
             for strip in range(count):
-                _move(
-                    _address(history, 0, 0), _address(saved, tile * count + strip, 0), state_bytes
-                )
+                checkpoint = _address(saved, tile * count + strip, 0)
+                _move(_address(history, 0, 0), checkpoint, state_bytes)
                 start, frame = first_bin + strip * lanes, tile * tile_frames
                 place = (streams, item, start, min(lanes, bins - start), frame)
                 memory = (_address(work, strip, 0), _address(history, 0, 0), history.strides[0])

@@ -102,9 +102,8 @@ class KernelWriter:
         return Source(self.name, title, self.kernel.dtype, THREADS, shared_bytes, body)
 
     def entry(self, buffer: str, row: int) -> str:
-        return (
-            f"{self.memory[buffer]}[{row * THREADS}]" if buffer in self.memory else f"{buffer}{row}"
-        )
+        address = self.memory.get(buffer)
+        return f"{address}[{row * THREADS}]" if address else f"{buffer}{row}"
 
     def load(self, buffer: str, rows: int, address: str | None = None, value: int = 0) -> None:
         """Declare a buffer, and fill it from ``address`` or with ``value``."""

@@ -4,6 +4,8 @@ A linear recursion is split into chunks of time until there are enough threads t
 each chunk is summarised, the states are carried across the chunks, and all chunks run at once.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -17,10 +19,6 @@ ENOUGH_THREADS = 2**17
 LEAST_CHUNK_FRAMES = 64
 
 
-def _ceil_divide(count: int, size: int) -> int:
-    return -(-count // size)
-
-
 class Launcher:
     def __init__(self, kernel: Kernel, operands: Operands) -> None:
         self.inputs, constants, self.state, self.lengths = operands
@@ -29,10 +27,10 @@ class Launcher:
         chunks = 1
         if kernel.recursion.layout(kernel.options).linear:
             most = max(1, self.frames // LEAST_CHUNK_FRAMES)
-            chunks = min(most, _ceil_divide(ENOUGH_THREADS, self.batch * self.bins))
-        self.chunk_frames = _ceil_divide(self.frames, chunks)
-        self.chunks = _ceil_divide(self.frames, self.chunk_frames)
-        self.blocks = _ceil_divide(self.batch * self.chunks * self.bins, THREADS)
+            chunks = min(most, math.ceil(ENOUGH_THREADS / (self.batch * self.bins)))
+        self.chunk_frames = math.ceil(self.frames / chunks)
+        self.chunks = math.ceil(self.frames / self.chunk_frames)
+        self.blocks = math.ceil(self.batch * self.chunks * self.bins / THREADS)
         self.carries = self.chunks > 1 and self.state.numel() > 0
 
     def buffer(self, *rows: int) -> Tensor:
@@ -56,9 +54,7 @@ class Launcher:
 
     def carry(self, decay: Tensor, added: Tensor, first: Tensor, step: int) -> Tensor:
         """What enters each chunk, from the first chunk on or, if ``step`` is −1, from the last."""
-        keep, increment, start = (
-            part.flatten(2)[:, None] for part in (decay, added, first[:, None])
-        )
+        keep, increment, start = (p.flatten(2)[:, None] for p in (decay, added, first[:, None]))
         return one_pass.scan(keep, increment, start, step, shifted=True).view(added.shape)
 
     def chunk_starts(self) -> tuple[Tensor, Tensor | None]:
@@ -89,7 +85,7 @@ def backward(
     whole_sweep, *state_sweep = (launcher.source("backward", wanted) for wanted in sweeps)
     launcher.prepare(whole_sweep, *state_sweep, launcher.source("checkpoint"))
     starts, decay = launcher.chunk_starts()
-    saved = launcher.buffer(_ceil_divide(launcher.chunk_frames, TILE_FRAMES) * size)
+    saved = launcher.buffer(math.ceil(launcher.chunk_frames / TILE_FRAMES) * size)
     launcher.launch(launcher.source("checkpoint"), [starts], [saved])
 
     # The kernel writes a gradient per frame, also for a setting that does not change.

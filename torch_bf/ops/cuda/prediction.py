@@ -55,15 +55,9 @@ def plan(channels: int, taps: int, dtype: torch.dtype, most_shared_bytes: int) -
     return Plan(source, 0 if is_shared else solver_bytes)
 
 
-def dereverberate(
-    problem: Any,  # As in ops/prediction.py, which imports this.
-    x: Tensor,
-    power: Tensor | None,
-    loading: Tensor,
-    floor: Tensor,
-    solutions: Tensor,
-) -> Tensor:
-    """``solutions`` is zeros that receive each iteration's, or is empty."""
+def dereverberate(problem: Any, operands: Any, solutions: Tensor) -> Tensor:
+    """As ``ops/prediction.py`` has them. ``solutions`` receives each iteration's, or is empty."""
+    x, power, loading, floor = operands
     (batch, bins, channels, frames), gpu = x.shape, driver.limits(x.device)
     source, own_solver_bytes = plan(channels, problem.taps.taps, x.dtype, gpu.shared_bytes)
     fitting = gpu.shared_bytes // source.shared_bytes

@@ -138,10 +138,8 @@ def _pull_back(graph: Graph, index: int, gradient: Scalar) -> list[tuple[int, Sc
             return [(operand, gradient * result)]
         case "where", [condition, chosen, otherwise]:
             taken = Value(graph, condition)
-            return [
-                (chosen, graph.where(taken, gradient, 0.0)),
-                (otherwise, graph.where(taken, 0.0, gradient)),
-            ]
+            if_so, if_not = graph.where(taken, gradient, 0.0), graph.where(taken, 0.0, gradient)
+            return [(chosen, if_so), (otherwise, if_not)]
     return []
 
 

@@ -31,6 +31,10 @@ def multiply_add(start: Complex, pairs: Iterable[tuple[Complex, Complex]]) -> Co
     return real, imaginary
 
 
+def dot(left: list[Complex], right: list[Complex]) -> Complex:
+    return multiply_add(ZERO, zip(left, right, strict=True))
+
+
 class Matrix:
     def __init__(self, rows: list[list[Complex]]) -> None:
         self.rows = rows
@@ -76,12 +80,7 @@ class Matrix:
 
     def __matmul__(self, other: Matrix) -> Matrix:
         columns = other.columns
-        return Matrix(
-            [
-                [multiply_add(ZERO, zip(row, column, strict=True)) for column in columns]
-                for row in self.rows
-            ]
-        )
+        return Matrix([[dot(row, column) for column in columns] for row in self.rows])
 
 
 def _substitute(rows: list[list[Complex]], right: list[Complex]) -> list[Complex]:
@@ -135,10 +134,10 @@ class GraphAlgebra(Algebra):
         ready = None
         for j in range(size):
             above = [scaled(conjugate(entry), -1.0) for entry in lower[j][:j]]
-            remainders = [
-                multiply_add(matrix.rows[i][j], zip(lower[i], above, strict=False))
-                for i in range(j, size)
+            column = [
+                (matrix.rows[i][j], zip(lower[i], above, strict=False)) for i in range(j, size)
             ]
+            remainders = [multiply_add(*entry) for entry in column]
             usable = self.graph.value(remainders[0][0]) > self.least_pivot
             ready = usable if ready is None else ready & usable
             root = self.sqrt(self.where(ready, remainders[0][0], 1.0))
@@ -163,9 +162,7 @@ class GraphAlgebra(Algebra):
         identity = Matrix.hermitian(size, lambda i, j: (float(i == j), 0.0))
         root = self.solve(lower, identity)
         rows, columns = root.mH.rows, root.columns
-        return Matrix.hermitian(
-            size, lambda i, j: multiply_add(ZERO, zip(rows[i][i:], columns[j][i:], strict=True))
-        )
+        return Matrix.hermitian(size, lambda i, j: dot(rows[i][i:], columns[j][i:]))
 
     def column(self, matrix: Matrix, index: int) -> Matrix:
         return Matrix([[row[index]] for row in matrix.rows])

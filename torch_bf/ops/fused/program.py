@@ -113,12 +113,11 @@ class Trace(GraphAlgebra, Frame):
     def accumulate_outer(self, name: str, keep: Scalar, gain: Scalar, x: Matrix) -> Matrix:
         old, plain, weighted = self._old[name].rows, x.columns[0], (x * gain).columns[0]
         self._keeps[name] = keep
-        self._new[name] = Matrix.hermitian(
-            len(plain),
-            lambda i, j: multiply_add(
-                scaled(old[i][j], keep), [(weighted[i], conjugate(plain[j]))]
-            ),
-        )
+
+        def entry(i: int, j: int) -> Any:
+            return multiply_add(scaled(old[i][j], keep), [(weighted[i], conjugate(plain[j]))])
+
+        self._new[name] = Matrix.hermitian(len(plain), entry)
         return self._new[name]
 
     def forward(self) -> Program:
@@ -147,10 +146,8 @@ class Trace(GraphAlgebra, Frame):
 
     def complex_streams(self) -> frozenset[int]:
         output = [self.output_stream] if self.layout.complex_output else []
-        gradients = range(sum(self._wanted[: self._signals]))
-        return frozenset(
-            [*range(self._signals), *output, *(self.output_stream + 1 + n for n in gradients)]
-        )
+        gradients = (self.output_stream + 1 + n for n in range(sum(self._wanted[: self._signals])))
+        return frozenset([*range(self._signals), *output, *gradients])
 
     def _read(self, place: Place) -> Value:
         return self.graph.add("input", place)
@@ -169,9 +166,8 @@ class Trace(GraphAlgebra, Frame):
     def _read_buffer(self, buffer: str, slots: dict[str, Slot]) -> dict[str, Any]:
         values, start = {}, 0
         for name, slot in slots.items():
-            values[name] = _unpack(
-                slot, [self._read((buffer, start + i)) for i in range(slot.size)]
-            )
+            numbers = [self._read((buffer, start + i)) for i in range(slot.size)]
+            values[name] = _unpack(slot, numbers)
             start += slot.size
         return values
 

@@ -8,9 +8,7 @@ from torch_bf.ops.fused.graph import LEAVES, Graph
 def scheduled(graph: Graph, results: list[int]) -> list[int]:
     """The order of tracing, except that a value's last user runs as soon as it can."""
     nodes, needed = graph.nodes, graph.needed_for(results)
-    operands = {
-        i: () if nodes[i][0] in LEAVES else tuple(dict.fromkeys(nodes[i][1:])) for i in needed
-    }
+    operands = {i: () if nodes[i][0] in LEAVES else (*dict.fromkeys(nodes[i][1:]),) for i in needed}
     users: dict[int, set[int]] = defaultdict(set)
     for index in needed:
         for operand in operands[index]:

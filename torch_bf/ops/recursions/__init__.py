@@ -7,8 +7,7 @@ from torch_bf.ops.recursions.hybrid import HYBRID_MWF
 from torch_bf.ops.recursions.ice import ICE
 from torch_bf.ops.recursions.pmwf import PMWF
 from torch_bf.ops.recursions.presence import PRESENCE
-from torch_bf.ops.recursions.scm import FIXED_FILTER, NORMALISED_SCM, SCM
-from torch_bf.ops.recursions.sums import SCM_SUM, WHITE_POWER
+from torch_bf.ops.recursions.scm import FIXED_FILTER, NORMALISED_SCM, SCM, SCM_SUM, WHITE_POWER
 from torch_bf.ops.recursions.wiener import SDW_MWF, UR_MWF
 
 _FILTERS = (PMWF, GEV_MVDR, UR_MWF, SDW_MWF, HYBRID_MWF, GUIDED_MWF, ICE, FIXED_FILTER)

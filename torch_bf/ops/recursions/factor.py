@@ -11,11 +11,8 @@ from torch_bf.ops.recursions import common
 
 def _layout(options: Options) -> Layout:
     size = options.channels
-    state = {
-        "factor": Slot("lower", size, size),
-        "ready": Slot(),
-        "white": common.hermitian(options),
-    }
+    state = {"factor": Slot("lower", size, size), "ready": Slot()}
+    state["white"] = common.hermitian(options)
     return Layout(("loading",), {"noise": Slot("matrix", size, size)}, state, 1, False, True, False)
 
 

@@ -7,8 +7,6 @@ that is MVDR whatever μ is. As the SNR rises, μ falls behind λ, so weaker sou
 from torch_bf.ops.recursion import Frame, Layout, Options, Quantity, Recursion
 from torch_bf.ops.recursions import common, hybrid
 
-_SLOW = ("slow_speech", "slow_noise")
-
 
 def _distortionless(
     f: Frame, speech: Quantity, noise: Quantity
@@ -29,7 +27,7 @@ def _distortionless(
 def _layout(options: Options) -> Layout:
     guide = hybrid.HYBRID_MWF.layout(options)
     state = dict(guide.state)
-    for name in _SLOW:
+    for name in ("slow_speech", "slow_noise"):
         state.update(common.average_slots(options, name, from_zero=True))
     settings = (*guide.settings, "slow_beta", "mu", "least_gain")
     return guide._replace(settings=settings, state=state, linear=False)
@@ -50,10 +48,8 @@ def _step(f: Frame) -> Quantity:
     kept = f.power(_guide(f)) * scale
     share = f.clamp(kept * common.reciprocal(f, level * scale, scale > 0), 0.0, 1.0)
     rate, rest = f.where(scale > 0, 1 - f.fraction("slow_beta"), 0.0), (1 - share) * (1 - share)
-    speech, noise = (
-        common.average(f, name, rate * mask, f.x, from_zero=True)
-        for name, mask in zip(_SLOW, (share, rest * rest), strict=True)
-    )
+    speech = common.average(f, "slow_speech", rate * share, f.x, from_zero=True)
+    noise = common.average(f, "slow_noise", rate * (rest * rest), f.x, from_zero=True)
     factor, speech, ready = _distortionless(f, speech, noise)
 
     def apply(signal: Quantity) -> Quantity:
