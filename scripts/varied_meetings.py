@@ -10,9 +10,8 @@ import numpy as np
 import pyroomacoustics
 from scipy.signal import fftconvolve
 
-from torch_bf.files.arrays import array_positions
+from torch_bf.files.arrays import SOUND_SPEED, Array, array_positions
 from torch_bf.simulation import acoustics, noises, speech
-from torch_bf.simulation.acoustics import SOUND_SPEED, Array
 from torch_bf.simulation.config import SceneConfig
 from torch_bf.simulation.rooms import Room
 

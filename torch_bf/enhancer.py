@@ -1,5 +1,6 @@
 """The enhancer: a chain of stages, from waveform to waveform."""
 
+import itertools
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
@@ -118,7 +119,9 @@ class Enhancer(nn.Module):
         self.chain = nn.ModuleList(migrations.joined([_as_stage(one, default) for one in stages]))
         if not self.chain:
             raise ValueError("an enhancer needs at least one stage, found none")
-        if any(stage.separates for stage in self.stages[:-1] if self._steers_after(stage)):
+        separated = itertools.dropwhile(lambda stage: not stage.separates, self.stages)
+        spatial = Beamforming | MaskBeamforming | Dereverberation
+        if any(isinstance(stage, spatial) for stage in [*separated][1:]):
             raise ValueError(
                 "a beamformer follows a stage that separates talkers, and would take each talker "
                 "for a microphone"
@@ -226,10 +229,6 @@ class Enhancer(nn.Module):
             beamformer.reference_channel = index
         own = index if self.beamformer is None else None  # A lone beamformer holds it itself.
         self._reference = "auto" if reference == "auto" else own
-
-    def _steers_after(self, stage: Stage) -> bool:
-        spatial = Beamforming | MaskBeamforming | Dereverberation
-        return any(isinstance(one, spatial) for one in self.stages[self.stages.index(stage) + 1 :])
 
     def _selecting(self) -> list[Any]:
         stages = [s for s in self.stages if isinstance(s, Beamforming | MaskBeamforming)]

@@ -103,10 +103,15 @@ class SegmentBeamforming(nn.Module):
         super().__init__()
         self.guide, self.slow, self.hop, self.long_hop = guide, slow, hop, long_hop
         self.network, self.guards_voices = network, guards_voices
-        short, long = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
-        self.steps = [Guide(short, guide, guards_voices), SegmentFiltering(long, slow, hop)]
+        self.stfts = STFT(1, 2 * hop, hop, root=True), STFT(1, 4 * long_hop, long_hop)
+
+    def steps(self) -> list[nn.Module]:
+        """Of the modules that it has now: ``DataParallel``, for one, replaces them."""
+        (short, long), slow, network = self.stfts, self.slow, self.network
+        steps: list[nn.Module] = [Guide(short, self.guide, self.guards_voices)]
         if network is not None:
-            self.steps[1:1] = FilteredEstimate(long, slow, hop), NetworkEstimate(short, network)
+            steps += FilteredEstimate(long, slow, self.hop), NetworkEstimate(short, network)
+        return [*steps, SegmentFiltering(long, slow, self.hop)]
 
 
 def joined(stages: list[Any]) -> list[nn.Module]:
@@ -124,4 +129,5 @@ def joined(stages: list[Any]) -> list[nn.Module]:
 
 def split(chain: Iterable[Any]) -> list[Any]:
     """A stored chain as it runs."""
-    return [s for one in chain for s in (one.steps if type(one) is SegmentBeamforming else [one])]
+    parts = (one.steps() if type(one) is SegmentBeamforming else [one] for one in chain)
+    return [stage for part in parts for stage in part]

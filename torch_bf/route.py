@@ -144,6 +144,7 @@ class Route:
         arguments: dict[str, Any] | None = None,
         in_pieces: bool = False,
         stacked_samples: int | None = None,
+        is_sanitised: bool = False,
     ) -> tuple[Tensor, list[Findings]]:
         """Whole recordings, zero in any padding. ``lengths`` may stay on the host.
 
@@ -152,7 +153,7 @@ class Route:
         (channels, samples), items = waveform.shape[-2:], range(len(waveform))
         judged = self._judges(noise, channels)
         in_pieces = in_pieces and self.causal and (lengths is None or len(self.passes) == 1)
-        x = waveform if in_pieces and not judged else sanitised(waveform)
+        x = waveform if is_sanitised or (in_pieces and not judged) else sanitised(waveform)
         counts = None if lengths is None else moved(lengths, x.device)
         excerpts = excerpts_of(self.grid, x, counts) if judged else None
         call = self.call(noise, excerpts, excerpts is x, lengths=counts, arguments=arguments or {})

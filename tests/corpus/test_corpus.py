@@ -17,10 +17,11 @@ import torch
 import torch_bf
 from tests.commands import Forked
 from tests.helpers import error, read, write_noise
-from torch_bf import Enhancer
+from torch_bf import Enhancer, route
 from torch_bf.corpus.journal import REPORT
 from torch_bf.pipeline import noise
 from torch_bf.pipeline.stream import LiveStream
+from torch_bf.pipeline.worker import Worker
 
 enhance_files = functools.partial(torch_bf.enhance_files, preset="tuned")
 
@@ -65,6 +66,41 @@ def test_long_file_takes_the_same_excerpts_as_the_enhancer(tmp_path, monkeypatch
         tmp_path / "a.wav", tmp_path / "b.wav", chunk_seconds=0.37, reference_channel="all"
     )
     assert error(read(tmp_path / "b.wav"), expected) < 1e-4
+
+
+def test_a_long_files_blocks_give_the_same_audio_and_notes_when_stacked(tmp_path, monkeypatch):
+    waveform = write_noise(tmp_path / "a.wav", 3)
+    waveform[1, 20000:] = 0
+    soundfile.write(tmp_path / "a.wav", waveform.T, 16000, "FLOAT")
+    monkeypatch.setattr(route.Route, "block_samples", lambda *_: 20000)
+    sizes, stacked = [], route.Route.stacked
+    monkeypatch.setattr(route.Route, "stacked", lambda *a: sizes.append(len(a[2])) or stacked(*a))
+
+    def enhanced(name, batch_seconds):
+        monkeypatch.setattr(Worker, "batch_seconds", lambda *_: batch_seconds)
+        options = {"preset": "offline", "network": "off", "chunk_seconds": 0.5}
+        (result,) = enhance_files(tmp_path / "a.wav", tmp_path / name, **options)
+        return read(tmp_path / name), result.cause
+
+    (alone, notes), (together, stacked_notes) = enhanced("b.wav", 0), enhanced("c.wav", 60)
+    assert sizes == [1, 1, 1, 3] and error(together, alone) < 5e-3
+    assert notes == stacked_notes and "left out for 1.8 s" in notes
+
+
+@pytest.mark.parametrize("chunk_seconds", [30, 0.1])
+def test_corrupt_samples_reach_no_stage(tmp_path, chunk_seconds):
+    class Doubling(torch_bf.Stage):
+        def stream(self, x, state, context):
+            return 2 * x, state
+
+    waveform = write_noise(tmp_path / "a.wav", 0.3)
+    corrupt = waveform.clone()
+    corrupt[0, 7:10], waveform[0, 7:10] = torch.tensor([torch.nan, -torch.inf, 1e30]), 0
+    soundfile.write(tmp_path / "a.wav", corrupt.T, 16000, "FLOAT")
+    options = {"model": Enhancer.from_stages([Doubling()]), "chunk_seconds": chunk_seconds}
+    (result,) = torch_bf.enhance_files(tmp_path / "a.wav", tmp_path / "b.wav", **options)
+    assert torch.equal(read(tmp_path / "b.wav"), 2 * waveform[:1])
+    assert result.cause == "2 samples were not finite and counted as zeros"
 
 
 def test_bad_files_stop_nothing_else(corpus, tmp_path):

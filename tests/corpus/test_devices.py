@@ -168,6 +168,7 @@ def test_the_libraries_own_ways_of_running_out_are_known(message):
 
 def test_processes_start_at_the_named_gpu_and_open_no_other(monkeypatch):
     fabric = mock.Mock()
+    fabric.return_value.launch.return_value = [], True
     monkeypatch.setattr(pytest.importorskip("lightning_fabric"), "Fabric", fabric)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(torch.cuda, "_lazy_init", mock.Mock(side_effect=AssertionError))

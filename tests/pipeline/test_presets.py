@@ -145,6 +145,17 @@ def test_a_network_that_two_stages_share_is_loaded_once(tmp_path):
         assert loaded.stages[4].network is loaded.stages[6].network
 
 
+def test_offline_lists_every_step_and_follows_a_replaced_module():
+    enhancer = Enhancer.from_preset("offline", 16000)
+    assert [type(stage).__name__ for stage in enhancer.stages] == [
+        *("MicrophoneCheck", "AdaptiveDereverberation", "Guide", "FilteredEstimate"),
+        *("NetworkEstimate", "SegmentFiltering", "PostFilter", "DryMix"),
+    ]
+    assert Enhancer.from_stages(enhancer.stages).state_dict().keys() == enhancer.state_dict().keys()
+    enhancer.set_submodule("chain.2.network", other := Oracle())
+    assert enhancer.stages[4].network is other
+
+
 def test_blocks_leave_no_seam_and_chunks_change_nothing(tmp_path, monkeypatch):
     signals, enhancer = scene(12), Enhancer.from_preset("offline", 16000, reference_channel=0)
     whole = enhancer(signals["mixture"])

@@ -54,14 +54,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     command = _parser().parse_args(arguments[:1] or ["--help"]).command
     atexit.register(gc.freeze)  # Collecting torch's modules on the way out takes a second.
-    logger = logging.getLogger("torch_bf")
+    logger, handler = logging.getLogger("torch_bf"), logging.StreamHandler()
+    logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     thresholds = gc.get_threshold()
     gc.set_threshold(COLLECTION_THRESHOLD)
     try:
         module = importlib.import_module(f"torch_bf.cli.{command}")
         parser = _command_parser(f"torch-bf {command}", module.__doc__)
-        with logging_redirect_tqdm([logger]):
+        with logging_redirect_tqdm([logger]):  # Messages keep off a progress bar's line.
             return module.run(parser, arguments[1:]) or 0
     except KeyboardInterrupt:
         print("torch-bf: interrupted", file=sys.stderr)
@@ -77,4 +78,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"torch-bf {command}: error: {message}", file=sys.stderr)
         return 1
     finally:
+        logger.removeHandler(handler)
         gc.set_threshold(*thresholds)

@@ -24,10 +24,11 @@ def run(parser: argparse.ArgumentParser, arguments: list[str]) -> int:
     given = parser.parse_args(shared.with_channels_joined(arguments))
 
     from torch_bf.corpus.discovery import Reading
-    from torch_bf.evaluation.before_after import score
+    from torch_bf.evaluation.before_after import Comparison, Sources, score
 
-    sources = given.before, given.after, given.output, given.targets
+    sources = Sources(given.before, given.after, given.targets)
     reading = Reading(given.join, given.group, given.separately, given.rttm, given.channels)
-    summary, failed = score(*sources, given.recogniser, given.channel, not given.quiet, reading)
+    comparison = Comparison(sources, given.output, given.channel, reading)
+    summary, failed = score(comparison, given.recogniser, not given.quiet)
     print(f"{summary}\nWrote scores.csv and report.html in {given.output}; {failed} files failed")
     return 1 if failed else 0

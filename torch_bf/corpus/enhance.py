@@ -54,8 +54,6 @@ def _device(name: str | torch.device | None) -> torch.device:
 
 def _is_one_file(target: Path, jobs: list[Job], several: bool) -> bool:
     if target.suffix.lower() not in folders.SUFFIXES or target.is_dir():
-        if target.exists() and not target.is_dir():
-            raise ValueError(f"the output folder {target} is an existing file")
         return False
     if several or any(job.turn for job in jobs):
         raise ValueError(

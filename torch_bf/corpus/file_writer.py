@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_bf.choice import read_noise
 from torch_bf.corpus.jobs import Outcome, failure
-from torch_bf.corpus.outputs import AudioWriter, Observations, Task
+from torch_bf.corpus.outputs import AudioWriter, Observations, Task, attempted
 from torch_bf.corpus.settings import WorkSettings
 from torch_bf.files.compressed import KEPT_DECODED
 from torch_bf.files.limits import Samples
@@ -21,7 +21,6 @@ from torch_bf.modules.checks import check_reference
 from torch_bf.pipeline import batches
 from torch_bf.pipeline.noise import NoiseRecording, NoiseSource
 from torch_bf.pipeline.signal import Call
-from torch_bf.pipeline.stft import sanitised
 from torch_bf.pipeline.transfers import in_parallel, prefetched, threads
 from torch_bf.pipeline.windows import Planned, Stack, from_chunks
 from torch_bf.pipeline.worker import Worker
@@ -59,7 +58,7 @@ class FileWriter:
         for task in tasks:
             _, rate, frames = shape = self._shape(task)
             if shape[0] ** 2 * rate > COSTLY_STATE and frames < LEAST_COSTLY_SECONDS * rate:
-                yield self._unfiltered(task)
+                yield attempted(self._unfiltered, task)
             else:
                 (short if frames <= self._chunk_frames(task) else alone).append(task)
 
@@ -74,7 +73,8 @@ class FileWriter:
                     for row, item in enumerate(part.items):
                         seen[item].add(part, row)
                 for task, output, own in zip(some, outputs.numpy(), seen, strict=True):
-                    yield functools.partial(self._write_whole, task, output, own)
+                    blocks = [output[:, : task.recording.frames]]
+                    yield functools.partial(attempted, self.write, task, blocks, len(output), own)
 
         with threads(self._cores) as self._readers:
             yield from in_parallel(writes(), self._cores)
@@ -134,33 +134,26 @@ class FileWriter:
         (channels, rate, _), frames = self._shape(tasks[0]), [t.recording.frames for t in tasks]
         fitting = self._batch_seconds(channels, rate) * channels * rate
         stacked = min(fitting, self._worker.too_large / 2)
-        found = self._route(rate).run(
+        route = self._route(rate)
+        found = route.run(
             self._transfers.up(loaded[0]),
             self._noise(tasks),
             None if len(set(frames)) == 1 else torch.tensor(frames),
-            in_pieces=True,
+            in_pieces=any(stage.stft for stage in route.stages),  # Spectra would leave the cache.
+            is_sanitised=True,
             stacked_samples=int(stacked),
         )
         return loaded[1], self._transfers.down(found)
 
-    def _write_whole(self, task: Task, output: Samples, seen: Observations) -> Outcome:
-        try:
-            return self.write(task, [output[:, : task.recording.frames]], len(output), seen)
-        except (OSError, ValueError) as error:
-            return failure(task.job, error)
-
     def _unfiltered(self, task: Task) -> Outcome:
         reference, seen = self.settings.choice.reference, Observations(task.recording)
         seen.remarks.append(f"{task.recording.frames} samples are too few to filter; left as is")
-        try:
-            samples = sanitised(torch.from_numpy(seen.see(task.recording.read()))).numpy()
-            if reference is not None:
-                index = int(seen.variance.argmax()) if reference == "auto" else reference
-                seen.reference = check_reference(index, len(samples))
-                samples = samples[seen.reference, None]
-            return self.write(task, [samples], len(samples), seen)
-        except (OSError, ValueError) as error:
-            return failure(task.job, error)
+        samples = seen.see(task.recording.read())
+        if reference is not None:
+            index = int(seen.variance.argmax()) if reference == "auto" else reference
+            seen.reference = check_reference(index, len(samples))
+            samples = samples[seen.reference, None]
+        return self.write(task, [samples], len(samples), seen)
 
     def _in_blocks(
         self, task: Task, chunks: Iterable[Tensor], size: int, call: Call, seen: Observations

@@ -3,6 +3,7 @@
 import os
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -97,18 +98,13 @@ def identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
-def _can_name_a_file(path: Path) -> bool:
-    try:
-        return b"\0" not in os.fsencode(path)
-    except UnicodeEncodeError:
-        return False
-
-
 def _impossible_name(paths: Iterable[Path]) -> str:
     """A manifest can hold text that no file name can."""
     for path in paths:
-        if not _can_name_a_file(path):
-            return f"{str(path)!r} holds a character that file names here cannot"
+        with suppress(UnicodeEncodeError):
+            if b"\0" not in os.fsencode(path):
+                continue
+        return f"{str(path)!r} holds a character that file names here cannot"
     return ""
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bf.corpus.jobs import Job, Outcome
+from torch_bf.corpus.jobs import Job, Outcome, failure
 from torch_bf.corpus.journal import Journal
 from torch_bf.files.limits import Samples
 from torch_bf.files.recording import Recording
 from torch_bf.files.writing import SUBTYPE_BYTES, held_subtype, write_audio
-from torch_bf.pipeline.windows import Reader
+from torch_bf.pipeline.stft import LOUDEST
 from torch_bf.route import Findings
 from torch_bf.stages.microphones import DEAD_DB
 
@@ -32,11 +32,20 @@ class Task(NamedTuple):
     key: str = ""
 
 
+def attempted(work: Callable[..., Outcome], task: Task, *arguments: Any) -> Outcome:
+    """No one file may stop the rest."""
+    try:
+        return work(task, *arguments)
+    except Exception as error:
+        return failure(task.job, error)
+
+
 class Observations:
     """What reading and enhancing one recording showed."""
 
     def __init__(self, recording: Recording) -> None:
-        self._recording, self.not_finite, self.variance = recording, 0, np.zeros(1)
+        self._recording, self._reached = recording, 0
+        self.not_finite, self.variance = 0, np.zeros(1)
         self.reference: int | None = None
         self._chosen, self._heard = False, list[bool]()
         self._left_out = np.zeros(recording.channels, int)  # Samples.
@@ -57,25 +66,21 @@ class Observations:
             self._faults = np.where(abs(new) > abs(self._faults), new, self._faults)
 
     def see(self, block: Samples) -> Samples:
-        bad = block.size - int(np.count_nonzero(np.isfinite(block)))
-        self.not_finite += bad
+        """It sanitises the block in place, on a reading thread and while that is in the cache."""
+        if not -LOUDEST < block.min(initial=0) <= block.max(initial=0) < LOUDEST:
+            self.not_finite += block.size - int(np.count_nonzero(np.isfinite(block)))
+            block[~(abs(block) < LOUDEST)] = 0
         if block.size:
-            few = block[:, :: 1 + block.shape[1] // 1000].astype(np.float64)
-            self.variance = self.variance + np.nan_to_num(few, posinf=0, neginf=0).var(1)
+            few = block[:, :: 1 + block.shape[1] // 1000]
+            self.variance = self.variance + few.var(1, np.float64)
         return block
 
-    def reader(self) -> Reader:
+    def read(self, start: int, stop: int) -> Tensor:
         """It sees each sample once, if the recording is first read from its start to its end."""
-        reached = 0
-
-        def read(start: int, stop: int) -> Tensor:
-            nonlocal reached
-            block = self._recording.part(start, stop).read()
-            self.see(block[:, max(0, reached - start) :])
-            reached = max(reached, stop)
-            return torch.from_numpy(block)
-
-        return read
+        block = self._recording.part(start, stop).read()
+        self.see(block[:, max(0, self._reached - start) :])
+        self._reached = max(self._reached, stop)
+        return torch.from_numpy(block)
 
     def notes(self, seconds: float) -> Iterator[str]:
         rate = self._recording.sample_rate

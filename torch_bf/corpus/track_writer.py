@@ -4,16 +4,16 @@ import json
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_bf.corpus import meetings, timeline
-from torch_bf.corpus.jobs import Job, Outcome, failure, identity
+from torch_bf.corpus.jobs import Job, Outcome, identity
 from torch_bf.corpus.journal import Journal
-from torch_bf.corpus.outputs import AudioWriter, Observations, Task
+from torch_bf.corpus.outputs import AudioWriter, Observations, Task, attempted
 from torch_bf.corpus.settings import Transcriber, WorkSettings
 from torch_bf.diarisation.turns import Diarisation, Spoken
 from torch_bf.diarisation.voices import by_voice, speaker_model
@@ -22,7 +22,6 @@ from torch_bf.files.recording import READ_FRAMES
 from torch_bf.files.turns import Turn, one_word, read_turns, rttm_line
 from torch_bf.modules.steered import check_array
 from torch_bf.pipeline.stft import sanitised
-from torch_bf.pipeline.windows import Reader
 from torch_bf.pipeline.worker import Worker
 from torch_bf.presets import Meeting
 from torch_bf.separation.guided import GuidedSeparation
@@ -59,6 +58,14 @@ def _transcripts(turns: list[Turn], words: list[str]) -> dict[str, str]:
     return {SEGLST: json.dumps(rows, ensure_ascii=False, indent=1), TEXT: "".join(lines)}
 
 
+class _Filled(NamedTuple):
+    """A recording's tracks, with its turns by seat and the same turns by name."""
+
+    tracks: Tracks
+    spoken: list[Spoken]
+    turns: list[Turn]
+
+
 class TrackWriter:
     """``check`` raises for a path that may not be written."""
 
@@ -76,11 +83,7 @@ class TrackWriter:
         self._write, self._journal, self._check = write, journal, check
 
     def run(self, tasks: list[Task]) -> Iterator[Outcome]:
-        for task in tasks:
-            try:
-                yield self._separate(task)
-            except Exception as error:  # No one file may stop the rest.
-                yield failure(task.job, error)
+        return (attempted(self._separate, task) for task in tasks)
 
     def _suffixes(self, job: Job) -> list[str]:
         """Of the text files to write. Given turns stay, if they have our file's name."""
@@ -97,24 +100,23 @@ class TrackWriter:
             check_array(torch.tensor(self._job.positions), recording.channels)
         for suffix in self._suffixes(job):
             self._check(job.output.with_suffix(suffix))
-        read = seen.reader()
         job.output.parent.mkdir(parents=True, exist_ok=True)
         shape = recording.channels if self._reference is None else 1, recording.frames
         tracks = Tracks(shape, recording.sample_rate, torch.float32, job.output.parent)
         with tracks.files, torch.no_grad():
-            spoken, turns = self._fill(tracks, task, read, seen)
-            results = self._write_audio(task, tracks, spoken, turns, seen)
+            filled = _Filled(tracks, *self._fill(tracks, task, seen))
+            results = self._write_audio(task, filled, seen)
             seconds = recording.frames / recording.sample_rate
-            turns = [turn._replace(end=min(turn.end, seconds)) for turn in turns]
+            turns = [turn._replace(end=min(turn.end, seconds)) for turn in filled.turns]
             texts = {RTTM: "".join(f"{rttm_line(turn)}\n" for turn in turns)}
             if self._job.positions is not None:
-                texts[DIRECTIONS] = self._directions(read, tracks, spoken, turns, seen)
+                texts[DIRECTIONS] = self._directions(filled._replace(turns=turns), seen)
             if self._job.transcriber is not None:
-                texts |= _transcripts(turns, _words(self._job.transcriber, tracks, spoken))
+                texts |= _transcripts(turns, _words(self._job.transcriber, tracks, filled.spoken))
         return self._conclude(task, turns, results, texts, seen)
 
     def _fill(
-        self, tracks: Tracks, task: Task, read: Reader, seen: Observations
+        self, tracks: Tracks, task: Task, seen: Observations
     ) -> tuple[list[Spoken], list[Turn]]:
         """Separates the given or found turns, and returns them by seat and by name."""
         (job, recording, _), rate, speakers = task, tracks.rate, self._job.speakers
@@ -122,7 +124,7 @@ class TrackWriter:
         separation = GuidedSeparation(channels, rate, self._reference, self._settings, self._worker)
 
         def fill(turns: list[Turn], seat_of: Callable[[str], int]) -> None:
-            for turn, piece in separation.pieces(read, recording.frames, turns):
+            for turn, piece in separation.pieces(seen.read, recording.frames, turns):
                 tracks.add(seat_of(turn.speaker), piece)
                 seen.add(piece.findings)
                 seen.remarks += piece.remarks if job.turns is not None else ()
@@ -135,7 +137,7 @@ class TrackWriter:
             fill(turns, seat)
             return [Spoken(t.start, t.end, seat(t.speaker), seat(t.speaker)) for t in turns], turns
         diarisation = Diarisation(rate, self._settings, self._worker)
-        spoken = diarisation.turns(read, (channels, recording.frames), speakers)
+        spoken = diarisation.turns(seen.read, (channels, recording.frames), speakers)
         fill(seat_turns(spoken), int)
         if self._job.voices is not None:
             embed = speaker_model(self._job.voices)
@@ -143,16 +145,9 @@ class TrackWriter:
         seen.remarks += count_notes(len({turn.talker for turn in spoken}), speakers)
         return spoken, [Turn(one_word(job.name), f"spk{t.talker}", *t[:2]) for t in spoken]
 
-    def _write_audio(
-        self,
-        task: Task,
-        tracks: Tracks,
-        spoken: list[Spoken],
-        turns: list[Turn],
-        seen: Observations,
-    ) -> list[Outcome]:
+    def _write_audio(self, task: Task, filled: _Filled, seen: Observations) -> list[Outcome]:
         """A file for each talker, or for each turn."""
-        job, recording, _ = task
+        (job, recording, _), (tracks, spoken, turns) = task, filled
         files: list[tuple[Task, Iterator[Tensor]]] = []
         if self._job.per_turn:
             named = {id(turn): one for turn, one in zip(turns, spoken, strict=True)}
@@ -173,20 +168,14 @@ class TrackWriter:
             for own_task, chunks in files
         ]
 
-    def _directions(
-        self,
-        read: Reader,
-        tracks: Tracks,
-        spoken: list[Spoken],
-        turns: list[Turn],
-        seen: Observations,
-    ) -> str:
+    def _directions(self, filled: _Filled, seen: Observations) -> str:
         """Each from the start of the talker's longest turn."""
+        tracks, spoken, turns = filled
         by_length = sorted(zip(turns, spoken, strict=True), key=lambda p: p[0].end - p[0].start)
         positions, rows = np.array(self._job.positions), list[dict[str, Any]]()
         for who, turn in sorted({turn.speaker: one for turn, one in by_length}.items()):
             turn = turn._replace(end=min(turn.end, turn.start + self._settings.stretch_seconds))
-            mixture = sanitised(read(*tracks.span(turn)))
+            mixture = sanitised(seen.read(*tracks.span(turn)))
             voice = tracks.speech(turn).to(mixture)
             if source := direction_of(voice, mixture, positions, tracks.rate):
                 rows.append({"speaker": who, "azimuth": source.azimuth})

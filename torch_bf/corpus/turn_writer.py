@@ -4,9 +4,9 @@ import collections
 import itertools
 from collections.abc import Iterable, Iterator
 
-from torch_bf.corpus.jobs import Outcome, failure
+from torch_bf.corpus.jobs import Outcome
 from torch_bf.corpus.meetings import turn_of
-from torch_bf.corpus.outputs import AudioWriter, Observations, Task
+from torch_bf.corpus.outputs import AudioWriter, Observations, Task, attempted
 from torch_bf.corpus.settings import WorkSettings
 from torch_bf.files.limits import Samples
 from torch_bf.pipeline.transfers import prefetched
@@ -35,14 +35,14 @@ class TurnWriter:
             for run, (plan, heard) in zip(runs, plans, strict=True):
                 own = itertools.islice(results, len(plan))
                 parts = [*own] if run[1:] else own  # A turn of several windows is alone in its run.
-                yield from (self._written(task, parts, heard) for task in run)
+                yield from (attempted(self._written, task, parts, heard) for task in run)
                 collections.deque(own, 0)  # Those that a failure has left.
 
     def _plan(self, task: Task) -> tuple[list[Window], Observations]:
         (job, recording, _), heard = task, Observations(task.recording)
         assert job.stretch is not None
         size = recording.frames, recording.sample_rate
-        return windows_of(heard.reader(), *size, job.stretch, self._settings), heard
+        return windows_of(heard.read, *size, job.stretch, self._settings), heard
 
     def _written(
         self, task: Task, parts: Iterable[Separated | Exception], heard: Observations
@@ -60,9 +60,6 @@ class TurnWriter:
                     seen.remarks += piece.remarks
                     yield piece.audio.numpy()
 
-        try:
-            part = turn_of(task.recording, turn)
-            count = part.channels if self._reference is None else 1
-            return self._write(task._replace(recording=part), blocks(), count, seen)
-        except Exception as error:  # No one turn may stop the rest.
-            return failure(task.job, error)
+        part = turn_of(task.recording, turn)
+        count = part.channels if self._reference is None else 1
+        return self._write(task._replace(recording=part), blocks(), count, seen)

@@ -22,10 +22,10 @@ from torch_bf.evaluation import blind_scores, figures, pairing, report, scores, 
 from torch_bf.evaluation.examples import as_base64
 from torch_bf.evaluation.pairing import Recordings
 from torch_bf.files import manifest
+from torch_bf.files.arrays import Array
 from torch_bf.files.compressed import version_of
 from torch_bf.files.ownership import HOME, claimed
 from torch_bf.files.writing import write_bytes
-from torch_bf.simulation.acoustics import Array
 
 logger = logging.getLogger("torch_bf")
 TITLES = {"dnsmos": "DNSMOS", "dnsmos_speech": "DNSMOS speech"}
@@ -45,22 +45,28 @@ class Files(NamedTuple):
     channel: int
 
 
+class Sources(NamedTuple):
+    """Each a folder, a manifest or a file."""
+
+    before: Path
+    after: Path
+    targets: Path | None
+
+
 class Comparison:
-    def __init__(
-        self,
-        before: Path,
-        after: Path,
-        targets: Path | None,
-        folder: Path,
-        channel: int | None,
-        reading: Reading,
-    ) -> None:
+    """``folder`` takes the results."""
+
+    def __init__(self, given: Sources, folder: Path, channel: int | None, reading: Reading) -> None:
+        (before, after, targets), self.folder = given, folder
         self.before = pairing.recordings_before(before, after, reading)
         self.after = Recordings.of(after, folder)
         self._channel, self._kept = channel, reading.channels
         self._listed = pairing.listed_targets(targets or before)
         self._targets = None if targets is None else Recordings.of(targets, folder)
         self.has_targets = bool(targets or self._listed)
+        for path in (folder / name for name in OUTPUTS):
+            if identity(path) in [identity(source) for source in given if source]:
+                raise ValueError(f"the output {path} would overwrite an input")
 
     def _target(self, job: Job) -> Job:
         whole = replace(job, turn=None, output=Path(job.turn.recording)) if job.turn else job
@@ -210,21 +216,9 @@ def _page(comparison: Comparison, rows: list[tables.Row], table: tables.Table) -
     )
 
 
-def score(
-    before: Path,
-    after: Path,
-    folder: Path,
-    targets: Path | None,
-    recogniser: str | None,
-    channel: int | None,
-    progress: bool,
-    reading: Reading = Reading(),
-) -> tuple[str, int]:
+def score(comparison: Comparison, recogniser: str | None, progress: bool) -> tuple[str, int]:
     """Write ``scores.csv`` and ``report.html``. Returns the summary, and how many files failed."""
-    comparison = Comparison(before, after, targets, folder, channel, reading)
-    for path in (folder / name for name in OUTPUTS):
-        if identity(path) in [identity(source) for source in (before, after, targets) if source]:
-            raise ValueError(f"the output {path} would overwrite an input")
+    folder = comparison.folder
     blind_scores.dnsmos_model()  # What is missing fails once, and not for every file.
     if recogniser:
         words.normalised("", recogniser)

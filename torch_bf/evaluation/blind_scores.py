@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_bf.simulation.acoustics import Array
+from torch_bf.files.arrays import Array
 from torch_bf.simulation.speech import resample
 
 RATE, WINDOW_SAMPLES, MOST_WINDOWS = 16000, 144160, 10

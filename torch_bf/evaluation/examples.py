@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
+from torch_bf.files.arrays import Array
 from torch_bf.files.limits import check_version
 from torch_bf.files.recording import Recording
 from torch_bf.files.writing import write_audio
-from torch_bf.simulation.acoustics import Array
 
 FORMAT_VERSION = 1
 REFERENCE = "reference"

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from torch_bf.files.arrays import Array
 from torch_bf.modules import ModPMWF
 from torch_bf.pipeline.noise import recorded_scm
 from torch_bf.pipeline.stft import STFT
 from torch_bf.simulation import acoustics, noises, rooms, speech
-from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.config import SceneConfig
 
 RANGE_DB = 65

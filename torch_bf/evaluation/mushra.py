@@ -12,9 +12,9 @@ from scipy import stats
 from torch_bf.evaluation import report, tables
 from torch_bf.evaluation.examples import REFERENCE, read_examples
 from torch_bf.evaluation.methods import UNPROCESSED
+from torch_bf.files.arrays import Array
 from torch_bf.files.limits import check_version
 from torch_bf.files.text import read_text
-from torch_bf.simulation.acoustics import Array
 
 FORMAT_VERSION = 1
 # ITU-R BS.1534 screens out listeners who rate the hidden reference under 90 in over 15% of trials.

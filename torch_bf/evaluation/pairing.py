@@ -16,12 +16,12 @@ from torch_bf.corpus.journal import REPORT, reported_outputs
 from torch_bf.corpus.manifests import TURNS
 from torch_bf.corpus.meetings import jobs_of_turns, matched_turns, turn_jobs, turn_of, with_turns
 from torch_bf.files import folders, manifest
+from torch_bf.files.arrays import Array
 from torch_bf.files.entries import TARGET_COLUMNS, read_entries
 from torch_bf.files.turns import Turn, kaldi_table, read_turns
 from torch_bf.lags import lag_of
 from torch_bf.presets import Meeting
 from torch_bf.simulation import speech
-from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.scene_sets import SUPERVISIONS
 
 # Tools pad, trim or delay a little. A greater difference is another recording.

@@ -14,8 +14,8 @@ from torchmetrics.functional.audio import scale_invariant_signal_distortion_rati
 
 from torch_bf import metrics
 from torch_bf.evaluation import words
+from torch_bf.files.arrays import Array
 from torch_bf.simulation import speech
-from torch_bf.simulation.acoustics import Array
 
 PESQ_RATE = 16000
 # The library has room for 50 utterances, and writes past it. Each takes 0.4 s or more.

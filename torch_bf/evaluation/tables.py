@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from torch_bf.simulation.acoustics import Array
+from torch_bf.files.arrays import Array
 
 Row = dict[str, Any]
 MEASURES = {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_bf.simulation.acoustics import Array
+from torch_bf.files.arrays import Array
 from torch_bf.simulation.speech import resample
 
 # Whisper follows longer audio by its own timestamps. Other models take it in pieces of this.

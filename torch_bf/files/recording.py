@@ -43,8 +43,8 @@ def _is_compressed(head: bytes) -> bool:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[_Sequential | None]:
-    """None for a file that FFmpeg's libraries decode."""
+def _opened(path: Path, is_checked: bool = False) -> Iterator[_Sequential | None]:
+    """None for a file that FFmpeg's libraries decode. Checking its length may read all of it."""
     if not path.is_file():
         raise FileNotFoundError(
             f"{path}: {'not a regular file' if path.exists() else 'no such file'}"
@@ -54,7 +54,8 @@ def _opened(path: Path) -> Iterator[_Sequential | None]:
         try:
             if not (head := file.read(1024)):
                 raise ValueError("it is empty (0 bytes)")
-            containers.check_length(file, head)
+            if not is_checked:
+                containers.check_length(file, head)
             file.seek(0)
             data, sound = wav.inspect(file), None
             try:
@@ -103,7 +104,7 @@ def _filled(
     path: Path, facts: Facts, start: int, frames: int, blocks: Iterable[Samples]
 ) -> Iterator[Samples]:
     """Each of the empty blocks, which join to ``frames``, with zeros past the file's own end."""
-    with _opened(path) as sound:
+    with _opened(path, is_checked=True) as sound:
         first, piece = min(start, facts.frames), min(READ_FRAMES, max(1, frames))
         if sound is None:
             source = compressed.blocks(path, first, piece)

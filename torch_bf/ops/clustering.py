@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bf.ops import dispatch, recycling, whole
+from torch_bf.ops import dispatch, whole
 from torch_bf.ops.cuda import clustering as on_cuda
 from torch_bf.ops.tensor_algebra import identity_like
 from torch_bf.ops.transforms import is_recorded
@@ -124,12 +124,8 @@ def _on_cpu(x: Tensor, masks: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
     activity = torch.ones_like(masks) if fit.activity is None else fit.activity
     rows = masks.new_zeros(batch, bins, masks.shape[-2] + 1, frames)
     tensors = (x.resolve_conj(), masks, activity, fit.loading[..., 0], counts)
-    per_bin.over_bins(
-        clustering.fit_masks,
-        batch * bins,
-        *(recycling.contiguous(tensor).numpy() for tensor in tensors),
-        *(fit.iterations, fit.last_unguided, LEAST_MASK, whole.huge(x.dtype), rows.numpy()),
-    )
+    settings = fit.iterations, fit.last_unguided, LEAST_MASK, whole.huge(x.dtype)
+    per_bin.over_bins(clustering.fit_masks, batch * bins, *tensors, *settings, rows)
     return rows[..., :-1, :], rows[..., -1, :]
 
 

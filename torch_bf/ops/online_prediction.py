@@ -41,32 +41,26 @@ def _no_louder(y: Tensor, x: Tensor, share: Tensor) -> Tensor:
 
 
 class _Solving(NamedTuple):
-    """Filters frames and adds them to the sums, from which a filter is solved now and then.
-
-    ``joined`` has the recent frames before the new ones. Of the new, ``root`` has the weights'
-    roots, and ``forgetting`` the logarithms of the forgetting factors.
-    """
+    """Filters frames and adds them to the sums, from which a filter is solved now and then."""
 
     taps: Taps
     interval: int
     loading: Tensor
+    state: OnlineState
+    joined: Tensor  # The recent frames, and then the new ones.
+    root: Tensor  # Of each new frame's weight.
+    forgetting: Tensor  # The logarithm of each new frame's factor.
 
-    def _run(
-        self,
-        joined: Tensor,
-        root: Tensor,
-        forgetting: Tensor,
-        state: OnlineState,
-        stops: dict[int, bool | Tensor],
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _run(self, stops: dict[int, bool | Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The output, the sums and the filter. ``stops`` says at which frames a solution is due."""
-        sums, filters, outputs, reach = state.sums, state.filters, [], self.taps.reach
+        (_, sums, filters), outputs = self.state, []
+        joined, reach = self.joined, self.taps.reach
         for start, stop in itertools.pairwise([0, *stops]):
             past = self.taps.stacked(joined[..., start : stop + reach])
             now, unknowns = joined[..., start + reach : stop + reach], past.shape[-2]
             outputs.append(now - product(filters, past))
-            decay = forgetting[..., start:stop].cumsum(-1)
-            both = torch.cat([past, now], -2) * root[..., start:stop]
+            decay = self.forgetting[..., start:stop].cumsum(-1)
+            both = torch.cat([past, now], -2) * self.root[..., start:stop]
             weighted = both[..., :unknowns, :] * (decay[..., -1:] - decay).exp()[..., None, :]
             sums = sums * decay[..., -1:, None].exp() + product(weighted, both.mH)
             if (is_due := stops[stop]) is not False:
@@ -75,20 +69,15 @@ class _Solving(NamedTuple):
                 filters = solved if is_due is True else torch.where(is_due, solved, filters)
         return torch.cat(outputs, -1), sums, filters
 
-    def from_known_phase(
-        self, joined: Tensor, root: Tensor, forgetting: Tensor, state: OnlineState, phase: Any
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        frames = root.shape[-1]
+    def from_known_phase(self, phase: Any) -> tuple[Tensor, Tensor, Tensor]:
+        frames = self.root.shape[-1]
         edges = [*range(self.interval - phase, frames, self.interval), frames]
-        stops: Any = {stop: (stop + phase) % self.interval == 0 for stop in edges}
-        return self._run(joined, root, forgetting, state, stops)
+        return self._run({stop: (stop + phase) % self.interval == 0 for stop in edges})
 
-    def from_device_phase(
-        self, joined: Tensor, root: Tensor, forgetting: Tensor, state: OnlineState, phase: Any
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def from_device_phase(self, phase: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Reading the phase would wait for the device. So the frames are moved later by it, among
         others of no weight, and solutions then fall due at fixed places."""
-        frames, interval = root.shape[-1], self.interval
+        frames, interval = self.root.shape[-1], self.interval
         total = -(-(frames + interval - 1) // interval) * interval
 
         def moved(values: Tensor) -> Tensor:
@@ -97,7 +86,9 @@ class _Solving(NamedTuple):
             return padded.index_select(-1, places + interval - phase)
 
         stops = {stop: stop <= phase + frames for stop in range(interval, total + 1, interval)}
-        y, sums, filters = self._run(moved(joined), moved(root), moved(forgetting), state, stops)
+        joined, root, forgetting = map(moved, (self.joined, self.root, self.forgetting))
+        later = self._replace(joined=joined, root=root, forgetting=forgetting)
+        y, sums, filters = later._run(stops)
         return y.index_select(-1, torch.arange(frames, device=y.device) + phase), sums, filters
 
 
@@ -128,9 +119,9 @@ def advance(
     root = (heard * level.detach().rsqrt() * (level / level.detach()).rsqrt())[..., None, :]
     forgetting = heard * settings["alpha"].clamp(1e-6, 1).log()
     loading = settings["loading"][..., None] + whole.least_loading(x.dtype)
-    solving = _Solving(taps, interval, loading)
+    solving = _Solving(taps, interval, loading, state, joined, root, forgetting)
     run = solving.from_known_phase if isinstance(phase, int) else solving.from_device_phase
-    y, sums, filters = run(joined, root, forgetting, state, phase)
+    y, sums, filters = run(phase)
     # Each frame adds about 1 to every entry on the diagonal, so their mean counts the frames.
     added = around[..., : taps.taps].mean(-1) * root[..., 0, :].square()
     first = state.sums.diagonal(0, -2, -1).real.mean(-1)[..., None, None]

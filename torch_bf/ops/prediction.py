@@ -134,10 +134,6 @@ def in_kernel(problem: Problem, *operands: Any, keeps: bool = False) -> tuple[Te
     delays = torch.full((batch,), delay) + (0 if problem.later is None else problem.later)
     tensors = (x.resolve_conj(), given, loading[..., 0], floor[..., 0], counts, delays)
     y = recycling.empty(x, tuple(x.shape), x.dtype)
-    per_bin.over_bins(
-        prediction.dereverberate,
-        batch * bins,
-        *(recycling.contiguous(tensor.detach()).numpy() for tensor in tensors),
-        *((taps, problem.iterations), whole.huge(x.dtype), y.numpy(), kept.numpy()),
-    )
+    settings = (taps, problem.iterations), whole.huge(x.dtype)
+    per_bin.over_bins(prediction.dereverberate, batch * bins, *tensors, *settings, y, kept)
     return y, kept

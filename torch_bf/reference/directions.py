@@ -1,11 +1,8 @@
 """Directions, one pair of microphones and one frequency at a time. Angles are in degrees."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from torch_bf.reference.beamformers import Array
 
 
 def steering_vector(

@@ -4,12 +4,9 @@ These take one item, ``(channel, freq, time)``, and return outputs and not filte
 all that is added: the modules add 16 times their precision's epsilon to theirs.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from torch_bf.reference.beamformers import Array
 
 
 def _bins(x: Array) -> Array:

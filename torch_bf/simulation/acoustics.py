@@ -1,13 +1,8 @@
 """Arrays, sound fields and noises, in NumPy alone. Signals are ``(channel, time)``."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from torch_bf.files.arrays import SOUND_SPEED
-
-Array = NDArray[Any]
+from torch_bf.files.arrays import SOUND_SPEED, Array
 
 EARLY_SECONDS = 0.05
 _FIELD_POINTS = 257

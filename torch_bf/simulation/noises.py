@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_bf.files.arrays import Array
 from torch_bf.files.folders import audio_files
 from torch_bf.simulation import acoustics, speech
-from torch_bf.simulation.acoustics import Array, with_unit_power
+from torch_bf.simulation.acoustics import with_unit_power
 from torch_bf.simulation.config import SceneConfig
 from torch_bf.simulation.rooms import Room
 

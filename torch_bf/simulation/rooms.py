@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_bf.files.arrays import array_positions
+from torch_bf.files.arrays import Array, array_positions
 from torch_bf.files.folders import audio_files
 from torch_bf.files.recording import Recording
 from torch_bf.simulation import acoustics
-from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.speech import resample
 
 HIGHEST_ORDER = 50

@@ -8,13 +8,13 @@ import numpy as np
 from tqdm import tqdm
 
 from torch_bf.files import manifest
+from torch_bf.files.arrays import Array
 from torch_bf.files.entries import locate
 from torch_bf.files.ownership import claimed
 from torch_bf.files.recording import Recording
 from torch_bf.files.text import number
 from torch_bf.files.turns import Turn, read_turns, rttm_line
 from torch_bf.files.writing import write_audio
-from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.scenes import Scene, SceneConfig, make_scene
 
 MANIFEST, RTTM, SUPERVISIONS = "manifest.csv", "turns.rttm", "supervisions.jsonl"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_bf.files.arrays import Array
 from torch_bf.simulation import acoustics, noises, rooms, speech, styles
-from torch_bf.simulation.acoustics import Array
 from torch_bf.simulation.config import SceneConfig
 
 LEVEL = 0.05

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torch_bf.files.arrays import Array
 from torch_bf.files.folders import audio_files
 from torch_bf.files.recording import Recording
 from torch_bf.files.text import read_text
-from torch_bf.simulation.acoustics import Array, with_unit_power
+from torch_bf.simulation.acoustics import with_unit_power
 
 CLIPS = Path(__file__).parent / "clips"
 SILENCE = 1e-3

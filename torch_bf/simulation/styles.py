@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 
-from torch_bf.simulation.acoustics import Array, with_unit_power
+from torch_bf.files.arrays import Array
+from torch_bf.simulation.acoustics import with_unit_power
 
 STYLES = ("spoken", "whispered", "shouted", "sung", "laughing")
 FRAME_SECONDS = 0.032

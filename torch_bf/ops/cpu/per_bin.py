@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from torch_bf.ops.cpu.caching import compiled
+from torch_bf.ops.recycling import contiguous
 
 Array = NDArray[Any]
 # Sums may be reordered, which lets them be vectorised. NaN and infinity keep their meaning.
@@ -23,14 +24,18 @@ TASK_BINS = 4
 
 
 def over_bins(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
-    """Run ``kernel(first, last, *arguments)`` over ``count`` bins on torch's number of threads."""
+    """Run ``kernel(first, last, *arguments)`` over ``count`` bins on torch's number of threads.
+
+    Tensors arrive as contiguous arrays, so one that is written to must be contiguous already.
+    """
+    arrays = [contiguous(one).numpy() if torch.is_tensor(one) else one for one in arguments]
     spans = [(first, min(count, first + TASK_BINS)) for first in range(0, count, TASK_BINS)]
     threads = min(torch.get_num_threads(), len(spans))
     if threads <= 1:
-        kernel(0, count, *arguments)
+        kernel(0, count, *arrays)
         return
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda span: kernel(*span, *arguments), spans))
+        list(pool.map(lambda span: kernel(*span, *arrays), spans))
 
 
 @vectorised
