@@ -21,6 +21,7 @@ SHARED = '''"""Classes that the public ones inherit from, take or return."""
 from torch_bf.pipeline.stream import LiveStream
 from torch_bf.pipeline.signal import Call
 from torch_bf.corpus.jobs import FileResult
+from torch_bf.modules.settings import Configurable
 from torch_bf.modules.base import Beamformer
 from torch_bf.modules.noise_based import NoiseBasedBeamformer
 from torch_bf.modules.supervised import SupervisedBeamformer

@@ -61,13 +61,13 @@ def _named(method: Callable[..., Any]) -> list[Parameter]:
 def _showing(method: Callable[..., Any], options: Iterable[Parameter]) -> Any:
     """A copy of a method, whose signature has the options in place of its ``**``."""
 
-    @functools.wraps(method)
     def call(*values: Any, **given: Any) -> Any:
         return method(*values, **given)
 
     shown = {one.name: one for one in _named(method)}
     for option in options:
         shown.setdefault(option.name, option)
+    del functools.update_wrapper(call, method).__wrapped__  # pdoc would show that one's signature.
     vars(call)["__signature__"] = inspect.signature(method).replace(parameters=[*shown.values()])
     return call
 

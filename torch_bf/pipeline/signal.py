@@ -72,7 +72,7 @@ class Call:
         return waveform * (time < self.lengths[..., None, None])
 
     def output_channels(self, x: Tensor) -> Tensor:
-        """``(batch, channel)``: the indices of those that the enhancer returns."""
+        """@private ``(batch, channel)``: the indices of those that the enhancer returns."""
         every = torch.arange(x.shape[1], device=x.device).expand(len(x), -1)
         return self.at_reference(every[..., None])[..., 0]
 
