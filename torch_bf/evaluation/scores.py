@@ -10,7 +10,6 @@ import torch
 from pesq import PesqError, pesq
 from pystoi import stoi
 from torch import Tensor
-from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio
 
 from torch_bf import metrics
 from torch_bf.evaluation import words
@@ -75,7 +74,7 @@ def of_one_channel(
     recogniser: str | None = None,
 ) -> dict[str, float]:
     found, wanted = _unit_peak(output), _unit_peak(desired)
-    si_sdr = scale_invariant_signal_distortion_ratio(torch.tensor(found), torch.tensor(wanted))
+    si_sdr = metrics.si_sdr(torch.tensor(found), torch.tensor(wanted))
     scores = {
         "si_sdr": float(si_sdr) if found.any() and wanted.any() else math.nan,
         "stoi": _stoi(found, wanted, rate),
