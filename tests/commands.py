@@ -18,6 +18,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 
+from tests import shortcuts
 from tests.helpers import COMMAND, ROOT
 from torch_bf import enhance_files
 from torch_bf.cli import main
@@ -58,7 +59,8 @@ def _redirected(line, path, variables, limits):
         resource.setrlimit(kind, (most, most))
     with open(path, "wb") as file:
         os.dup2(file.fileno(), 2)
-    sys.exit(main(line))
+    with shortcuts.taken(shortcuts.FEWER_WINDOWS):
+        sys.exit(main(line))
 
 
 class Forked:

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import os
 from pathlib import Path
@@ -13,18 +14,21 @@ from tests import shortcuts
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
-    os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
 # Tracing and fake tensors make many objects, and faulting in freed memory again is slow.
 gc.set_threshold(50_000)
 os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**28))
 
 needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
-WHOLE_FOLDERS = ("reports", "defaults")  # Reported faults are tried as users met them.
+REPORTED_FOLDERS = ("reports", "defaults")  # Reported faults are tried with no stand-in.
 SLOWEST_FILES = ["test_cuda_on_cpu", "test_fit", "test_cuda", "test_broken_cache", "test_originals"]
 SLOWEST_FILES += ["test_corpus", "test_in_a_network", "test_sound", "test_installed"]
 SLOWEST_FILES += ["test_experiment", "test_libraries", "test_turns", "test_lightning"]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """The workers fill the cores. Libraries read this as they load, so it must be inherited."""
+    os.environ["OMP_NUM_THREADS"] = "1"
 
 
 def pytest_collection_modifyitems(items):
@@ -37,6 +41,15 @@ def pytest_collection_finish():
     gc.freeze()  # Every full collection would otherwise walk all of torch and Lightning.
 
 
+@pytest.fixture(scope="session", autouse=True)
+def one_onnx_registry():
+    """Torch's exporter builds the same table of operators for each graph, in most of a second."""
+    with contextlib.suppress(ImportError):
+        from torch.onnx._internal.exporter._registration import ONNXRegistry
+
+        ONNXRegistry.from_torchlib = staticmethod(functools.cache(ONNXRegistry.from_torchlib))
+
+
 @pytest.fixture
 def in_full():
     """With none of :mod:`tests.shortcuts`."""
@@ -44,8 +57,9 @@ def in_full():
 
 @pytest.fixture(autouse=True)
 def with_shortcuts(request):
-    is_whole = "in_full" in request.fixturenames or request.path.parent.name in WHOLE_FOLDERS
-    with contextlib.nullcontext() if is_whole else shortcuts.taken():
+    is_reported = request.path.parent.name in REPORTED_FOLDERS
+    usual = shortcuts.FEWER_WINDOWS if is_reported else shortcuts.STAND_INS
+    with shortcuts.taken({} if "in_full" in request.fixturenames else usual):
         yield
 
 

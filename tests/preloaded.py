@@ -1,8 +1,10 @@
 """What a server imports once, for the commands that are forked from it."""
 
 import contextlib
+import gc
 import importlib
 
+gc.set_threshold(50_000)  # Imports make many objects, and next to no garbage.
 for name in (
     "torch_bf.corpus.enhance",
     "torch_bf.ops.cpu.launch",

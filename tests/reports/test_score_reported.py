@@ -48,7 +48,7 @@ def test_score_does_not_take_a_silent_output_for_a_gain(tmp_path):
     assert not gain > 0 and row["cause"], row
 
 
-def test_score_does_not_take_turning_down_for_an_improvement(tmp_path):
+def test_score_does_not_take_turning_down_for_an_improvement(tmp_path, in_full):
     """microsoft/DNS-Challenge#172."""
     before = noisy_pair(2, 5, 6)[0]
     row = scored(tmp_path, before, 0.1 * before)
