@@ -49,13 +49,13 @@ def with_named_config(
     """Turn a leading name into ``--config``. ``--print`` and ``--help`` need no extra."""
     command = front.prog.split()[-1]
     front.usage = f"{front.prog} [NAME | --config FILE] [--print] [OPTION ...]"
-    front.epilog = (
-        f"{listing(command)}\n\n"
+    guide = (
+        f"{front.format_usage()}\n{str(front.description).strip()}\n\n{listing(command)}\n\n"
         "NAME --print shows a config, to save and edit. Any of its entries is also an option.\n"
         "A list is given as a b, as a,b or as [a,b]."
     )
     if {"-h", "--help"} & set(arguments) or (command == "fit" and not arguments):
-        front.print_help()
+        print(guide)
         if not arguments or not all(map(importlib.util.find_spec, ("jsonargparse", needs))):
             print("\nWith the extras installed, --help lists every option.")
             raise SystemExit(0 if arguments else 2)

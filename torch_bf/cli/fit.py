@@ -1,12 +1,13 @@
-"""Train an enhancer with Lightning, for example:
-torch-bf fit --init live --pairs DIR -o runs/mine
---init NAME|FILE     tune offline, live, tuned or a saved enhancer from where it stands
---network MOD:CLASS  with --init, the class of your own network in that file
---latency-ms MS      for causal, or with --init of a causal preset
---speech DIR         clean speech, to simulate scenes from
---noise-folder DIR   recorded noise for those scenes
---pairs DIR|FILE     your own mixtures and targets, or what simulate wrote
--o, --output DIR     the run's folder
+"""Train an enhancer with Lightning.
+
+For example: torch-bf fit --init live --pairs DIR -o runs/mine
+  --init NAME|FILE     tune offline, live, tuned or a saved enhancer from where it stands
+  --network MOD:CLASS  with --init, the class of your own network in that file
+  --latency-ms MS      for causal, or with --init of a causal preset
+  --speech DIR         clean speech, to simulate scenes from
+  --noise-folder DIR   recorded noise for those scenes
+  --pairs DIR|FILE     your own mixtures and targets, or what simulate wrote
+  -o, --output DIR     the run's folder
 """
 
 import argparse
