@@ -1,6 +1,7 @@
 """The modules under the rest of PyTorch's machinery."""
 
 import copy
+import inspect
 import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_bf
 from tests.helpers import CASES, VARIED, Case, cases, error, run_python, spectrogram
+from torch_bf import storage
 
 EVERY_MODULE = {name: CASES[name] for name in VARIED} | {
     "scm": Case(torch_bf.RecursiveSCM, None),
@@ -156,4 +158,11 @@ def work(rank):
 torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")
 """,
         timeout=300,
+    )
+
+
+@pytest.mark.parametrize("kind", storage.BEAMFORMERS.values())
+def test_a_signature_shows_the_default_loading(kind):
+    assert inspect.signature(kind).parameters["loading"].default == pytest.approx(
+        kind().loading.item()
     )

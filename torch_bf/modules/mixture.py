@@ -4,7 +4,7 @@
 :class:`~torch_bf.modules.noise_based.NoiseBasedBeamformer` describe the arguments they share.
 """
 
-from typing import Unpack
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -172,10 +172,10 @@ class GuidedMWF(NoiseBasedBeamformer):
         kappa: Value = 100.0,
         dereverb: Value = 0.0,
         dereverb_beta: Value = 0.95,
-        **options: Unpack[NoiseOptions],
+        loading: Value = 1e-4,
+        **options: Any,
     ) -> None:
         values = {"slow_beta": slow_beta, "mu": mu, "least_gain": least_gain, "beta": beta}
         values |= {"gamma": gamma, "ur_beta": ur_beta, "kappa": kappa, "dereverb": dereverb}
         values["dereverb_beta"] = dereverb_beta
-        options.setdefault("loading", 1e-4)
-        super().__init__(values, **options)
+        super().__init__(values, loading=loading, **options)
