@@ -95,9 +95,8 @@ def _describe(module: Any, seen: list[nn.Module], in_full: bool) -> Any:
 
 def _described_stages(enhancer: Any, in_full: bool = False) -> list[Any]:
     seen = list[nn.Module]()
-    return [
-        _describe(stage, seen, in_full) for stage in getattr(enhancer, "chain", enhancer.stages)
-    ]
+    stored = enhancer.chain if enhancer.beamformer is None else enhancer.stages
+    return [_describe(stage, seen, in_full) for stage in stored]
 
 
 def _own_classes(saved: Any) -> list[str]:

@@ -15,10 +15,10 @@ from tqdm import tqdm
 
 from torch_bf.benchmarking import batches, pipelines, timing
 from torch_bf.benchmarking.contests import REFERENCES, Contest, Size
-from torch_bf.evaluation.experiment import torch_threads
 from torch_bf.evaluation.tables import Row, Table, grouped, values
 from torch_bf.files.limits import check_among
 from torch_bf.files.ownership import claimed
+from torch_bf.pipeline.transfers import torch_threads
 
 FORMAT_VERSION = 1
 METHOD_MODES = ("forward", "backward", "masked", "waveforms", "live")

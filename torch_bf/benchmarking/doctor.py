@@ -82,12 +82,12 @@ def _checks(x: Tensor) -> Iterator[tuple[str, Callable[[], Tensor], Callable[[],
     def filtered(**noise: Any) -> Any:
         return reference.apply_weights(reference.mod_pmwf(few, **noise), few)
 
-    tracked = reference.track_presence(few)[1]
+    tracked, mod_pmwf, wpe = reference.track_presence(few)[1], ModPMWF(), WPE(2, loading=1e-3)
     wide = [torch.from_numpy(part).to(torch.complex128) for part in (few, few_scm)]
-    yield "Mod-PMWF", lambda: ModPMWF()(x, scm), lambda: filtered(noise_scm=few_scm)
+    yield "Mod-PMWF", lambda: mod_pmwf(x, scm), lambda: filtered(noise_scm=few_scm)
     yield "its gradient", lambda: gradient("auto", x, scm), lambda: gradient("torch", *wide)
-    yield "blind Mod-PMWF", lambda: ModPMWF()(x), lambda: filtered(tracked_scm=tracked)
-    yield "WPE", lambda: WPE(2, loading=1e-3)(x), lambda: reference.wpe(few, taps=2, loading=1e-3)
+    yield "blind Mod-PMWF", lambda: mod_pmwf(x), lambda: filtered(tracked_scm=tracked)
+    yield "WPE", lambda: wpe(x), lambda: reference.wpe(few, taps=2, loading=1e-3)
     masks = functools.partial(CACGMM(iterations=3), x, activity.to(x.device))
     yield "cACGMM", masks, lambda: reference.cacgmm(few, activity.numpy(), iterations=3)[0]
 

@@ -9,8 +9,6 @@ import os
 import sys
 from collections.abc import Sequence
 
-from tqdm.contrib.logging import logging_redirect_tqdm
-
 from torch_bf import __version__
 
 # Each command is the module of its name, whose docstring starts its --help. The second entry is
@@ -53,6 +51,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     command = _parser().parse_args(arguments[:1] or ["--help"]).command
+    from tqdm.contrib.logging import logging_redirect_tqdm
+
     atexit.register(gc.freeze)  # Collecting torch's modules on the way out takes a second.
     logger, handler = logging.getLogger("torch_bf"), logging.StreamHandler()
     logger.addHandler(handler)

@@ -88,8 +88,8 @@ def nemo_row(
     """One ``offset`` serves every file of a row, so after a cut the others cannot stay."""
     column = next(key for name in NEMO_COLUMNS for key in old if key.strip().lower() == name)
     others = {k: v for k, v in old.items() if k != column and k not in selector_of(column)}
-    timed = {k for k, v in others.items() if _is_timed(v) or (k.endswith("_filepath") and v)}
-    gone = timed if shift else set()
+    timed = (k for k, v in others.items() if _is_timed(v) or (k.endswith("_filepath") and v))
+    gone = set(timed if shift else ())
     gone |= {key for key in others if key.startswith("feature_file")}
     kept = _without({k: _absolute(v, manifest) for k, v in others.items()}, gone, dropped)
     new = {column: os.path.abspath(audio), "duration": seconds}

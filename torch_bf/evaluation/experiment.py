@@ -1,6 +1,5 @@
 """Run methods on scenes and score them."""
 
-import contextlib
 import math
 import multiprocessing
 import os
@@ -20,6 +19,7 @@ from torch_bf.evaluation import methods, report, scores, tables, turns
 from torch_bf.evaluation.examples import Example, write_examples
 from torch_bf.files import manifest
 from torch_bf.files.ownership import claimed
+from torch_bf.pipeline.transfers import torch_threads
 from torch_bf.simulation import scene_sets
 from torch_bf.simulation.scenes import SceneConfig
 
@@ -118,16 +118,6 @@ def _tasks(studies: dict[str, Study]) -> Iterator[tuple[str, Study, Any, bool]]:
             level = None if study.folder is None else source["rmnr"]
             seen[level] += 1
             yield name, study, source, position == 0 and seen[level] <= EXAMPLE_SCENES
-
-
-@contextlib.contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _results(tasks: list[Any], jobs: int) -> Iterator[Any]:

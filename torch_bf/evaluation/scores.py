@@ -74,7 +74,7 @@ def of_one_channel(
     recogniser: str | None = None,
 ) -> dict[str, float]:
     found, wanted = _unit_peak(output), _unit_peak(desired)
-    si_sdr = metrics.si_sdr(torch.tensor(found), torch.tensor(wanted))
+    si_sdr = metrics.si_sdr(torch.from_numpy(found), torch.from_numpy(wanted))
     scores = {
         "si_sdr": float(si_sdr) if found.any() and wanted.any() else math.nan,
         "stoi": _stoi(found, wanted, rate),

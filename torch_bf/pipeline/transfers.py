@@ -34,6 +34,16 @@ def threads(count: int) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(wait=not isinstance(sys.exception(), GeneratorExit))
 
 
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def prefetched(elements: Iterable[Element]) -> Iterator[Element]:
     """Produce the next element in a thread while the caller uses this one."""
     source, end = iter(elements), object()
