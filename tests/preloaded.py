@@ -4,7 +4,9 @@ import contextlib
 import gc
 import importlib
 
-gc.set_threshold(50_000)  # Imports make many objects, and next to no garbage.
+from torch_bf.cli import COLLECTION_THRESHOLD
+
+gc.set_threshold(COLLECTION_THRESHOLD)  # Imports make many objects, and next to no garbage.
 for name in (
     "torch_bf.corpus.enhance",
     "torch_bf.ops.cpu.launch",

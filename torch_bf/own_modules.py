@@ -15,7 +15,8 @@ def imported(name: str) -> Any:
     module, _, attribute = name.rpartition(":" if ":" in name else ".")
     is_file = module.endswith(".py")
     folder = str((Path(module).parent if is_file else Path()).resolve())
-    sys.path += [folder] * (folder not in sys.path)  # It stays, for other processes' unpickling.
+    if folder not in sys.path:
+        sys.path.append(folder)  # It stays, for other processes' unpickling.
     try:
         return getattr(importlib.import_module(Path(module).stem if is_file else module), attribute)
     except (ImportError, AttributeError, ValueError) as error:

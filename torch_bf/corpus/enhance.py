@@ -152,8 +152,9 @@ def enhance_files(
     if rttm is not None and (given := [f"{name} {v}" for name, v in unused.items() if v]):
         raise ValueError(f"turns have a separation of their own, and take no {given[0]}")
     default = "live" if mode == "online" or latency_ms else "offline"
-    named = method, preset, model
-    choice = EnhancerChoice(*named, reference_channel, network, default, strength, latency_ms)
+    choice = EnhancerChoice(
+        method, preset, model, reference_channel, network, default, strength, latency_ms
+    )
     mode = mode if is_named else choice.at(choice.usual_rate).noise
     noise_files = tuple(_paths(noise) if mode == "recording" else ())
     if noise_files:
@@ -241,8 +242,10 @@ class _Corpus:
             jobs = with_turns(jobs, rttm, self.reading.join)
             jobs = jobs if settings.separating else turn_jobs(jobs, settings.meeting)
         if settings.separating:
-            pictures = {job: job.output.with_suffix(".png") for job in jobs if not job.problem}
-            jobs = [replace(job, output=pictures.get(job, job.output)) for job in jobs]
+            jobs = [
+                job if job.problem else replace(job, output=job.output.with_suffix(".png"))
+                for job in jobs
+            ]
         return found, jobs, set(map(identity, named))
 
     def run(self, settings: WorkSettings, noise: tuple[Path, ...]) -> list[FileResult]:

@@ -162,7 +162,7 @@ def _lone_microphones(paths: list[Path]) -> Iterator[list[Path]]:
 def refusing_lone_microphones(jobs: list[Job]) -> list[Job]:
     """Such files could also be versions of one recording, so the user must say which."""
     lone = [job.inputs[0] for job in jobs if len(job.inputs) == 1 and not job.problem]
-    problems = dict[Path, str]()
+    problems = dict[tuple[Path, ...], str]()  # By a job's inputs.
     for paths in _lone_microphones([*dict.fromkeys(lone)]):
         pattern = _pattern(paths)
         option = f"--group {shlex.quote(pattern)}" if pattern else "--join"
@@ -170,6 +170,5 @@ def refusing_lone_microphones(jobs: list[Job]) -> list[Job]:
             f"{paths[0]} and {len(paths) - 1} more seem to be the microphones of one recording: "
             f"add {option} to join them, or --separately if each is a recording"
         )
-        problems |= dict.fromkeys(paths, problem)
-    refused = {job: problems.get(job.inputs[0]) for job in jobs if len(job.inputs) == 1}
-    return [replace(job, problem=cause) if (cause := refused.get(job)) else job for job in jobs]
+        problems |= {(path,): problem for path in paths}
+    return [replace(j, problem=problems[j.inputs]) if j.inputs in problems else j for j in jobs]

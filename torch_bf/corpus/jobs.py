@@ -65,7 +65,8 @@ class Outcome(NamedTuple):
 
     @property
     def result(self) -> FileResult:
-        return FileResult(" + ".join(map(str, self.job.inputs)), str(self.job.output), *self[1:5])
+        names = " + ".join(map(str, self.job.inputs)), str(self.job.output)
+        return FileResult(*names, self.status, self.cause, self.seconds, self.clipped)
 
 
 def failure(job: Job, error: BaseException) -> Outcome:

@@ -171,7 +171,7 @@ class Journal:
             entry["stamps"] = _hashed([stamp[1:] for stamp in stamps])
             entry["contents"] = [*map(self._contents, stamps)]
             entry["source"] = self._source(found.job)
-            entry["result"] = found[2:]
+            entry["result"] = [found.cause, found.seconds, found.clipped, found.reference]
         if names := [*map(self._name, others)]:
             entry["with"] = names
         with naming(self._path):

@@ -34,8 +34,6 @@ from torch_bf.training.task import EnhancementTask
 
 RESULTS = ["enhancer.safetensors", "network.safetensors", "preset.json", "last.ckpt"]
 RESULTS += ["settings.png", "validation.txt"]
-
-
 NEEDLESS_WARNINGS = ["LightningCLI's args parameter", "many workers", "is not empty"]
 NEEDLESS_WARNINGS += ["LeafSpec", "tensorboardX"]
 

@@ -42,7 +42,9 @@ def causal_start(
     sample_rate: int = 16000, reference_channel: int | None = None, latency_ms: float | None = None
 ) -> Enhancer:
     """The paper's Mod-PMWF, with its β and γ free to move. Arguments are as above."""
-    choice = EnhancerChoice(None, "paper", None, reference_channel, latency_ms=latency_ms)
+    choice = EnhancerChoice(
+        preset="paper", reference_channel=reference_channel, latency_ms=latency_ms
+    )
     enhancer = choice.at(sample_rate).train()
     config = enhancer.beamformer.config() | {"learnable": ("beta", "gamma")}
     enhancer.beamformer = build_beamformer("ModPMWF", config)
